@@ -1,0 +1,103 @@
+"""Putting period labels in order of time, and counting the steps between them."""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.errors import DataError, some
+
+_PATTERNS = (  # spellings of a year and its subdivision, with the number of subdivisions
+    (r"(?P<year>\d{4})[-/: ]?q(?P<part>[1-4])", 4),
+    (r"q(?P<part>[1-4])[-/: ]?(?P<year>\d{4})", 4),
+    (r"(?P<year>\d{4})[-/ ]?[hs](?P<part>[12])", 2),
+    (r"(?P<year>\d{4})[-/ ]?m(?P<part>\d{1,2})", 12),
+)
+_DAY_OR_MONTH = r"(\d{1,2})[-/.](\d{1,2})[-/.]\d{2,4}"
+
+
+def time_steps(labels: pd.Index, column: str) -> np.ndarray:
+    """Each distinct label's place in time, as whole steps from the first.
+
+    The step is the greatest common divisor of the distances, so that decades are consecutive and a year that
+    is absent for every unit is a gap.
+    """
+    if len(labels) == 1:
+        return np.zeros(1, dtype=np.int64)
+    ticks = _ticks(labels, column)
+    if len(np.unique(ticks)) < len(ticks):
+        twins = labels[pd.Index(ticks).duplicated(keep=False)]
+        raise DataError(f"Column {column!r} spells one period in several ways: {some(twins)}. Use one spelling.")
+    ticks = ticks - ticks.min()
+    return ticks // np.gcd.reduce(ticks)
+
+
+def _ticks(labels: pd.Index, column: str) -> np.ndarray:
+    if isinstance(labels, pd.CategoricalIndex):
+        plain = pd.Index(np.asarray(labels))
+        is_text = pd.api.types.is_string_dtype(plain)
+        return labels.codes.astype(np.int64) if labels.ordered and is_text else _ticks(plain, column)
+    if isinstance(labels, pd.PeriodIndex):
+        return labels.asi8
+    if isinstance(labels, pd.DatetimeIndex):
+        return _date_ticks(labels)
+    if pd.api.types.is_numeric_dtype(labels):
+        return _number_ticks(labels.to_numpy(dtype=float))
+    return _text_ticks(labels.astype(str).str.strip().str.lower(), column)
+
+
+def _number_ticks(values: np.ndarray) -> np.ndarray:
+    if np.array_equal(values, np.round(values)):
+        return values.astype(np.int64)
+    steps = (values - values.min()) / np.diff(np.sort(values)).min()
+    return np.round(steps if np.allclose(steps, np.round(steps), atol=0.05) else values * 1e6).astype(np.int64)
+
+
+def _date_ticks(dates: pd.DatetimeIndex) -> np.ndarray:
+    """Years if no two dates share a year, months if none share a month, and otherwise the dates themselves."""
+    dates = dates.tz_localize(None)
+    for ticks in (dates.year, dates.year * 12 + dates.month):
+        if ticks.is_unique:
+            return ticks.to_numpy(dtype=np.int64)
+    return dates.asi8
+
+
+def _text_ticks(text: pd.Index, column: str) -> np.ndarray:
+    numbers = pd.to_numeric(text, errors="coerce")
+    if not numbers.hasnans:
+        return _number_ticks(numbers.to_numpy(dtype=float))
+    for pattern, parts in _PATTERNS:
+        found = text.str.extract(f"^{pattern}$")
+        if found.notna().all(axis=None):
+            return (found["year"].astype(int) * parts + found["part"].astype(int)).to_numpy()
+    numbered = text.str.extract(r"^(\D*)(\d+)(\D*)$")  # "wave 2", "FY2010"
+    if numbered.notna().all(axis=None) and numbered[0].nunique() == numbered[2].nunique() == 1:
+        return numbered[1].astype(np.int64).to_numpy()
+    spans = text.str.extract(r"^(\d{4})\s*[-/–]\s*(\d{2}|\d{4})$")  # "1979-84", "2010/11", but not "2010-03"
+    if spans.notna().all(axis=None) and spans[0].is_unique:
+        return spans[0].astype(np.int64).to_numpy()
+    return _date_ticks(_dates(text, column))
+
+
+def _dates(text: pd.Index, column: str) -> pd.DatetimeIndex:
+    day_first = False
+    if all(re.fullmatch(_DAY_OR_MONTH, label) for label in text):
+        first, second = text.str.extract(_DAY_OR_MONTH).astype(int).to_numpy().T
+        day_first = bool(first.max() > 12 or (second.max() <= 12 and (first == 1).all()))
+        if max(first.max(), second.max()) <= 12 and not ((first == 1).all() or (second == 1).all()):
+            raise DataError(
+                f"The dates in column {column!r}, such as {some(text, 3)}, may be day first or month first. "
+                "Convert them with pandas.to_datetime(..., dayfirst=), or read the file with dayfirst=."
+            )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        dates = pd.to_datetime(text, errors="coerce", format="mixed", dayfirst=day_first)
+    if dates.hasnans or dates.year.min() < 1000:
+        raise DataError(
+            f"The periods in column {column!r} have no clear order in time: {some(text)}. "
+            "Use numbers, dates, quarters such as '2010Q3', or an ordered pandas.Categorical."
+        )
+    return dates

@@ -1,0 +1,146 @@
+"""Prior distributions of a spatial system."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from spatialpyro.distributions.constraints import Stable
+from spatialpyro.distributions.parameters import as_tensors
+from spatialpyro.errors import SpatialError
+from spatialpyro.linalg.region import Region
+from spatialpyro.linalg.tensors import eye
+
+
+def half_logdet(root: Tensor) -> Tensor:
+    """½ log|A| from A's Cholesky factor."""
+    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def inverse_wishart(scale_root: Tensor, chi_squared: Tensor, normal: Tensor) -> Tensor:
+    """An inverse-Wishart draw by Bartlett's decomposition.
+
+    It takes the Cholesky factor of the scale, χ² draws with df, df − 1, … degrees of freedom (..., G), and standard
+    normals (..., G, G).
+    """
+    bartlett = normal.tril(-1) + torch.diag_embed(chi_squared.sqrt())
+    root = torch.linalg.solve_triangular(bartlett, scale_root.mT, upper=False)
+    return root.mT @ root
+
+
+class InverseWishart(TorchDistribution):
+    """Covariance matrices with density ∝ |Σ|^(−(df + G + 1)/2) exp(−tr(scale Σ⁻¹)/2).
+
+    Example:
+        >>> spp.distributions.InverseWishart(5.0, torch.eye(2)).sample().shape
+        torch.Size([2, 2])
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"df": constraints.positive, "scale": constraints.positive_definite}  # type: ignore[misc]
+    support = constraints.positive_definite
+    has_rsample = True
+
+    def __init__(self, df: Any, scale: Tensor, validate_args: bool | None = None) -> None:
+        df, scale = as_tensors(df, scale)
+        batch = torch.broadcast_shapes(df.shape, scale.shape[:-2])
+        self.df, self.scale = df.expand(batch), scale.expand(*batch, -1, -1)
+        super().__init__(batch, scale.shape[-2:], validate_args=validate_args)
+        if self._validate_args and not (self.df > scale.shape[-1] - 1).all():
+            raise SpatialError(f"An InverseWishart of size {scale.shape[-1]} needs df > {scale.shape[-1] - 1}.")
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> InverseWishart:
+        return InverseWishart(self.df.expand(batch_shape), self.scale, self._validate_args)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        shape, like = self._extended_shape(torch.Size(sample_shape)), self.scale
+        degrees = (self.df[..., None] - torch.arange(shape[-1], device=like.device)).expand(shape[:-1])
+        normal = torch.randn(shape, dtype=like.dtype, device=like.device)
+        return inverse_wishart(torch.linalg.cholesky(like), torch.distributions.Chi2(degrees).rsample(), normal)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        size, scale_root = self.event_shape[0], torch.linalg.cholesky(self.scale)
+        root, valid = safe_cholesky(value)
+        spread = torch.linalg.solve_triangular(root, scale_root, upper=False).square().sum((-2, -1))
+        constant = self.df * (half_logdet(scale_root) - size * math.log(2) / 2) - torch.mvlgamma(self.df / 2, size)
+        return torch.where(valid, constant - (self.df + size + 1) * half_logdet(root) - spread / 2, -math.inf)
+
+
+def safe_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor, with the identity in place of a matrix that is not positive definite, and which are."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    valid = failed == 0
+    return torch.where(valid[..., None, None], root, eye(matrix.shape[-1], matrix)), valid
+
+
+class CoefficientPrior(TorchDistribution):
+    """Independent normals, with the spillover coefficients at ``positions`` cut to a stable region.
+
+    An infinite ``sd`` makes a spillover flat on the region. With ``region.by_rows`` the prior is that of Baltagi,
+    Egger and Kesina (2017, eqs. 13 and 14): given λ_g, the k_g other outcomes' coefficients in equation g are
+    uniform, which adds the factor (1 − |λ_g|)^−k_g. The constant of the cut is left out of ``log_prob``.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+
+    def __init__(self, mean: Tensor, sd: Tensor, positions: Tensor, region: Region, batch_shape: Any = ()) -> None:
+        self.loc, self.sd, self.positions, self.region = mean, sd, positions, region
+        self.precision = sd**-2
+        own = region.loadings.diagonal(dim1=-2, dim2=-1)  # (d, G): each λ's radius, in its equation
+        self._radii = own.sum(-1)
+        crossings = (region.loadings.sum(0) > 0).sum(-1) - (own.sum(0) > 0).long()
+        self._powers = (own > 0).to(mean) @ crossings.to(mean) if region.by_rows else None
+        super().__init__(torch.Size(batch_shape), mean.shape, validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> CoefficientPrior:
+        return CoefficientPrior(self.loc, self.sd, self.positions, self.region, batch_shape)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> Any:
+        return Stable(self.region, self.positions) if len(self.positions) else constraints.real_vector
+
+    def log_cut(self, spillovers: Tensor) -> Tensor:
+        """The part of the log density that is not Gaussian; −∞ outside the region."""
+        inside = self.region.contains(spillovers)
+        if self._powers is None:
+            return inside.to(spillovers.dtype).log()
+        room = (1 - spillovers.abs() * self._radii).clamp(min=1e-300)
+        return torch.where(inside, -(room.log() @ self._powers), -math.inf)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        constant = torch.where(self.sd.isfinite(), self.sd.log() + 0.5 * math.log(2 * math.pi), 0.0).sum()
+        gaussian = -0.5 * (value - self.loc).square() @ self.precision - constant
+        return (gaussian + self.log_cut(value[..., self.positions])).expand(
+            torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        )
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        shape = self._extended_shape(torch.Size(sample_shape))
+        wanted, kept = math.prod(shape[:-1]), []
+        for _ in range(2000):
+            draws = self._propose(max(wanted, 2000))
+            kept.append(draws[self.support.check(draws)])
+            if sum(map(len, kept)) >= wanted:
+                return torch.cat(kept)[:wanted].reshape(shape)
+        raise SpatialError(
+            "Almost none of the prior's mass is in the stable region, so it cannot be simulated. "
+            "Narrow the prior on the other outcomes' coefficients with Priors(cross_sd=)."
+        )
+
+    def _propose(self, count: int) -> Tensor:
+        like = self.loc.expand(count, -1)
+        draws = self.loc + self.sd * torch.randn_like(like)
+        uniform = 2 * torch.rand_like(like[:, self.positions]) - 1
+        is_lag = self._radii > 0
+        lags = torch.where(self.sd[self.positions].isfinite(), draws[:, self.positions], uniform / self._radii)
+        spillovers = torch.where(is_lag, lags, draws[:, self.positions])
+        if self.region.by_rows:  # uniform on each equation's ℓ1 ball: exponentials over their sum plus one more
+            members = self.region.loadings.sum(-1) * ~is_lag[:, None]  # (d, G)
+            room = 1 - self.region.matrix(torch.where(is_lag, lags, 0.0)).sum(-1)
+            sizes = torch.empty_like(uniform).exponential_()
+            share = room / (sizes @ members + torch.empty_like(room).exponential_())
+            spillovers = torch.where(is_lag, lags, uniform.sign() * sizes * (share @ members.T))
+        return draws.index_copy(-1, self.positions, spillovers)

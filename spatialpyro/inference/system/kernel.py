@@ -1,0 +1,110 @@
+"""The samplers as a kernel for ``pyro.infer.MCMC``."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+
+from spatialpyro.errors import OptionError
+from spatialpyro.inference.system.driver import (
+    RATE,
+    Scheme,
+    Settings,
+    Tensors,
+    advance,
+    joined,
+    next_segment,
+    record,
+    start,
+)
+
+
+class SystemKernel(MCMCKernel):
+    """Metropolis-within-Gibbs on the sites of ``model``: ``coef``, ``error_cov``, ``unit_cov`` and ``latent``.
+
+    Each run takes its seed from torch's global generator, so ``pyro.set_rng_seed`` fixes it. ``order`` gives each
+    entry of ``coef`` its position inside the sampler.
+    """
+
+    def __init__(self, model: Callable[..., Any], scheme: Scheme, name: str, order: Tensor, thin: int | None) -> None:
+        self.model, self.transforms = model, dict[str, Any]()
+        self._scheme, self._name, self._order, self._thin = scheme, name, order.to(scheme.problem.device), thin
+        self._given: Tensors | None = None
+        self.setup(0)
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        """Begin a new chain."""
+        self._warmup, self._run = warmup_steps, None
+
+    def _begin(self) -> Any:
+        if self._run is None:
+            seed = int(torch.randint(2**62, (), device="cpu"))
+            self._settings = Settings(self._name, 2**62, self._warmup, 1, seed, self._thin)
+            point = None if self._given is None else self._point(self._given)
+            self._run, self._pending, self._steps = start(self._scheme, self._settings, point), list[Tensors](), 0
+            self._rates: dict[str, float] = {}
+        return self._run
+
+    @property
+    def initial_params(self) -> Tensors:
+        """The starting point: the one that was set, or a dispersed one."""
+        return self._sites(self._begin().point) if self._given is None else self._given
+
+    @initial_params.setter
+    def initial_params(self, params: Tensors) -> None:
+        self._given = params
+
+    def _sites(self, point: Tensors) -> Tensors:
+        sites = {"coef": point["coefficients"][0, self._order]}
+        sites |= dict(zip(("error_cov", "unit_cov"), point["covariances"][0], strict=False))
+        sites |= {"latent": point["latent"][0]} if self._scheme.problem.cells else {}
+        return {name: value.clone() for name, value in sites.items()}
+
+    def _point(self, params: Tensors) -> Tensors:
+        problem = self._scheme.problem
+        covariances = ["error_cov", "unit_cov"][: len(problem.prior.df)]
+        names = ["coef", *covariances, *(["latent"] if problem.cells else [])]
+        if set(params) != set(names):
+            raise OptionError(f"The kernel's sites are {names}, but the parameters given are {list(params)}.")
+        values = {name: params[name].detach().to(problem.device, torch.float64)[None] for name in names}
+        return {
+            "coefficients": values["coef"][:, self._order.argsort()],
+            "covariances": torch.stack([values[name] for name in covariances], 1),
+            "latent": values.get("latent", values["coef"][:, :0]),
+        }
+
+    def sample(self, params: Tensors) -> Tensors:
+        """One draw, starting from ``params``."""
+        run = self._begin()
+        segment = next_segment(run, self._settings)
+        assert segment is not None
+        single = replace(segment, number=self._steps, first=self._steps, length=1, point=self._point(params))
+        point, draws = advance(self._scheme, single)
+        self._steps += 1
+        if segment.is_warmup:
+            self._pending.append(draws)
+            if len(self._pending) == segment.length:
+                record(self._scheme, run, segment, point, joined(self._pending))
+                self._pending = []
+        else:
+            seen = self._steps - self._warmup
+            for name in (name for name in draws if name.startswith(RATE)):
+                old = self._rates.get(name.removeprefix(RATE), 0.0)
+                self._rates[name.removeprefix(RATE)] = old + (float(draws[name]) - old) / seen
+        return self._sites(point)
+
+    def logging(self) -> OrderedDict[str, str]:
+        """For the progress bar."""
+        rates = self._rates if self._run is not None else {}
+        return OrderedDict({"acc. rate": f"{min(rates.values()):.2f}"} if rates else {})
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Acceptance rates after the warm-up, and the sweeps per draw."""
+        run = self._begin()
+        return {"acceptance rate": dict(self._rates), "sweeps per draw": run.thin}

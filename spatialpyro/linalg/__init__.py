@@ -1,0 +1,1 @@
+"""Operators, log-determinants, solves and multipliers. Tensors in, tensors out; no labels."""

@@ -1,0 +1,120 @@
+"""LU factorisations of one period's I − Σ_j φ_j E_j ⊗ W_j, on the host."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse import linalg as spla
+
+from spatialpyro.errors import SpatialError
+from spatialpyro.linalg.eigen import prefers_eigenvalues
+from spatialpyro.linalg.groups import GroupOperator
+from spatialpyro.linalg.operators import Block
+
+_DENSE_ROWS = 200
+_SINGULAR = "The spatial filter is singular at these coefficients. Keep them inside the admissible region."
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A factorised matrix of ``size`` rows, possibly bordered by the rows of group sums."""
+
+    size: int
+    lu: Any
+
+    @property
+    def pivots(self) -> np.ndarray:
+        """The diagonal of U."""
+        return self.lu[0].diagonal() if isinstance(self.lu, tuple) else self.lu.U.diagonal()
+
+    def logdet(self) -> float:
+        """log |det|."""
+        return float(np.log(np.abs(self.pivots)).sum())
+
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """A⁻¹ rhs, or A′⁻¹ rhs, for a matrix of right-hand sides."""
+        if isinstance(self.lu, tuple):
+            return scipy.linalg.lu_solve(self.lu, rhs, trans=int(transpose), check_finite=False)
+        padded = np.zeros((self.lu.shape[0], rhs.shape[1]), order="F")
+        padded[: self.size] = rhs
+        return self.lu.solve(padded, "T" if transpose else "N")[: self.size]
+
+
+class Pencil:
+    """The matrices I − Σ_j φ_j E_j ⊗ W_j for all φ, with unknowns ordered by equation and then by row.
+
+    ``terms`` holds (equation, source equation, W_j or None for the identity). Group sums enter through one extra
+    unknown per group, which leaves the determinant and the solution as they are and keeps the matrix sparse.
+    """
+
+    def __init__(self, terms: Sequence[tuple[int, int, Block | None]], rows: int, equations: int) -> None:
+        self.terms, self.rows, self.size = list(terms), rows, rows * equations
+        blocks = [block for _, _, block in terms if block is not None]
+        self.is_dense = self.size <= _DENSE_ROWS or any(
+            block.n > 500 and prefers_eigenvalues(block) for block in blocks
+        )
+        if not self.is_dense:
+            self._assemble()
+
+    def _assemble(self) -> None:
+        """List every entry with the coefficient that multiplies it; coefficient −1 stands for a constant."""
+        entries, total = [], self.size
+
+        def add(matrix: Any, row: int, column: int, coefficient: int) -> None:
+            part = sp.coo_array(matrix)
+            entries.append((part.row + row, part.col + column, part.data, np.full(part.nnz, coefficient)))
+
+        for j, (equation, source, block) in enumerate(self.terms):
+            row, column = equation * self.rows, source * self.rows
+            if isinstance(block, GroupOperator):
+                add(sp.diags_array(block.own), row, column, j)
+                add(block.spread, row, total, j)
+                add(-block.gather, total, column, -1)
+                total += block.gather.shape[0]
+            else:
+                add(sp.eye_array(self.rows) if block is None else block.to_sparse(), row, column, j)
+        add(sp.eye_array(total), 0, 0, -1)
+        self.total = total
+        self._row, self._column, self._value, self._coefficient = map(np.concatenate, zip(*entries, strict=True))
+
+    def graph(self) -> Any:
+        """The undirected links among one period's rows, followed by the groups through which links pass."""
+
+        def node(unknown: np.ndarray) -> np.ndarray:
+            return np.where(unknown < self.size, unknown % self.rows, unknown - self.size + self.rows)
+
+        nodes = self.total - self.size + self.rows
+        links = sp.csr_array((np.ones(len(self._row)), (node(self._row), node(self._column))), shape=(nodes, nodes))
+        return links + links.T
+
+    def factor(self, coefficients: np.ndarray) -> Factor:
+        """Factorise at one real or complex φ."""
+        return self._dense_factor(coefficients) if self.is_dense else self._sparse_factor(coefficients)
+
+    def _dense_factor(self, coefficients: np.ndarray) -> Factor:
+        matrix, n = np.eye(self.size, dtype=coefficients.dtype, order="F"), self.rows
+        for value, (equation, source, block) in zip(coefficients, self.terms, strict=True):
+            part = matrix[equation * n : (equation + 1) * n, source * n : (source + 1) * n]
+            part -= value * (np.eye(n) if block is None else block.to_dense())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+            factor = Factor(self.size, scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False))
+        if not factor.pivots.all():
+            raise SpatialError(_SINGULAR)
+        return factor
+
+    def _sparse_factor(self, coefficients: np.ndarray) -> Factor:
+        values = self._value * np.append(-coefficients, 1.0)[self._coefficient]
+        matrix = sp.csc_array((values, (self._row, self._column)), shape=(self.total, self.total))
+        # Inside the stable region the diagonal dominates, so diagonal pivots are safe and keep the fill low.
+        try:
+            lu = spla.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise SpatialError(_SINGULAR) from error
+        return Factor(self.size, lu)

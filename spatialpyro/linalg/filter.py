@@ -1,0 +1,139 @@
+"""The spatial filter L(φ) = I − Σ_j φ_j E_j ⊗ W_j of one equation or a system."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spatialpyro.errors import WeightsError
+from spatialpyro.linalg.eigen import stability_radius
+from spatialpyro.linalg.factor import Pencil
+from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.region import Region
+from spatialpyro.linalg.tensors import host, tensor
+
+_ITERATE_ROWS = 2000  # larger periods are solved by the Neumann series, where it converges fast
+_ITERATE_SIZE = 0.95
+
+
+@dataclass(frozen=True)
+class Link:
+    """One coefficient's place in L: outcome ``source``, lagged by ``operator`` if given, enters ``equation``."""
+
+    equation: int
+    source: int
+    operator: Operator | None = None
+
+
+class Filter:
+    """L(φ) for ``rows`` observations of ``equations`` outcomes. Vectors have shape (..., rows, equations)."""
+
+    def __init__(self, links: Sequence[Link], rows: int, equations: int = 1) -> None:
+        self.links, self.rows, self.equations = tuple(links), rows, equations
+        sizes = {tuple(block.n for block in link.operator.blocks) for link in links if link.operator is not None}
+        if len(sizes) > 1 or any(sum(size) != rows for size in sizes):
+            raise WeightsError(f"All weights must cover the same {rows} rows. Take each from the same panel.")
+        self.period_sizes = sizes.pop() if sizes else (rows,)
+
+    @cached_property
+    def region(self) -> Region:
+        """The stable region: the spectral radius of |Γ| + diag(|λ_g| r(W_g)) is below 1."""
+        loadings = np.zeros((len(self.links), self.equations, self.equations))
+        for j, link in enumerate(self.links):
+            loadings[j, link.equation, link.source] = 1.0 if link.operator is None else stability_radius(link.operator)
+        return Region(tensor(loadings))
+
+    @cached_property
+    def pencils(self) -> list[tuple[Pencil, list[slice]]]:
+        """Each different period's matrix, with the rows of the periods that share it."""
+        found: dict[tuple[int, ...], tuple[Pencil, list[slice]]] = {}
+        start = 0
+        for period, size in enumerate(self.period_sizes):
+            blocks = [None if link.operator is None else link.operator.blocks[period] for link in self.links]
+            key = tuple(map(id, blocks))
+            if key not in found:
+                terms = [(link.equation, link.source, block) for link, block in zip(self.links, blocks, strict=True)]
+                found[key] = (Pencil(terms, size, self.equations), [])
+            found[key][1].append(slice(start, start + size))
+            start += size
+        return list(found.values())
+
+    def spillover(self, coefficients: Tensor, y: Tensor, transpose: bool = False) -> Tensor:
+        """(I − L) y, or its transpose's product."""
+        zero = y.new_zeros(torch.broadcast_shapes((*coefficients.shape[:-1], 1, 1), (*y.shape[:-1], 1)))
+        columns = [zero] * self.equations
+        for j, link in enumerate(self.links):
+            into, source = (link.source, link.equation) if transpose else (link.equation, link.source)
+            lag = y[..., source : source + 1]
+            lag = lag if link.operator is None else link.operator.apply(lag, transpose)
+            columns[into] = columns[into] + coefficients[..., j, None, None] * lag
+        return torch.cat(columns, -1)
+
+    def apply(self, coefficients: Tensor, y: Tensor) -> Tensor:
+        """L y."""
+        return y - self.spillover(coefficients, y)
+
+    def solve(self, coefficients: Tensor, rhs: Tensor) -> Tensor:
+        """L⁻¹ rhs, once differentiable in both arguments."""
+        fixed = coefficients.detach()
+        solution = self._solve(fixed, rhs.detach(), False)
+        if torch.is_grad_enabled() and (coefficients.requires_grad or rhs.requires_grad):
+            solution = solution + _Correction.apply(rhs - self.apply(coefficients, solution), self, fixed)
+        return solution
+
+    def solve_transposed(self, coefficients: Tensor, rhs: Tensor) -> Tensor:
+        """L′⁻¹ rhs, without gradients."""
+        return self._solve(coefficients, rhs, True)
+
+    def _solve(self, coefficients: Tensor, rhs: Tensor, transpose: bool) -> Tensor:
+        batch = torch.broadcast_shapes(coefficients.shape[:-1], rhs.shape[:-2])
+        rhs = rhs.expand(*batch, self.rows, self.equations)
+        if not self.links:
+            return rhs
+        if max(self.period_sizes) > _ITERATE_ROWS and self.region.size(coefficients).max() < _ITERATE_SIZE:
+            solution = self._iterate(coefficients.double(), rhs.double(), transpose)
+            if solution is not None:
+                return solution.to(rhs)
+        flat = host(coefficients.double().expand(*batch, len(self.links))).reshape(-1, len(self.links))
+        sides = host(rhs.double()).reshape(-1, self.rows, self.equations)
+        solved = np.empty_like(sides)
+        points, which = np.unique(flat, axis=0, return_inverse=True)
+        for k, point in enumerate(points):
+            members = np.flatnonzero(which.ravel() == k)
+            for pencil, periods in self.pencils:
+                factor = pencil.factor(point)
+                for rows in periods:
+                    part = factor.solve(sides[members, rows].T.reshape(pencil.size, -1), transpose)
+                    solved[members, rows] = part.reshape(self.equations, pencil.rows, -1).T
+        return tensor(solved).to(rhs).reshape(rhs.shape)
+
+    def _iterate(self, coefficients: Tensor, rhs: Tensor, transpose: bool) -> Tensor | None:
+        """Sum the Neumann series to rounding error, or give up."""
+        total, term = rhs.clone(), rhs
+        for _ in range(100):
+            for _ in range(8):
+                term = self.spillover(coefficients, term, transpose)
+                total += term
+            if (term.abs().amax(-2) <= 1e-14 * total.abs().amax(-2)).all():
+                return total
+        return None
+
+
+class _Correction(torch.autograd.Function):
+    """L⁻¹ r for a residual r that is zero in value, so that only the backward pass needs a solve."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, spatial: Filter, coefficients: Tensor) -> Tensor:
+        ctx.spatial, ctx.coefficients = spatial, coefficients
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.spatial.solve_transposed(ctx.coefficients, grad), None, None

@@ -1,0 +1,248 @@
+"""log|L(φ)| behind one interface, batched and differentiable.
+
+The determinant is a product over the sets of equations that feed back on each other. A set with one matrix needs
+only that matrix's spectrum. A set with several needs a factorisation at each φ, which ``focus`` replaces by a
+checked polynomial over the region that a sampler visits.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import csgraph
+from torch import Tensor
+
+from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.spectrum import Spectrum, spectrum
+from spatialpyro.linalg.surface import Surface, fit_surface
+from spatialpyro.linalg.tensors import CPU, eye, host, indices, tensor
+
+_FOCUS_SDS = 6.0
+_FOCUS_TOLERANCE = 1e-3
+
+
+class LogDet:
+    """``LogDet(filter)(φ)`` is log|L(φ)| for φ of shape (..., d) inside the stable region.
+
+    It equals ``surrogate(φ) + correction(φ)``. The surrogate is always cheap, and is the whole of it unless
+    ``needs_correction``.
+    """
+
+    def __init__(self, spatial: Filter, device: torch.device = CPU) -> None:
+        self.spatial = spatial
+        self._parts: list[_Spectral | _Factored] = []
+        lone: dict[int, list[int]] = {}
+        for members, part in _feedback_sets(spatial):
+            operators = {id(link.operator): link.operator for link in part.links if link.operator is not None}
+            if len(operators) > 1:
+                self._parts.append(_Factored(part, members, device))
+            elif len(members) == 1:
+                lone.setdefault(next(iter(operators)), []).extend(members)
+            else:
+                self._parts.append(_Shared(part, members, device))
+        for members in lone.values():
+            self._parts.append(_Spectral(_spectrum_of(spatial, members), members, device))
+        self.needs_correction = any(isinstance(part, _Factored) for part in self._parts)
+
+    def surrogate(self, coefficients: Tensor) -> Tensor:
+        """The cheap part of log|L|."""
+        values = [part(coefficients) for part in self._parts]
+        return sum(values[1:], values[0]) if values else coefficients.new_zeros(coefficients.shape[:-1])
+
+    def correction(self, coefficients: Tensor) -> Tensor:
+        """log|L| less its surrogate."""
+        total = coefficients.new_zeros(coefficients.shape[:-1])
+        return sum((part.correction(coefficients) for part in self._parts if isinstance(part, _Factored)), total)
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        value = self.surrogate(coefficients.double())
+        return (value + self.correction(coefficients.double()) if self.needs_correction else value).to(coefficients)
+
+    def focus(self, draws: Tensor) -> LogDet:
+        """A copy that needs no factorisation within six standard deviations of ``draws`` (draws × d)."""
+        focused = copy.copy(self)
+        focused._parts = [part.focus(draws) if isinstance(part, _Factored) else part for part in self._parts]
+        return focused
+
+    def without_correction(self) -> LogDet:
+        """A copy that is the surrogate alone: good enough for a pilot run, and for nothing that is reported."""
+        rough = copy.copy(self)
+        rough.needs_correction = False
+        return rough
+
+    @property
+    def error(self) -> float:
+        """The error against exact factorisations at held-out points; zero if nothing is interpolated."""
+        return sum(part.error for part in self._parts)
+
+
+def exact_logdet(spatial: Filter, coefficients: np.ndarray) -> float:
+    """log|L(φ)| at one φ, by factorisation."""
+    return sum(len(periods) * pencil.factor(coefficients).logdet() for pencil, periods in spatial.pencils)
+
+
+def exact_gradient(spatial: Filter, coefficients: np.ndarray) -> np.ndarray:
+    """The gradient of log|L| at one φ: a tiny imaginary step turns each pivot's phase into its log-derivative."""
+    step, gradient = 1e-30, np.zeros(len(coefficients))
+    for j, direction in enumerate(np.eye(len(coefficients))):
+        for pencil, periods in spatial.pencils:
+            pivots = pencil.factor(coefficients + 1j * step * direction).pivots
+            gradient[j] += len(periods) * (pivots.imag / pivots.real).sum() / step
+    return gradient
+
+
+def _feedback_sets(spatial: Filter) -> list[tuple[list[int], Filter]]:
+    """The links inside each strongly connected set of equations, and that set's own filter."""
+    graph = np.zeros((spatial.equations, spatial.equations))
+    for link in spatial.links:
+        graph[link.equation, link.source] = 1
+    count, labels = csgraph.connected_components(graph, connection="strong")
+    sets = []
+    for label in range(count):
+        place = {int(equation): i for i, equation in enumerate(np.flatnonzero(labels == label))}
+        members = [j for j, link in enumerate(spatial.links) if link.equation in place and link.source in place]
+        links = [spatial.links[j] for j in members]
+        links = [replace(link, equation=place[link.equation], source=place[link.source]) for link in links]
+        if members:
+            sets.append((members, Filter(links, spatial.rows, len(place))))
+    return sets
+
+
+def _spectrum_of(spatial: Filter, members: list[int]) -> Spectrum:
+    """The spectrum of the one matrix among these links; without any, that of a zero matrix."""
+    operators = [operator for j in members if (operator := spatial.links[j].operator) is not None]
+    return spectrum(operators[0]) if operators else Spectrum(np.zeros(1), np.array([float(spatial.rows)]), 0.0)
+
+
+def _placement(spatial: Filter, lagged: bool) -> np.ndarray:
+    """(d, G, G): ones where the links with a matrix, or those without, enter."""
+    places = np.zeros((len(spatial.links), spatial.equations, spatial.equations))
+    for j, link in enumerate(spatial.links):
+        places[j, link.equation, link.source] = (link.operator is not None) == lagged
+    return places
+
+
+class _Spectral:
+    """Σ_j log|I − φ_j W| over equations without feedback that share W."""
+
+    def __init__(self, found: Spectrum, members: list[int], device: torch.device) -> None:
+        self.members, self.error = indices(members, device), found.error * len(members)
+        self.weights, self.real = tensor(found.weights, device), tensor(found.nodes.real, device)
+        self.imaginary = tensor(found.nodes.imag, device) if found.nodes.imag.any() else None
+
+    def _sum(self, real: Tensor, imaginary: Tensor | None) -> Tensor:
+        return (real.abs() if imaginary is None else torch.hypot(real, imaginary)).log() @ self.weights
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        rho = coefficients.index_select(-1, self.members)[..., None]
+        return self._sum(1 - rho * self.real, None if self.imaginary is None else rho * self.imaginary).sum(-1)
+
+    def mean_multiplier(self, coefficients: Tensor, rows: int) -> Tensor:
+        """About tr (I − φW)⁻¹ / n."""
+        scaled = coefficients.index_select(-1, self.members) * self.real
+        return 1 + (scaled.square() / (1 - scaled)) @ self.weights / rows
+
+
+class _Shared(_Spectral):
+    """Σ_m c_m log|det(I − Γ − z_m Λ)|. The determinant is a polynomial of degree G in z, so G + 1 values give it."""
+
+    def __init__(self, spatial: Filter, members: list[int], device: torch.device) -> None:
+        found = _spectrum_of(spatial, list(range(len(members))))
+        super().__init__(found, members, device)
+        self.error, self.equations = found.error * spatial.equations, spatial.equations
+        radius = np.abs(found.nodes).max() or 1.0
+        points = np.cos(np.linspace(0, np.pi, self.equations + 1))
+        lagrange = np.linalg.solve(np.vander(points).T, np.vander(found.nodes / radius, len(points)).T)
+        self.real = tensor(lagrange.real, device)
+        self.imaginary = None if self.imaginary is None else tensor(lagrange.imag, device)
+        basis = _placement(spatial, False)[:, None] + radius * points[:, None, None] * _placement(spatial, True)[:, None]
+        self.basis = tensor(basis, device)
+        self.identity = eye(self.equations, self.basis)
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        matrices = self.identity - torch.tensordot(coefficients.index_select(-1, self.members), self.basis, 1)
+        if self.equations == 2:
+            a, b, c, d = matrices.flatten(-2).unbind(-1)
+            values = a * d - b * c
+        else:
+            values = torch.linalg.det(matrices)
+        return self._sum(values @ self.real, None if self.imaginary is None else values @ self.imaginary)
+
+
+class _Factored:
+    """A set with several matrices. Its surrogate treats each (I − λW)⁻¹ as a multiple of the identity."""
+
+    def __init__(self, spatial: Filter, members: list[int], device: torch.device) -> None:
+        self.spatial, self.members = spatial, indices(members, device)
+        self.cross = tensor(_placement(spatial, False), device)
+        self.lags = [
+            (link.equation, _Spectral(spectrum(link.operator), [j], device))
+            for j, link in enumerate(spatial.links)
+            if link.operator is not None
+        ]
+        self.surface: Surface | None = None
+        self.error = 0.0
+
+    def _rough(self, own: Tensor) -> Tensor:
+        multipliers = [torch.ones_like(own[..., 0])] * self.spatial.equations
+        for equation, lag in self.lags:
+            multipliers[equation] = lag.mean_multiplier(own, self.spatial.rows)
+        feedback = torch.stack(multipliers, -1)[..., None] * torch.tensordot(own, self.cross, 1)
+        cross = self.spatial.rows * torch.linalg.slogdet(eye(self.spatial.equations, own) - feedback)[1]
+        return sum((lag(own) for _, lag in self.lags), cross)
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        own = coefficients.index_select(-1, self.members)
+        if self.surface is None:
+            return self._rough(own)
+        whitened = self.surface.whiten(own)
+        return self._rough(own) + self.surface.at_whitened(whitened / whitened.norm(dim=-1, keepdim=True).clamp(min=1))
+
+    def correction(self, coefficients: Tensor) -> Tensor:
+        own = coefficients.index_select(-1, self.members)
+        if self.surface is None or self.surface.error > 1:
+            return _Exact.apply(own, self.spatial) - self(coefficients)
+        outside = self.surface.whiten(own).norm(dim=-1) > 1
+        result = own.new_zeros(outside.shape)
+        if outside.any():
+            result[outside] = _Exact.apply(own[outside], self.spatial) - self(coefficients[outside])
+        return result
+
+    def focus(self, draws: Tensor) -> _Factored:
+        own = host(draws.index_select(-1, self.members))
+        rng, (_, d) = np.random.default_rng(0), own.shape
+        ball = rng.standard_normal((4000, d))
+        ball *= rng.random((4000, 1)) ** (1 / (2 * d)) / np.linalg.norm(ball, axis=1, keepdims=True)
+        root = np.linalg.cholesky(np.cov(own.T) + np.diag(1e-6 * own.var(axis=0) + 1e-18))
+        cloud = own.mean(axis=0) + _FOCUS_SDS * ball @ root.T
+        cloud = cloud[host(self.spatial.region.contains(tensor(cloud)))]
+
+        def remainder(point: np.ndarray) -> np.ndarray:
+            return exact_logdet(self.spatial, point) - host(self._rough(tensor(point, draws.device)))
+
+        focused = copy.copy(self)
+        focused.surface = fit_surface(remainder, cloud, lambda _: _FOCUS_TOLERANCE, budget=800)
+        if focused.surface is not None and focused.surface.error <= 1:
+            focused.error = focused.surface.error * _FOCUS_TOLERANCE
+        return focused
+
+
+class _Exact(torch.autograd.Function):
+    """log|L| by one factorisation for each φ."""
+
+    @staticmethod
+    def forward(ctx: Any, coefficients: Tensor, spatial: Filter) -> Tensor:
+        ctx.spatial, ctx.shape = spatial, coefficients.shape
+        ctx.points = host(coefficients).reshape(-1, coefficients.shape[-1]).copy()
+        values = [exact_logdet(spatial, point) for point in ctx.points]
+        return tensor(values, coefficients.device).reshape(coefficients.shape[:-1])
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        gradients = tensor([exact_gradient(ctx.spatial, point) for point in ctx.points], grad.device)
+        return grad[..., None] * gradients.reshape(ctx.shape), None

@@ -1,0 +1,51 @@
+"""Sums and means by unit: the one within transform."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Units:
+    """The unit of each of n rows, numbered from 0, and each unit's number of rows T_i. Rows are on axis −2."""
+
+    codes: Tensor
+    sizes: Tensor
+
+    @classmethod
+    def from_codes(cls, codes: Tensor) -> Units:
+        """Count the rows of each unit."""
+        return cls(codes, torch.bincount(codes).to(torch.float64))
+
+    @property
+    def count(self) -> int:
+        """N."""
+        return len(self.sizes)
+
+    def to(self, device: torch.device) -> Units:
+        """A copy on ``device``."""
+        return Units(self.codes.to(device), self.sizes.to(device))
+
+    def sums(self, x: Tensor) -> Tensor:
+        """(..., N, k): sums over each unit's rows."""
+        return x.new_zeros((*x.shape[:-2], self.count, x.shape[-1])).index_add(-2, self.codes, x)
+
+    def means(self, x: Tensor) -> Tensor:
+        """(..., N, k): means over each unit's rows."""
+        return self.sums(x) / self.sizes[:, None].to(x.dtype)
+
+    def expand(self, x: Tensor) -> Tensor:
+        """From one row per unit to one per observation."""
+        return x.index_select(-2, self.codes)
+
+    def between(self, x: Tensor) -> Tensor:
+        """Q1 x: each row's unit mean."""
+        return self.expand(self.means(x))
+
+    def within(self, x: Tensor, share: Tensor | None = None) -> Tensor:
+        """Q0 x or, given each unit's θ_i, the quasi-demeaned x_it − θ_i x̄_i."""
+        means = self.means(x)
+        return x - self.expand(means if share is None else share[..., None] * means)

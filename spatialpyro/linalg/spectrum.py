@@ -1,0 +1,76 @@
+"""log|I − ρW| as Σ_m c_m log|1 − ρ z_m|, for real and complex ρ.
+
+With the eigenvalues as nodes z and weights c of one, the sum is exact. For large weights, a few dozen real nodes
+are given the weights that reproduce exact sparse factorisations at as many real ρ. In t = atanh(ρ) and
+τ = atanh(z) the kernel is log cosh(t − τ), which is analytic in a strip, so the error falls geometrically with
+the number of nodes. That holds off the real line too, which a simultaneous system needs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from spatialpyro.linalg.eigen import eigenvalues, prefers_eigenvalues, stability_radius
+from spatialpyro.linalg.factor import Pencil
+from spatialpyro.linalg.operators import Operator, distinct_blocks
+
+_EXACT_NODES = 128  # so few eigenvalues are used as they are
+_LADDER = (32, 48, 96)
+_REACH = 6.5  # atanh(|ρ| r) of the outermost factorisation: |ρ| r = 0.999995
+_CHECKS = np.array([-0.7, 0.37, 0.9, 0.5 + 0.2j])
+_TOLERANCE = 1e-8  # per row
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Nodes and weights, and the largest error in log|I − ρW| at held-out values of ρ (zero if exact)."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    error: float
+
+    def logdet(self, rho: np.ndarray) -> np.ndarray:
+        """log|I − ρW| for each ρ."""
+        return np.log(np.abs(1 - np.multiply.outer(rho, self.nodes))) @ self.weights
+
+
+def spectrum(operator: Operator) -> Spectrum:
+    """The operator's spectrum, computed once."""
+    return operator.cached("spectrum", lambda: _build(operator))
+
+
+def _build(operator: Operator) -> Spectrum:
+    values, counts, pencils = [np.zeros(0)], [np.zeros(0)], []
+    for block, repeats in distinct_blocks(operator):
+        if prefers_eigenvalues(block):
+            values.append(eigenvalues(block))
+            counts.append(np.full(block.n, float(repeats)))
+        else:
+            pencils.append((Pencil([(0, 0, block)], block.n, 1), repeats))
+    known = Spectrum(np.concatenate(values), np.concatenate(counts), 0.0)
+    if not pencils and len(known.nodes) <= _EXACT_NODES:
+        return known
+    radius = stability_radius(operator)
+
+    def exact(points: np.ndarray) -> np.ndarray:
+        rhos = [np.real_if_close([point / radius]) for point in points]
+        factored = [sum(repeats * pencil.factor(rho).logdet() for pencil, repeats in pencils) for rho in rhos]
+        return known.logdet(points / radius) + factored
+
+    held_out, fits = exact(_CHECKS), []
+    for size in _LADDER if pencils else _LADDER[1:]:
+        points, nodes = _grid(size), np.r_[-1.0, _grid(size - 2), 1.0]
+        weights = scipy.linalg.lstsq(np.log1p(-np.outer(points, nodes)), exact(points), cond=1e-15)[0]
+        error = np.abs(Spectrum(nodes, weights, 0.0).logdet(_CHECKS) - held_out).max()
+        fits.append(Spectrum(nodes * radius, weights, float(error)))
+        if error <= operator.n * (_TOLERANCE if pencils else 1e-3 * _TOLERANCE):
+            return fits[-1]
+    return min(fits, key=lambda fit: fit.error) if pencils else known
+
+
+def _grid(size: int) -> np.ndarray:
+    """Points in (−1, 1), evenly spaced in atanh near zero and thinning out towards the ends."""
+    return np.tanh(2 * np.sinh(np.linspace(-1, 1, size) * np.arcsinh(_REACH / 2)))

@@ -1,0 +1,70 @@
+"""Moving arrays between the host and a device."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from spatialpyro.errors import OptionError
+
+CPU = torch.device("cpu")
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """The named device, if this machine has it."""
+    try:
+        found = torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise OptionError(f"device={device!r} is not a device. Use 'cpu' or 'cuda'.") from error
+    if found.type == "cpu":
+        return CPU
+    if found.type != "cuda":
+        raise OptionError(f"device={device!r} is not supported: the estimators need float64. Use 'cpu' or 'cuda'.")
+    if (found.index or 0) >= torch.cuda.device_count():
+        raise OptionError(
+            f"device={device!r} is missing: torch sees {torch.cuda.device_count()} CUDA devices. "
+            "Use device='cpu', or install a CUDA build of torch."
+        )
+    return found
+
+
+def tensor(values: Any, device: torch.device = CPU) -> Tensor:
+    """``values`` as a float64 tensor, sharing memory where it can."""
+    if not isinstance(values, Tensor):
+        values = np.require(values, np.float64, ["W"])
+        values = torch.from_numpy(values.copy() if min(values.strides, default=0) < 0 else values)
+    return values.to(device, torch.float64)
+
+
+def indices(values: Any, device: torch.device = CPU) -> Tensor:
+    """``values`` as an int64 tensor."""
+    return torch.from_numpy(np.array(values, dtype=np.int64)).to(device)
+
+
+def host(values: Tensor) -> np.ndarray:
+    """``values`` as a NumPy array."""
+    return values.detach().cpu().numpy()
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    """The identity matrix with the type and device of ``like``."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def sparse_tensor(matrix: Any, device: torch.device) -> Tensor:
+    """A SciPy matrix as a CSR tensor. Torch warns at its first such tensor; users need not see that."""
+    matrix = sp.csr_array(matrix)
+    matrix.sum_duplicates()
+    kind = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    parts = (matrix.indptr.astype(kind, copy=False), matrix.indices.astype(kind, copy=False), matrix.data)
+    offsets, columns, values = (torch.from_numpy(np.ascontiguousarray(part)) for part in parts)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        return torch.sparse_csr_tensor(
+            offsets, columns, values, size=matrix.shape, dtype=torch.float64, device=device, check_invariants=False
+        )

@@ -1,0 +1,1 @@
+"""One file per model: a formula in, results out."""

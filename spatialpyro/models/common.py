@@ -1,0 +1,25 @@
+"""What the models share on the way from a Design to results."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from spatialpyro.data.design import Design
+
+
+def sample_facts(design: Design) -> dict[str, str]:
+    """The sample and the weights, for the head of a summary."""
+    shape = "balanced" if design.is_balanced else "unbalanced"
+    panel = f": {design.units.count:,} units, {design.periods} periods, {shape}" if design.panel.time else ""
+    facts = {"Observations": f"{design.nobs:,}{panel}"}
+    return facts | {f"Weights {name}": policy for name, policy in design.policies.items()}
+
+
+def progress_bar(progress: bool | None, total: int, unit: str) -> Any:
+    """A bar that by default shows in a terminal or a notebook, and stays out of logs."""
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(total=total, unit=unit, disable=not progress)

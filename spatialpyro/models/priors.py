@@ -1,0 +1,166 @@
+"""Priors of a spatial system."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.data.design import INTERCEPT, Equation
+from spatialpyro.data.syntax import term_name
+from spatialpyro.errors import DataError, OptionError, check_choice, suggestion
+from spatialpyro.inference.system.problem import Prior, System
+from spatialpyro.linalg.region import Region
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.results.hypotheses import flat_names
+
+_WEAK_SCALE = 0.1  # the default inverse-Wishart scale, as a share of the least-squares residual variance
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """The priors of a `SpatialSystem`. The defaults are weak and proper, and follow the units of the data.
+
+    Coefficients are independent normals, with (λ, γ) cut to a region in which the system is stable; λ is otherwise
+    flat. Σ and V are inverse Wishart. Rescaling a column rescales the results and changes nothing else.
+
+    Args:
+        coefficients: (mean, sd) in the data's own units, by term or by (equation, term). It overrides the sds below.
+        slope_sd: The sd of a regressor's coefficient.
+        intercept_sd: The sd of the intercept, which with unit effects is their mean μ.
+        cross_sd: The sd of γ, another outcome's coefficient.
+        standardize: Whether those three sds refer to variables divided by their standard deviations. The intercept's
+            is then widened to cover the variables' means.
+        region: ``"stable"``: the spectral radius of |Γ| + diag(|λ_g| r(W_g)) is below 1. ``"paper"``: λ_g is uniform
+            on (−1, 1), and the γ_gh are uniform on Σ_h |γ_gh| < 1 − |λ_g|.
+        error_df: Σ's degrees of freedom; by default G + 1, which makes each correlation uniform.
+        error_scale: Σ's scale in the data's own units: a G × G matrix, or a number times the identity. By default a
+            tenth of each equation's least-squares residual variance.
+        unit_df: As ``error_df``, for V.
+        unit_scale: As ``error_scale``, for V.
+
+    Example:
+        >>> spp.Priors(coefficients={("exports", "L(tariff)"): (-1.0, 0.5)}, unit_df=5).region
+        'stable'
+    """
+
+    coefficients: Mapping[Any, tuple[float, float]] = field(default_factory=dict)
+    slope_sd: float = 100.0
+    intercept_sd: float = 100.0
+    cross_sd: float = 5.0
+    standardize: bool = True
+    region: Literal["stable", "paper"] = "stable"
+    error_df: float | None = None
+    error_scale: Any = None
+    unit_df: float | None = None
+    unit_scale: Any = None
+    _is_paper: bool = field(default=False, repr=False)
+
+    def __post_init__(self) -> None:
+        check_choice("region", self.region, ("stable", "paper"))
+        for name in ("slope_sd", "intercept_sd", "cross_sd"):
+            if not 0 < getattr(self, name) < np.inf:
+                raise OptionError(f"{name} must be positive and finite, not {getattr(self, name)!r}.")
+        if self.region == "paper" and self.cross_sd != Priors.cross_sd:
+            raise OptionError("With region='paper', γ is uniform. Leave out cross_sd, or use region='stable'.")
+        for label, prior in self.coefficients.items():
+            if np.shape(prior) != (2,) or not np.isfinite(prior).all() or prior[1] <= 0:
+                raise OptionError(f"The prior of {label!r} must be (mean, sd) with a positive sd, not {prior!r}.")
+
+    @classmethod
+    def paper(cls) -> Priors:
+        """Eqs. 9 to 14 of Baltagi, Egger and Kesina (2017). They depend on the units of the data.
+
+        β ~ N(0, 10¹²), μ ~ N(0, 1), and Σ⁻¹ and V⁻¹ are Wishart(I, 2), with G degrees of freedom if G > 2. Without unit
+        effects there is no μ, and the intercept is one of the β.
+
+        Example:
+            >>> spp.Priors.paper().slope_sd
+            1000000.0
+        """
+        return cls(
+            slope_sd=1e6, intercept_sd=1.0, standardize=False, region="paper", error_scale=1.0, unit_scale=1.0, _is_paper=True
+        )
+
+    def _resolve(self, system: System, equations: Sequence[Equation], labels: pd.Index, order: np.ndarray) -> Prior:
+        """The prior as tensors. ``order`` gives each labelled coefficient its position inside the sampler."""
+        has_effects, size = system.units is not None, len(equations)
+        if not has_effects and not self._is_paper and (self.unit_df is not None or self.unit_scale is not None):
+            raise OptionError("unit_df and unit_scale need unit effects. Leave them out, or use effects='random'.")
+        mean, sd = np.zeros(len(labels)), np.concatenate([self._sds(equation, has_effects) for equation in equations])
+        for label, prior in sorted(self.coefficients.items(), key=lambda item: isinstance(item[0], tuple)):
+            chosen = _positions(label, labels)
+            if self.region == "paper" and np.isinf(sd[chosen]).any():
+                raise OptionError(f"With region='paper', {label!r} is uniform. Use region='stable' to set its prior.")
+            mean[chosen], sd[chosen] = prior
+
+        region = system.spatial.region
+        if self.region == "paper":  # |λ| < 1, and less if the weights' spectral radius exceeds 1
+            region = Region(region.loadings.where(region.loadings == 0, region.loadings.clamp(min=1)), by_rows=True)
+        weak = np.diag([_WEAK_SCALE * _residual_variance(equation, system) for equation in equations])
+        dfs, scales = [], []
+        for name in ("error", "unit")[: 1 + has_effects]:
+            df, scale = getattr(self, f"{name}_df"), getattr(self, f"{name}_scale")
+            dfs.append(float((max(2, size) if self._is_paper else size + 1) if df is None else df))
+            scales.append(weak if scale is None else _scale_matrix(f"{name}_scale", scale, size))
+            if not dfs[-1] > size - 1:
+                raise OptionError(f"{name}_df must exceed {size - 1} for {size} equations, not {df!r}.")
+        inside = np.argsort(order)
+        return Prior(tensor(mean[inside]), tensor(sd[inside]), region, tuple(dfs), tensor(np.stack(scales)))
+
+    def _sds(self, equation: Equation, has_effects: bool) -> np.ndarray:
+        x, y = host(equation.x), host(equation.y)
+        spread = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x).max(0, initial=0))
+        sds = []
+        for j, column in enumerate(equation.columns):
+            unit = y.std() / spread[j] if self.standardize else 1.0
+            if column.endogenous:
+                sds.append(np.inf if column.lags or self.region == "paper" else self.cross_sd * unit)
+            elif column.name != INTERCEPT or (self._is_paper and not has_effects):
+                sds.append(self.slope_sd * unit)
+            else:
+                reach = np.sqrt((y.mean() / y.std()) ** 2 + np.square(x.mean(0) / spread).sum())
+                sds.append(self.intercept_sd * unit * (reach if self.standardize else 1.0))
+        return np.array(sds)
+
+    def _describe(self) -> str:
+        plain = replace(self, error_scale=repr(self.error_scale), unit_scale=repr(self.unit_scale))
+        known = {"default": Priors(), "the paper's": Priors.paper()}
+        for name, priors in known.items():
+            if plain == replace(priors, error_scale=repr(priors.error_scale), unit_scale=repr(priors.unit_scale)):
+                return name
+        return "set by the user"
+
+
+def _positions(label: Any, labels: pd.Index) -> np.ndarray:
+    parts = [label] if isinstance(label, str) else list(label)
+    chosen = np.ones(len(labels), dtype=bool)
+    for level, part in zip((-1, 0), reversed(parts), strict=False):
+        chosen &= labels.get_level_values(level).isin([part, term_name(part)])
+    if not chosen.any():
+        raise OptionError(f"The priors name {label!r}, which is no coefficient. {suggestion(label, flat_names(labels))}")
+    return chosen
+
+
+def _scale_matrix(name: str, scale: Any, size: int) -> np.ndarray:
+    matrix = np.asarray(scale, dtype=float)
+    matrix = matrix * np.eye(size) if matrix.ndim == 0 else matrix
+    if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise OptionError(f"{name} must be a positive number, or a symmetric positive definite {size} × {size} matrix.")
+    return matrix
+
+
+def _residual_variance(equation: Equation, system: System) -> float:
+    """Of least squares on the exogenous terms; within units if enough of them are seen twice."""
+    y, x, df = equation.y[:, None], equation.x[:, [not column.endogenous for column in equation.columns]], len(equation.y)
+    norms = x.norm(dim=0)
+    if system.units is not None and df - system.units.count >= 2 * x.shape[1] + 5 and system.units.within(y).std() > 1e-9 * y.std():
+        y, x, df = system.units.within(y), system.units.within(x), df - system.units.count
+    fit = host(x / norms) @ np.linalg.lstsq(host(x / norms), host(y), rcond=1e-10)[0] if x.shape[1] else 0.0
+    variance = float(np.square(host(y) - fit).sum() / df)
+    if variance <= 1e-14 * float(equation.y.var()):
+        raise DataError(f"{equation.outcome} is an exact function of its regressors. Remove the term that repeats it.")
+    return variance

@@ -1,0 +1,1 @@
+"""Estimates with their labels back on: summaries, impacts, tests, tables, plots and storage."""

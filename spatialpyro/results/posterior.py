@@ -1,0 +1,212 @@
+"""The posterior of a spatial system."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.errors import UnavailableError, check_choice, check_count, check_level
+from spatialpyro.inference.effects import Censoring, Effects
+from spatialpyro.inference.streams import generator, resolve_seed
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.results.base import Results
+from spatialpyro.results.convergence import container, geweke
+from spatialpyro.results.hypotheses import flat_names
+from spatialpyro.results.impacts import Impacts, Per, labelled
+from spatialpyro.results.structure import Structure
+from spatialpyro.results.uncertainty import Posterior
+
+Scale = Literal["latent", "observed"]
+COVARIANCES = ("error_cov", "unit_cov")
+_GEWEKE_DRAWS = 40
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The outcomes (n, G), their limits (G,), each row's unit, and the posterior mean of y*."""
+
+    y: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    unit_codes: np.ndarray
+    unit_ids: pd.Index
+    latent_mean: np.ndarray
+
+    @property
+    def censored(self) -> np.ndarray:
+        """(n, G): which cells lie on a limit."""
+        return (self.y <= self.low) | (self.y >= self.high)
+
+
+def scalar_draws(draws: dict[str, np.ndarray], outcomes: tuple[str, ...]) -> tuple[np.ndarray, pd.Index]:
+    """The distinct entries of Σ and V as (chains, draws, entries), and their labels."""
+    first, second = np.triu_indices(len(outcomes))
+    names = [name for name in COVARIANCES if name in draws]
+    labels = [(name, f"{outcomes[g]}, {outcomes[h]}") for name in names for g, h in zip(first, second, strict=True)]
+    return np.concatenate([draws[name][..., first, second] for name in names], -1), labelled(labels, ["matrix", "entry"])
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SystemResults(Results):
+    """What `SpatialSystem.sample` returns.
+
+    ``params`` holds posterior means by (equation, term), ``std_errors`` posterior sds, and ``variances`` the posterior
+    means of Σ (``error_cov``) and V (``unit_cov``). ``wald_test`` treats the posterior as normal.
+
+    Attributes:
+        acceptance: The share of sweeps in which each Metropolis step moved.
+        seed: The seed that repeats this run.
+    """
+
+    acceptance: pd.Series
+    seed: int
+    _draws: dict[str, np.ndarray]
+    _convergence: pd.DataFrame
+    _structure: Structure
+    _observed: Observed
+
+    def _flat(self, name: str, count: int | None = None) -> np.ndarray:
+        """The draws of all chains, or ``count`` of them evenly spaced."""
+        draws = self._draws[name].reshape(-1, *self._draws[name].shape[2:])
+        if count is not None:
+            check_count("draws", count, least=2)
+        return draws if count is None or count >= len(draws) else draws[np.linspace(0, len(draws) - 1, count).astype(int)]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Twice the posterior probability of the less likely sign."""
+        positive = (self._flat("coef") > 0).mean(0)
+        return pd.Series(2 * np.minimum(positive, 1 - positive), self.params.index, name="pvalue")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Equal-tailed posterior intervals."""
+        return self._describe(self._flat("coef"), self.params.index, level)[["lower", "upper"]]
+
+    @staticmethod
+    def _describe(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+        check_level(level)
+        found = Posterior(draws).summarise(draws, level)
+        return pd.DataFrame({"mean": found.pop(""), "sd": found.pop("se"), **found}, index)
+
+    def _scalars(self) -> np.ndarray:
+        return np.concatenate([self._draws["coef"], scalar_draws(self._draws, self._structure.outcomes)[0]], -1)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Geweke's test for each parameter, as a χ² statistic, beside its R-hat and ESS."""
+        if self._draws["coef"].shape[1] < _GEWEKE_DRAWS:
+            raise UnavailableError(f"Geweke's test needs at least {_GEWEKE_DRAWS} draws per chain. Take more.")
+        return pd.concat([geweke(self._scalars(), self._convergence.index), self._convergence], axis=1)
+
+    def _tables(self, level: float) -> dict[str, pd.DataFrame]:
+        draws, k = self._scalars(), len(self.params)
+        table = self._describe(draws.reshape(-1, draws.shape[-1]), self._convergence.index, level)
+        table = pd.concat([table, self._convergence], axis=1)
+        if draws.shape[1] >= _GEWEKE_DRAWS:
+            table["geweke_pvalue"] = self.diagnostics()["pvalue"]
+        return {
+            f"Coefficients, with {100 * level:g}% posterior intervals": table.iloc[:k],
+            "Covariances": table.iloc[k:].rename_axis(self.variances.index.names),
+        }
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: ``coef``, ``error_cov``, ``unit_cov``, what else was kept, and acceptance rates."""
+        import xarray
+
+        outcomes, observations = list(self._structure.outcomes), np.array(flat_names(self._structure.index))
+        chains, draws = self._draws["coef"].shape[:2]
+        square = {"equation": outcomes, "equation_2": outcomes}
+        axes: dict[str, dict[str, Any]] = {"coef": {"coefficient": flat_names(self.params.index)}}
+        axes |= dict.fromkeys(COVARIANCES, square)
+        axes["unit_effect"] = {"equation": outcomes, "unit": flat_names(self._observed.unit_ids)}
+        axes["latent"] = {"cell": flat_names(self._cells())} if "latent" in self._draws else {}
+        axes["acceptance_rate"] = {"step": list(self.acceptance.index)}
+        arrays = {
+            name: xarray.DataArray(values.copy(), {"chain": range(chains), "draw": range(draws), **axes[name]})
+            for name, values in self._draws.items()
+        }
+        y = xarray.DataArray(self._observed.y.copy(), {"observation": observations, "equation": outcomes})
+        groups = {"sample_stats": {"acceptance_rate": arrays.pop("acceptance_rate")}, "observed_data": {"y": y}}
+        attributes = {"inference_library": "spatialpyro"}
+        return container({name: xarray.Dataset(group, attrs=attributes) for name, group in {"posterior": arrays, **groups}.items()})
+
+    def _cells(self) -> pd.Index:
+        rows, equations = np.nonzero(self._observed.censored)
+        labels = self._structure.index[rows].to_frame(index=False)
+        labels.insert(0, "equation", np.array(self._structure.outcomes)[equations], allow_duplicates=True)
+        return pd.MultiIndex.from_frame(labels)
+
+    def _kept(self, name: str, option: str) -> np.ndarray:
+        if name not in self._draws:
+            raise UnavailableError(f"These draws were not kept. Sample again with {option}=True.")
+        return self._flat(name)
+
+    def unit_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of α_i − μ by (equation, unit). It needs ``sample(unit_effects=True)``."""
+        draws = self._kept("unit_effect", "unit_effects")
+        labels = [(outcome, unit) for outcome in self._structure.outcomes for unit in self._observed.unit_ids]
+        return self._describe(draws.reshape(len(draws), -1), labelled(labels, ["equation", self._observed.unit_ids.name]), level)
+
+    def latent_outcomes(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of y* in each censored cell. It needs ``sample(latent=True)``."""
+        return self._describe(self._kept("latent", "latent"), self._cells(), level)
+
+    def _frame(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, self._structure.index, pd.Index(self._structure.outcomes, name="equation"))
+
+    @property
+    def resids(self) -> pd.DataFrame:
+        """L y* − Xβ at the posterior means of the coefficients and of y*. They include the unit effects."""
+        form, mean = self._structure.form, tensor(self.params.to_numpy())
+        filtered = form.spatial.apply(mean[list(form.spillovers)], tensor(self._observed.latent_mean))
+        return self._frame(host(filtered - form.linear(mean)))
+
+    def _censoring(self, scale: Scale, draws: int | None) -> Censoring | None:
+        check_choice("scale", scale, ("latent", "observed"))
+        low, high = self._observed.low, self._observed.high
+        if scale == "latent" or not np.isfinite([low, high]).any():
+            return None
+        return Censoring(low, high, np.sum([self._flat(name, draws) for name in COVARIANCES if name in self._draws], 0))
+
+    def impacts(self, scale: Scale = "latent", per: Per = "unit", level: float = 0.95, draws: int | None = None) -> Impacts:
+        """The regressors' effects within and across equations, with posterior intervals.
+
+        Args:
+            scale: Effects on y*, or on the expectation of the ``"observed"`` outcome over both error components.
+            per: The change in the regressor: one ``"unit"`` or one ``"sd"``.
+            level: The intervals' probability.
+            draws: How many evenly spaced draws to use. The default is 4,000 on the latent scale, and 400 on the
+                observed one, which solves the system for each.
+        """
+        draws = draws if draws is not None else 4000 if scale == "latent" else 400
+        return Impacts(self._structure, Posterior(self._flat("coef", draws)), per, level, self._censoring(scale, draws))
+
+    def predict(self, scale: Scale = "observed", draws: int = 200) -> pd.DataFrame:
+        """The posterior mean of each outcome's expectation from the reduced form, given the regressors alone."""
+        form, points, censoring = self._structure.form, self._flat("coef", draws), self._censoring(scale, draws)
+        if censoring is None:
+            return self._frame(host(sum(form.solve(tensor(point)) for point in points)) / len(points))  # type: ignore[arg-type]
+        effects = Effects(form, [], points, censoring)
+        return self._frame(np.transpose(sum(effects.expectation(s) for s in range(len(points)))) / len(points))
+
+    def posterior_predictive(self, draws: int = 200, seed: int | None = None, scale: Scale = "observed") -> Any:
+        """Replicated outcomes with new errors and new unit effects, as an xarray (draw, observation, equation)."""
+        import xarray
+
+        check_choice("scale", scale, ("latent", "observed"))
+        observed, seed, replicas = self._observed, resolve_seed(seed), []
+        roots = {name: np.linalg.cholesky(self._flat(name, draws)) for name in COVARIANCES if name in self._draws}
+        for s, point in enumerate(self._flat("coef", draws)):
+            rng = generator(seed, s)
+            errors = rng.standard_normal(observed.y.shape) @ roots["error_cov"][s].T
+            if "unit_cov" in roots:
+                effects = rng.standard_normal((len(observed.unit_ids), observed.y.shape[1])) @ roots["unit_cov"][s].T
+                errors += effects[observed.unit_codes]
+            latent = host(self._structure.form.solve(tensor(point), tensor(errors)))
+            replicas.append(latent if scale == "latent" else latent.clip(observed.low, observed.high))
+        axes = {"draw": range(len(replicas)), "observation": flat_names(self._structure.index)}
+        return xarray.DataArray(np.stack(replicas), {**axes, "equation": list(self._structure.outcomes)}, name="y")

@@ -1,0 +1,170 @@
+"""Weights that carry ids, and their alignment with a sample."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from spatialpyro.errors import WeightsError, check_choice, some, warn
+from spatialpyro.linalg.eigen import spectral_radius
+from spatialpyro.linalg.operators import Block, Operator, PeriodOperator, SparseOperator, distinct_blocks
+from spatialpyro.weights.ids import mismatch_cause
+
+if TYPE_CHECKING:
+    from spatialpyro.data.panel import Panel
+
+Normalize = Literal["row", "max", "spectral"] | None
+Islands = Literal["keep", "drop", "raise"]
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One period's weights before normalising: sorted ids, and the matrix in their order."""
+
+    ids: pd.Index
+    matrix: Block
+
+    def restricted(self, ids: pd.Index) -> Block:
+        """The matrix among ``ids``, in their order. An id that the layer lacks gets no links."""
+        rows = self.ids.get_indexer(ids)
+        if len(rows) == len(self.ids) and np.array_equal(rows, np.arange(len(rows))):
+            return self.matrix
+        if (rows >= 0).all():
+            return self.matrix.take(rows)
+        known = np.flatnonzero(rows >= 0)
+        links = self.matrix.take(rows[known]).to_sparse().tocoo()
+        return SparseOperator(sp.coo_array((links.data, (known[links.row], known[links.col])), shape=(len(ids),) * 2))
+
+
+class Weights:
+    """Who neighbours whom, by id. Make them with a builder of ``spatialpyro.weights``.
+
+    The raw links are kept. A model first restricts them to its sample and then normalises, so that a dropped row
+    never leaves a hole in its neighbours' averages.
+
+    Attributes:
+        ids: Every unit that the weights know, sorted.
+        normalize: ``"row"`` makes each row's absolute weights sum to one. ``"max"`` divides by the smaller of the
+            largest row sum and the largest column sum, and ``"spectral"`` by the spectral radius; both use one
+            divisor for all periods. ``None`` leaves the weights as they are.
+        islands: For a unit without neighbours, ``"keep"`` gives a lag of zero and a warning, ``"drop"`` makes
+            models leave its rows out, and ``"raise"`` is an error.
+
+    Example:
+        >>> spp.weights.ring(["a", "b", "c", "d"]).to_frame().loc["a"].tolist()
+        [0.0, 0.5, 0.0, 0.5]
+    """
+
+    def __init__(
+        self,
+        layers: Layer | Mapping[Hashable, Layer],
+        normalize: Normalize = "row",
+        islands: Islands = "keep",
+        ids: pd.Index | None = None,
+    ) -> None:
+        check_choice("normalize", normalize, ("row", "max", "spectral", None))
+        check_choice("islands", islands, ("keep", "drop", "raise"))
+        self.normalize, self.islands = normalize, islands
+        self._layers: dict[Hashable, Layer] = {None: layers} if isinstance(layers, Layer) else dict(layers)
+        first, *others = (layer.ids for layer in self._layers.values())
+        self.ids: pd.Index = ids if ids is not None else first.append(others).unique().sort_values()
+        lonely = [
+            unit if period is None else (unit, period)
+            for period, layer in self._layers.items()
+            for unit in layer.ids[layer.matrix.absolute_sums() == 0]
+        ]
+        self._lonely = frozenset(lonely)
+        self._report_islands(lonely, "The weights")
+
+    @property
+    def periods(self) -> list[Hashable] | None:
+        """The periods, if the weights differ by period."""
+        return None if None in self._layers else list(self._layers)
+
+    def __repr__(self) -> str:
+        periods = "" if self.periods is None else f", {len(self.periods)} periods"
+        return f"<Weights: {len(self.ids):,} units{periods}, normalize={self.normalize!r}, islands={self.islands!r}>"
+
+    def to_sparse(self, period: Hashable = None) -> Any:
+        """The normalised matrix as a SciPy CSR array, with rows and columns in the order of ``ids``."""
+        self._layer(period)
+        blocks = self._normalized([layer.matrix for layer in self._layers.values()]).blocks
+        position = 0 if self.periods is None else self.periods.index(period)
+        return Layer(self._layer(period).ids, blocks[position]).restricted(self.ids).to_sparse().copy()
+
+    def to_frame(self, period: Hashable = None) -> pd.DataFrame:
+        """The normalised matrix as a dense, labelled table."""
+        return pd.DataFrame(self.to_sparse(period).toarray(), index=self.ids, columns=self.ids)
+
+    def operator(self, panel: Panel | None = None) -> Operator:
+        """The normalised matrix for ``spatialpyro.distributions``; ``operator @ x`` is the lag of a tensor.
+
+        Its rows are those of ``panel.frame`` or, without a panel, the units in the order of ``ids``. No row is left
+        out, whatever the ``islands`` policy.
+
+        Example:
+            >>> spp.weights.ring(4).operator() @ torch.tensor([1.0, 2.0, 3.0, 4.0])
+            tensor([3., 2., 3., 2.])
+        """
+        if panel is None:
+            return self._normalized([self._layer(None).matrix])
+        self._check_covers(panel, "W")
+        return self._normalized(self._restricted(panel, np.arange(panel.nobs)))
+
+    def _layer(self, period: Hashable) -> Layer:
+        if self.periods is None:
+            return self._layers[None]
+        if period not in self._layers:
+            raise WeightsError(
+                f"These weights differ by period and have none for period {period!r}; they cover {some(self.periods)}. "
+                "Add that period's links, or use a panel with those periods only."
+            )
+        return self._layers[period]
+
+    def _check_covers(self, panel: Panel, name: str) -> None:
+        missing = panel.units[self.ids.get_indexer(panel.units) < 0]
+        if len(missing):
+            raise WeightsError(
+                f"{len(missing):,} of the {len(panel.units):,} ids in column {panel.unit!r} are not in the weights "
+                f"{name}: {some(missing)}. {mismatch_cause(missing, self.ids)}"
+            )
+
+    def _restricted(self, panel: Panel, rows: np.ndarray) -> list[Block]:
+        """The raw block of each period among ``rows``. Periods with the same links share one block."""
+        made: dict[tuple[int, bytes], Block] = {}
+        blocks = []
+        for period, members in panel._by_period(rows):
+            layer, units = self._layer(period), panel._unit_codes[members]
+            key = (id(layer), units.tobytes())
+            if key not in made:
+                made[key] = layer.restricted(panel.units[units])
+            blocks.append(made[key])
+        return blocks
+
+    def _normalized(self, blocks: list[Block]) -> Operator:
+        raw = PeriodOperator(blocks)
+        if self.normalize is None:
+            divisors = np.ones(raw.n)
+        elif self.normalize == "row":
+            divisors = raw.absolute_sums()
+        elif self.normalize == "max":
+            divisors = np.full(raw.n, min(raw.absolute_sums().max(), raw.absolute_sums(transpose=True).max()))
+        else:
+            divisors = np.full(raw.n, spectral_radius(raw))
+            if not divisors.any() and any(block.absolute_sums().any() for block, _ in distinct_blocks(raw)):
+                raise WeightsError("The links have no cycle, so their spectral radius is 0. Use normalize='max'.")
+        scaled = raw.scale_rows(np.divide(1.0, divisors, out=np.zeros(raw.n), where=divisors > 0))
+        return scaled if len(blocks) > 1 else scaled.blocks[0]
+
+    def _report_islands(self, lonely: list[Any], subject: str) -> None:
+        if not lonely or self.islands == "drop":
+            return
+        found = f"{subject} leave {len(lonely):,} without neighbours (islands): {some(lonely)}."
+        if self.islands == "raise":
+            raise WeightsError(f"{found} Give them links, or use islands='keep' or islands='drop'.")
+        warn(f"{found} Their spatial lag is zero. Use islands='drop' to leave them out of models.")

@@ -1,0 +1,230 @@
+"""Weights from coordinates, planar or on the globe."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from spatialpyro.errors import OptionError, WeightsError, check_choice, check_count, warn
+from spatialpyro.linalg.memory import require_memory
+from spatialpyro.linalg.operators import Block, DenseOperator, SparseOperator
+from spatialpyro.weights.builders import numeric_column
+from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
+
+if TYPE_CHECKING:
+    from spatialpyro.data.panel import Panel
+
+_EARTH_RADIUS = {"km": 6371.0088, "miles": 6371.0088 / 1.609344}
+_TIE = 1e-9  # distances that differ by less than this share are equal
+DistanceUnits = Literal["km", "miles"] | None
+
+
+@dataclass(frozen=True)
+class Locations:
+    """Points in a space whose straight-line distances rank like the true ones: the plane, or the sphere's chords."""
+
+    points: np.ndarray
+    radius: float | None
+
+    @classmethod
+    def read(
+        cls, frame: pd.DataFrame, x: str | None, y: str | None, lat: str | None, lon: str | None, units: DistanceUnits
+    ) -> Locations:
+        """The location of each row of ``frame``."""
+        if x is not None and y is not None and lat is None and lon is None:
+            if units is not None:
+                raise OptionError("Planar distances are in the units of x and y. Leave out units=, or use lat and lon.")
+            return cls(np.c_[numeric_column(frame, x), numeric_column(frame, y)], None)
+        if lat is None or lon is None or x is not None or y is not None:
+            raise OptionError("Name the coordinates: x= and y= on a plane, or lat= and lon= in degrees.")
+        check_choice("units", units, ("km", "miles", None))
+        latitude, longitude = numeric_column(frame, lat), numeric_column(frame, lon)
+        if np.abs(latitude).max() > 90 or np.abs(longitude).max() > 360:
+            raise WeightsError(
+                f"{lat!r} must lie within ±90 degrees and {lon!r} within ±360. "
+                "Check that they are not swapped; for projected coordinates use x= and y=."
+            )
+        north, east = np.radians(latitude), np.radians(longitude % 360)
+        radius = _EARTH_RADIUS[units or "km"]
+        points = radius * np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+        return cls(points, radius)
+
+    def distance(self, chord: np.ndarray) -> np.ndarray:
+        """The true distance for a straight-line one."""
+        return chord if self.radius is None else 2 * self.radius * np.arcsin(np.minimum(chord / (2 * self.radius), 1))
+
+    def pairs(self, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """All i < j at most ``cutoff`` apart, and their distances."""
+        if not cutoff > 0:
+            raise OptionError(f"cutoff must be positive, not {cutoff!r}.")
+        chord = cutoff if self.radius is None else 2 * self.radius * np.sin(min(cutoff / self.radius, np.pi) / 2)
+        tree, reach = KDTree(self.points), chord * (1 + _TIE)
+        require_memory(60 * tree.count_neighbors(tree, reach), "The links within this cutoff", "Lower it, or use knn.")
+        first, second = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
+        squared = sum((axis[first] - axis[second]) ** 2 for axis in self.points.T)
+        return first, second, self.distance(np.sqrt(squared))
+
+
+def knn(
+    panel: Panel,
+    k: int,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    lat: str | None = None,
+    lon: str | None = None,
+    normalize: Normalize = "row",
+    islands: Islands = "keep",
+) -> Weights:
+    """Each unit's ``k`` nearest others, among those present in the same period.
+
+    Units that tie for the last places share them equally, so the result depends on neither ids nor row order. Units
+    at one location are at distance zero from each other, and tie like any others.
+
+    Example:
+        >>> panel = spp.Panel(pd.DataFrame({"id": list("abc"), "x": [0, 1, 2], "y": 0}), unit="id")
+        >>> spp.weights.knn(panel, k=1, x="x", y="y").to_frame().loc["b"].tolist()
+        [0.5, 0.0, 0.5]
+    """
+    check_count("k", k)
+
+    def build(places: Locations) -> Block:
+        n = len(places.points)
+        if n <= k:
+            raise WeightsError(f"k={k} needs more than {k} units in every period, but one has {n}. Lower k.")
+        tree = KDTree(places.points)
+        last = tree.query(places.points, [k + 1])[0][:, 0]
+        found = tree.query_ball_point(places.points, last * (1 + _TIE))
+        rows, columns = np.repeat(np.arange(n), [len(row) for row in found]), np.concatenate(found)
+        rows, columns = rows[rows != columns], columns[rows != columns]
+        tied = np.linalg.norm(places.points[rows] - places.points[columns], axis=1) >= last[rows] * (1 - _TIE)
+        share = (k - np.bincount(rows, ~tied, n)) / np.bincount(rows, tied, n)
+        return SparseOperator(sp.coo_array((np.where(tied, share[rows], 1.0), (rows, columns)), shape=(n, n)))
+
+    places = Locations.read(panel.frame, x, y, lat, lon, None)
+    return _by_location(panel, places, build, not panel.is_balanced, normalize, islands)
+
+
+def band(
+    panel: Panel,
+    cutoff: float,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    lat: str | None = None,
+    lon: str | None = None,
+    units: DistanceUnits = None,
+    normalize: Normalize = "row",
+    islands: Islands = "keep",
+) -> Weights:
+    """Equal weights on all other units at most ``cutoff`` away, those at the same location included.
+
+    With ``lat`` and ``lon``, distances follow great circles, in ``units`` of ``"km"`` (the default) or ``"miles"``.
+
+    Example:
+        >>> panel = spp.Panel(pd.DataFrame({"id": list("abc"), "x": [0, 1, 2], "y": 0}), unit="id")
+        >>> spp.weights.band(panel, cutoff=1, x="x", y="y").to_frame().loc["a"].tolist()
+        [0.0, 1.0, 0.0]
+    """
+
+    def build(places: Locations) -> Block:
+        first, second, _ = places.pairs(cutoff)
+        return _symmetric(first, second, np.ones(len(first)), len(places.points))
+
+    return _by_location(panel, Locations.read(panel.frame, x, y, lat, lon, units), build, False, normalize, islands)
+
+
+def inverse_distance(
+    panel: Panel,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    lat: str | None = None,
+    lon: str | None = None,
+    cutoff: float | None = None,
+    power: float = 1.0,
+    min_distance: float | None = None,
+    units: DistanceUnits = None,
+    normalize: Normalize = "row",
+    islands: Islands = "keep",
+) -> Weights:
+    """Weights max(distance, ``min_distance``) ** −``power``: sparse with a ``cutoff``, and dense without.
+
+    With ``lat`` and ``lon``, distances follow great circles, in ``units`` of ``"km"`` (the default) or ``"miles"``.
+    If units share a location and ``min_distance`` is not given, it is half the median distance from a location to
+    the nearest other one; it then applies to those units alone, and a warning states it.
+
+    Example:
+        >>> panel = spp.Panel(pd.DataFrame({"id": list("abc"), "x": [0, 1, 4], "y": 0}), unit="id")
+        >>> spp.weights.inverse_distance(panel, x="x", y="y", normalize=None).to_frame().loc["a"].tolist()
+        [0.0, 1.0, 0.25]
+    """
+    for name, value in (("power", power), ("min_distance", min_distance)):
+        if value is not None and not 0 < value < np.inf:
+            raise OptionError(f"{name} must be positive, not {value!r}.")
+    everywhere = Locations.read(panel.frame, x, y, lat, lon, units)
+    floor = min_distance or _shared_location_distance(panel, everywhere)
+
+    def decay(distance: np.ndarray) -> np.ndarray:
+        return np.where(distance > (min_distance or 0.0), distance, floor) ** -float(power)
+
+    def build(places: Locations) -> Block:
+        n = len(places.points)
+        if cutoff is not None:
+            first, second, distance = places.pairs(cutoff)
+            return _symmetric(first, second, decay(distance), n)
+        require_memory(8 * n**2, f"Dense weights for {n:,} units", "Pass a cutoff, or use knn.")
+        matrix = np.empty((n, n))
+        for start in range(0, n, 256):
+            matrix[start : start + 256] = decay(places.distance(cdist(places.points[start : start + 256], places.points)))
+        np.fill_diagonal(matrix, 0.0)
+        return DenseOperator(matrix)
+
+    return _by_location(panel, everywhere, build, False, normalize, islands)
+
+
+def _shared_location_distance(panel: Panel, places: Locations) -> float:
+    """The distance that stands in for zero."""
+    rows = pd.DataFrame(places.points).assign(period=panel._period_codes)
+    shared = rows.duplicated(keep=False).to_numpy()
+    distinct = np.unique(places.points, axis=0)
+    if len(distinct) < 2:
+        raise WeightsError("All units have the same coordinates. Check the columns, or pass min_distance.")
+    distance = float(np.median(places.distance(KDTree(distinct).query(distinct, [2])[0]))) / 2
+    if shared.any():
+        warn(
+            f"{len(np.unique(panel._unit_codes[shared])):,} units share their coordinates with another. Their distance "
+            f"is taken as {distance:.4g}, half the median distance between nearest locations. Set it with min_distance."
+        )
+    return distance
+
+
+def _symmetric(first: np.ndarray, second: np.ndarray, values: np.ndarray, n: int) -> SparseOperator:
+    upper = sp.csr_array((values, (first, second)), shape=(n, n))
+    return SparseOperator(upper + upper.T)
+
+
+def _by_location(
+    panel: Panel,
+    places: Locations,
+    build: Callable[[Locations], Block],
+    by_period: bool,
+    normalize: Normalize,
+    islands: Islands,
+) -> Weights:
+    """One matrix for all periods, unless a unit moves or ``by_period`` asks for more."""
+    home = places.points[np.unique(panel._unit_codes, return_index=True)[1]]
+    if not by_period and np.array_equal(home[panel._unit_codes], places.points):
+        return Weights(Layer(panel.units, build(Locations(home, places.radius))), normalize, islands)
+    layers = {
+        period: Layer(panel.units[panel._unit_codes[rows]], build(Locations(places.points[rows], places.radius)))
+        for period, rows in panel._by_period()
+    }
+    return Weights(layers, normalize, islands)

@@ -1,0 +1,58 @@
+"""Checks on the ids that tie weights to data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.errors import WeightsError, some
+
+
+def id_index(ids: Any) -> pd.Index:
+    """``ids`` as an index without gaps or repeats. A Panel gives its units, and a number n gives 0 … n − 1."""
+    if isinstance(ids, int | np.integer):
+        return pd.RangeIndex(ids)
+    index = plain_index(getattr(ids, "units", ids) if not isinstance(ids, pd.Series | pd.Index) else ids)
+    if index.hasnans:
+        raise WeightsError("Some ids are missing. Give every unit an id.")
+    if not index.is_unique:
+        raise WeightsError(f"Ids must be unique, but these repeat: {some(index[index.duplicated()].unique())}.")
+    return index
+
+
+def plain_index(values: Any) -> pd.Index:
+    """An unnamed index that compares and sorts by value, even for categorical data."""
+    index = pd.Index(values, tupleize_cols=False).rename(None)
+    return pd.Index(np.asarray(index)) if isinstance(index, pd.CategoricalIndex) else index
+
+
+def sort_order(ids: pd.Index) -> np.ndarray:
+    """The positions that sort ``ids``."""
+    try:
+        return ids.argsort()
+    except TypeError as error:
+        examples = {type(value): value for value in ids}.values()
+        raise WeightsError(f"The ids mix types, such as {some(examples)}. Convert them all to one type.") from error
+
+
+def mismatch_cause(missing: pd.Index, known: pd.Index) -> str:
+    """Say why ``missing`` are probably not among ``known``, and what to do."""
+
+    def text(index: pd.Index) -> pd.Index:
+        return index.astype(str).str.replace(r"\.0$", "", regex=True)
+
+    causes = {
+        "one side holds text and the other numbers": lambda index: text(index),
+        "leading zeros were lost on one side, as when text is read as numbers": lambda i: text(i).str.lstrip("0"),
+        "they differ in case or in surrounding spaces": lambda index: text(index).str.strip().str.lower(),
+    }
+    for cause, simplify in causes.items():
+        matches = np.flatnonzero(simplify(known).isin(simplify(missing)))
+        if len(matches):
+            return f"The weights have {some(known[matches], 2)}: probably {cause}. Write the ids alike on both sides."
+    return (
+        f"The weights have ids such as {some(known, 3)}. If these units have no neighbours, name them in the "
+        "builder's ids=; otherwise check that both sides use the same kind of id, or leave their rows out."
+    )
