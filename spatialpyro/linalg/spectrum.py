@@ -65,7 +65,8 @@ def _build(operator: Operator) -> Spectrum:
         points, nodes = _grid(size), np.r_[-1.0, _grid(size - 2), 1.0]
         weights = scipy.linalg.lstsq(np.log1p(-np.outer(points, nodes)), exact(points), cond=1e-15)[0]
         error = np.abs(Spectrum(nodes, weights, 0.0).logdet(_CHECKS) - held_out).max()
-        fits.append(Spectrum(nodes * radius, weights, float(error)))
+        # A node at zero adds nothing to log|I − ρW|. It makes the weights sum to n, which log|I − Γ| needs.
+        fits.append(Spectrum(np.r_[0.0, nodes * radius], np.r_[operator.n - weights.sum(), weights], float(error)))
         if error <= operator.n * (_TOLERANCE if pencils else 1e-3 * _TOLERANCE):
             return fits[-1]
     return min(fits, key=lambda fit: fit.error) if pencils else known

@@ -81,7 +81,7 @@ class CollapsedScheme:
         if problem.spillovers:
             spillovers, accepted["spillovers"] = self._independent(root[:, k:, k:], spillovers, tuning, noise)
             if sweep == 0:
-                spillovers = self._walk(root[:, k:, k:], spillovers, noise)
+                spillovers = self._walk(root[:, k:, k:], spillovers, tuning, noise)
 
         known = root[:, -1, :k] - (spillovers[:, None] @ root[:, k:-1, :k])[:, 0] + noise.normal(k)
         slopes = torch.linalg.solve_triangular(root[:, :k, :k].mT, known[..., None], upper=True)[..., 0]
@@ -138,10 +138,14 @@ class CollapsedScheme:
         index = self._choose_spillovers(log_weights, candidates, noise)
         return _pick(candidates, index), index > 0
 
-    def _walk(self, root: Tensor, current: Tensor, noise: Streams) -> Tensor:
-        """Symmetric proposals at scales from 1/50 to 3 conditional sds, for a chain in a corner or on the boundary."""
-        standard = noise.normal(_CANDIDATES + 1, current.shape[1]) * (5 * noise.uniform(1, 1) - 3.9).exp()
-        steps = torch.linalg.solve_triangular(root[:, :-1, :-1], standard, upper=False, left=False)
+    def _walk(self, root: Tensor, current: Tensor, tuning: Tuning, noise: Streams) -> Tensor:
+        """Symmetric proposals, for a chain in a corner or a posterior that is pressed against the region's edge.
+
+        Half the time they follow the Gaussian part at a random scale, and otherwise the shape seen in the warm-up.
+        """
+        standard, choice = noise.normal(_CANDIDATES + 1, current.shape[1]), noise.uniform(1, 1)
+        local = torch.linalg.solve_triangular(root[:, :-1, :-1], standard, upper=False, left=False)
+        steps = torch.where(choice < 0.5, local * (10 * choice - 3.9).exp(), standard @ tuning["walk"] * choice)
         candidates = current[:, None] + (steps - steps[:, :1])
         return _pick(candidates, self._choose_spillovers(self._log_density(root, candidates), candidates, noise))
 
@@ -208,9 +212,10 @@ class CollapsedScheme:
         centre = recent.mean(1)
         gradient, hessian = self._quadratic(centre, 0.05 * conditional.diagonal(dim1=1, dim2=2).sqrt())
         tuned = {"gradient": gradient, "hessian": hessian, "linear": gradient - hessian @ centre[..., None]}
+        gaps = recent - centre[:, None]
+        tuned["walk"] = cholesky((gaps.mT @ gaps + 1e-3 * conditional) / recent.shape[1]).mT
         if problem.gammas:
             # Steps in γ with about 1.5 times its sd, along which λ follows its regression on γ.
-            gaps = recent - centre[:, None]
             covariance = (gaps.mT @ gaps + 10 * conditional) / (recent.shape[1] + 2)
             rows = covariance.index_select(1, self.gammas)
             factor = cholesky(rows.index_select(2, self.gammas))
@@ -229,4 +234,4 @@ class CollapsedScheme:
     def settle(self, rates: Accepted) -> int:
         """The period of the backups: rare if the independence proposals worked in every chain."""
         least = min((float(rate.min()) for name, rate in rates.items() if name != "joint"), default=1.0)
-        return 20 if least > 0.7 else 1
+        return 20 if least > 0.6 else 1

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system.problem import Problem
-from spatialpyro.linalg.tensors import tensor
+from spatialpyro.linalg.rank import independent
+from spatialpyro.linalg.tensors import host, tensor
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,42 @@ Tuning = dict[str, Tensor]
 Accepted = dict[str, Tensor]
 
 
+def _start_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and half-width of each spillover's starts.
+
+    Without γ they cover most of the region. With γ, a chain from just anywhere can run along the ridge into the
+    region's edge and stay there, so the starts surround a 2SLS estimate, by three standard errors and a margin.
+    """
+    system, links = problem.system, problem.system.spatial.links
+    spread, radii = host(system.y.std(0)), host(problem.prior.region.loadings.sum((1, 2)))
+    ratios = np.array([spread[link.equation] / spread[link.source] for link in links])
+    centre, widths = np.zeros(len(links)), 0.7 * ratios / radii
+    if not problem.gammas:
+        return centre, widths
+    operators = {id(link.operator): link.operator for link in links if link.operator is not None}
+    instruments = torch.cat([system.x, *(operator @ system.x for operator in operators.values())], 1)
+    basis = host(torch.linalg.qr(instruments[:, independent(instruments)])[0])
+    for g in {link.equation for link in links}:
+        own = [j for j, link in enumerate(links) if link.equation == g]
+        lags = [system.y[:, links[j].source] if (W := links[j].operator) is None else W @ system.y[:, g] for j in own]
+        z = host(torch.stack([*lags, *(system.x[:, column] for h, column in system.regressors if h == g)], 1))
+        sizes = np.linalg.norm(z, axis=0)
+        fitted, target = basis.T @ z / sizes, basis.T @ host(system.y[:, g])
+        # A ridge penalty keeps weakly identified spillovers within their usual range.
+        penalty = np.r_[spread[g] / (widths[own] * sizes[: len(own)]), np.zeros(z.shape[1] - len(own))]
+        inverse = np.linalg.pinv(fitted.T @ fitted + np.diag(penalty**2), hermitian=True)
+        errors = spread[g] * np.sqrt(inverse.diagonal()) / sizes
+        centre[own] = (inverse @ fitted.T @ target / sizes)[: len(own)]
+        widths[own] = np.minimum(3 * errors[: len(own)] + 0.15 * widths[own], widths[own])
+    return centre, widths
+
+
 def disperse(problem: Problem, noise: Streams) -> State:
-    """Starts that are spread far wider than any posterior, and that scale with the data."""
-    system, device = problem.system, problem.device
-    spread = system.y.std(0).to(device)
-    region = problem.prior.region
-    ratios = [1.0 if region.by_rows else spread[link.equation] / spread[link.source] for link in system.spatial.links]
-    widths = tensor([0.3 if link.operator is None else 0.7 for link in system.spatial.links], device)
-    widths = widths * tensor([float(ratio) for ratio in ratios], device) / region.loadings.sum((1, 2))
-    spillovers = (2 * noise.uniform(problem.spillovers) - 1) * widths
-    spillovers = spillovers / (region.size(spillovers)[:, None] / 0.8).clamp(min=1)
+    """Starts that are spread far wider than the posterior, and that scale with the data."""
+    spread = problem.system.y.std(0).to(problem.device)
+    centre, widths = (tensor(part, problem.device) for part in _start_range(problem))
+    spillovers = centre + (2 * noise.uniform(problem.spillovers) - 1) * widths
+    spillovers = spillovers / (problem.prior.region.size(spillovers)[:, None] / 0.9).clamp(min=1)
 
     latent = spread.new_zeros((len(spillovers), problem.latent_count))
     for cells in problem.cells:
@@ -50,6 +77,8 @@ def disperse(problem: Problem, noise: Streams) -> State:
     target = gram[:, :k, -1:] - gram[:, :k, k:-1] @ spillovers[..., None]
     slopes = torch.cholesky_solve(target.expand(len(spillovers), -1, -1), torch.linalg.cholesky(gram[:, :k, :k]))
     coefficients = torch.cat([slopes[..., 0], spillovers], -1)
-    variances = problem.residuals(coefficients, moving).square().mean(-1) + 1e-12 * spread.square()
-    factors = noise.normal(len(problem.prior.df), problem.equations).mul(0.5).exp() / np.sqrt(len(problem.prior.df))
-    return State(coefficients, torch.diag_embed(variances[:, None] * factors), moving)
+    residuals = problem.residuals(coefficients, moving)
+    covariance = residuals @ residuals.mT / problem.rows / len(problem.prior.df)
+    covariance = covariance + torch.diag_embed(1e-3 * covariance.diagonal(dim1=1, dim2=2) + 1e-12 * spread.square())
+    factors = noise.normal(len(problem.prior.df), problem.equations, 1).mul(0.25).exp()
+    return State(coefficients, factors * covariance[:, None] * factors.mT, moving)

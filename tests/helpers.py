@@ -1,0 +1,55 @@
+"""Small data sets and dense formulas that several tests share."""
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.spatial import Delaunay, KDTree
+
+import spatialpyro as spp
+
+
+def row_normalised(matrix):
+    sums = np.abs(matrix).sum(1, keepdims=True)
+    return matrix / np.where(sums > 0, sums, 1)
+
+
+def directed(n, seed=0, k=3):
+    """Sparse links to the k nearest of n random points, with random strengths."""
+    rng = np.random.default_rng(seed)
+    points = rng.random((n, 2))
+    nearest = KDTree(points).query(points, k + 1)[1][:, 1:]
+    return sp.csr_array((rng.uniform(0.5, 1.5, n * k), nearest.ravel(), np.arange(n + 1) * k), shape=(n, n))
+
+
+def delaunay(n, seed=0):
+    offsets, columns = Delaunay(np.random.default_rng(seed).random((n, 2))).vertex_neighbor_vertices
+    return sp.csr_array((np.ones(len(columns)), columns, offsets), shape=(n, n))
+
+
+def as_weights(matrix, **options):
+    return spp.weights.from_matrix(matrix, np.arange(matrix.shape[0]), **options)
+
+
+def random_panel(units, periods, columns, seed=0, keep=1.0):
+    """Standard normal columns. With keep < 1, rows after the first period go missing at random."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"unit": np.tile(np.arange(units), periods), "time": np.repeat(np.arange(periods), units)})
+    for column in columns:
+        frame[column] = rng.standard_normal(len(frame))
+    return frame[(frame["time"] == 0) | (rng.random(len(frame)) < keep)].reset_index(drop=True)
+
+
+def panel_of(frame):
+    return spp.Panel(frame, "unit", "time")
+
+
+def dense_weights(matrix, frame, normalise=True):
+    """The n × n weights among a frame's rows, from an N × N matrix indexed by unit."""
+    unit, time = frame["unit"].to_numpy(), frame["time"].to_numpy()
+    dense = (matrix.toarray() if sp.issparse(matrix) else matrix)[np.ix_(unit, unit)] * (time[:, None] == time)
+    return row_normalised(dense) if normalise else dense
+
+
+def same_unit(frame):
+    unit = frame["unit"].to_numpy()
+    return (unit[:, None] == unit).astype(float)
