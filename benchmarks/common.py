@@ -44,6 +44,10 @@ def peak_gb():
 def show(rows, title="", digits=3):
     """Print records as a Markdown table."""
     table = pd.DataFrame(rows)
-    cells = table.map(lambda value: f"{value:.{digits}f}" if isinstance(value, float) else str(value)).replace("nan", "")
+    cells = table.map(lambda value: f"{value:.{digits}f}" if isinstance(value, float) else str(value)).replace(
+        "nan", ""
+    )
     lines = [list(table.columns), ["---"] * table.shape[1], *cells.to_numpy().tolist()]
-    print(*([title, ""] if title else []), *("| " + " | ".join(line) + " |" for line in lines), "", sep="\n", flush=True)
+    print(
+        *([title, ""] if title else []), *("| " + " | ".join(line) + " |" for line in lines), "", sep="\n", flush=True
+    )

@@ -47,6 +47,8 @@ for name, job in jobs.items():
     seconds, draws = timed(job)
     ess = least_ess(draws)
     count = " × ".join(map(str, draws["coef"].shape[:2]))
-    rows.append({"Sampler": name, "Draws": count, "Seconds": seconds, "Least ESS": round(ess), "Per second": ess / seconds})
+    rows.append(
+        {"Sampler": name, "Draws": count, "Seconds": seconds, "Least ESS": round(ess), "Per second": ess / seconds}
+    )
     rows[-1]["Default is faster by"] = rows[0]["Per second"] / rows[-1]["Per second"] if len(rows) in (2, 3) else np.nan
 show(rows, digits=1)

@@ -58,7 +58,9 @@ for table, design in TABLES.items():
                 lower, upper = np.quantile(draws, [0.025, 0.975])
                 records.append((table, units, name, draws.mean(), draws.std(), lower, upper, share))
 
-ours = pd.DataFrame(records, columns=["table", "units", "parameter", "our_mean", "our_sd", "lower", "upper", "censored"])
+ours = pd.DataFrame(
+    records, columns=["table", "units", "parameter", "our_mean", "our_sd", "lower", "upper", "censored"]
+)
 both = pd.read_csv(Path(__file__).parent / "published" / "censored_system.csv").merge(ours)
 both["covered"] = both["true"].between(both["lower"], both["upper"])
 means = both.groupby(["table", "units", "parameter"], sort=False).mean()
@@ -70,9 +72,14 @@ rows = []
 for (table, units), part in means.groupby(level=[0, 1]):
     part = part.droplevel([0, 1])
     for source, mean, sd in (("paper", "mean", "sd"), ("here", "our_mean", "our_sd")):
-        cells = {label: f"{part.loc[name, mean]:.3f} ({part.loc[name, sd]:.3f})" if name in part.index else "" for name, label in SHOWN.items()}
+        cells = {
+            label: f"{part.loc[name, mean]:.3f} ({part.loc[name, sd]:.3f})" if name in part.index else ""
+            for name, label in SHOWN.items()
+        }
         share = f"{part['censored'].iloc[0]:.0%}" if source == "here" else ""
         rows.append({"Table": table, "N": units, "From": source, "Censored": share, **cells})
 show(rows)
 exact = both[(both["table"] != 6) & ~both["parameter"].str.fullmatch(r"[ms]\d+")]
-print(f"95% intervals of β, λ, γ and Σ cover {exact['covered'].mean():.1%} of {len(exact):,} true values (Table 6 aside).")
+print(
+    f"95% intervals of β, λ, γ and Σ cover {exact['covered'].mean():.1%} of {len(exact):,} true values (Table 6 aside)."
+)

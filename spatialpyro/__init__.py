@@ -5,6 +5,7 @@ from spatialpyro._version import __version__
 from spatialpyro.data.panel import Panel
 from spatialpyro.errors import ConvergenceWarning, SpatialError, SpatialWarning
 from spatialpyro.models.priors import Priors
+from spatialpyro.models.regression import SpatialRegression
 from spatialpyro.models.system import SpatialSystem
 from spatialpyro.results.hypotheses import TestResult
 from spatialpyro.results.tables import Summary
@@ -14,6 +15,7 @@ __all__ = [
     "Panel",
     "Priors",
     "SpatialError",
+    "SpatialRegression",
     "SpatialSystem",
     "SpatialWarning",
     "Summary",

@@ -53,3 +53,13 @@ def dense_weights(matrix, frame, normalise=True):
 def same_unit(frame):
     unit = frame["unit"].to_numpy()
     return (unit[:, None] == unit).astype(float)
+
+
+def numerical_hessian(function, point, step=1e-4):
+    shifts = step * np.eye(len(point))
+    return np.array(
+        [
+            [sum(a * b * function(point + a * u + b * v) for a in (1, -1) for b in (1, -1)) for v in shifts]
+            for u in shifts
+        ]
+    ) / (4 * step**2)

@@ -48,5 +48,7 @@ long["growth"] = 100 * np.log(long["income"]).groupby(long["state"]).diff()
 write("us_income", long.dropna())
 
 output = munnell.load().rename(columns=str.lower).rename(columns={"yr": "year", "p_cap": "pcap"})
-output["state"] = output["state"].str.replace("_", " ").str.title().replace({"Tennesse": "Tennessee"})
+# That copy cuts the names short.
+short = output["state"].str.replace("_", " ").str.title()
+output["state"] = short.map({name: income["state"][income["state"].str.startswith(name)].item() for name in set(short)})
 write("munnell", output.drop(columns="st_abb"))

@@ -174,7 +174,9 @@ def refuse_numbers_as_text(values: pd.Series, name: str, labels: pd.Index) -> No
     """Raise if a text column is mostly numbers: it would turn into one dummy per value."""
     if pd.api.types.is_numeric_dtype(values) or _is_categorical(values):
         return
-    numeric = values.astype(str).str.fullmatch(r"\s*[-+]?[\d.,' ]*\d(?:[eE][-+]?\d+)?\s*%?").fillna(False).to_numpy(bool)
+    numeric = (
+        values.astype(str).str.fullmatch(r"\s*[-+]?[\d.,' ]*\d(?:[eE][-+]?\d+)?\s*%?").fillna(False).to_numpy(bool)
+    )
     present = values.notna().to_numpy()
     if numeric.sum() > present.sum() / 2:
         stray = np.flatnonzero(present & pd.to_numeric(values, errors="coerce").isna().to_numpy())

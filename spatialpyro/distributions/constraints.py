@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
+from torch.distributions.utils import tril_matrix_to_vec, vec_to_tril_matrix
 from torch.nn.functional import logsigmoid
 
 from spatialpyro.linalg.region import Region
@@ -50,7 +51,9 @@ class _ToLimits(Transform):
     inverse_shape = forward_shape
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.start + self.span * torch.where(self.both, x.sigmoid(), torch.where(self.either, -logsigmoid(-x), x))
+        return self.start + self.span * torch.where(
+            self.both, x.sigmoid(), torch.where(self.either, -logsigmoid(-x), x)
+        )
 
     def _inverse(self, y: Tensor) -> Tensor:
         share = (y - self.start) / self.span
@@ -118,6 +121,46 @@ def _ratio(before: Tensor, after: Tensor) -> Tensor:
     return (_UNTOUCHED + (1 - _UNTOUCHED) * after) / (_UNTOUCHED + (1 - _UNTOUCHED) * before)
 
 
+class Covariance(constraints.Constraint):
+    """Positive definite matrices. Torch's constraint for them has no bijection."""
+
+    event_dim = 2
+
+    def check(self, value: Tensor) -> Tensor:
+        return torch.linalg.cholesky_ex(value)[1] == 0
+
+
+class _ToCovariance(Transform):
+    """Σ = D U U′ D, from the lower triangle of a matrix that holds log D on its diagonal and U's entries below."""
+
+    domain = constraints.real_vector
+    codomain = Covariance()
+    bijective = True
+
+    def forward_shape(self, shape: Any) -> Any:
+        size = (math.isqrt(8 * shape[-1] + 1) - 1) // 2
+        return torch.Size((*shape[:-1], size, size))
+
+    def inverse_shape(self, shape: Any) -> Any:
+        return torch.Size((*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
+
+    def _call(self, x: Tensor) -> Tensor:
+        packed = vec_to_tril_matrix(x)
+        scale = packed.diagonal(dim1=-2, dim2=-1).exp()
+        root = scale[..., None] * packed.tril(-1) + torch.diag_embed(scale)
+        return root @ root.mT
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        root = torch.linalg.cholesky(y)
+        scale = root.diagonal(dim1=-2, dim2=-1)
+        return tril_matrix_to_vec((root / scale[..., None]).tril(-1) + torch.diag_embed(scale.log()))
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        size = y.shape[-1]
+        return size * math.log(2) + (size + 1) * vec_to_tril_matrix(x).diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
 for _registry in (biject_to, transform_to):
+    _registry.register(Covariance, lambda _: _ToCovariance())
     _registry.register(Limits, _ToLimits)
     _registry.register(Stable, _ToStable)

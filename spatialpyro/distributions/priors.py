@@ -9,7 +9,7 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from spatialpyro.distributions.constraints import Stable
+from spatialpyro.distributions.constraints import Covariance, Stable
 from spatialpyro.distributions.parameters import as_tensors
 from spatialpyro.errors import SpatialError
 from spatialpyro.linalg.region import Region
@@ -41,7 +41,7 @@ class InverseWishart(TorchDistribution):
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"df": constraints.positive, "scale": constraints.positive_definite}  # type: ignore[misc]
-    support = constraints.positive_definite
+    support = Covariance()
     has_rsample = True
 
     def __init__(self, df: Any, scale: Tensor, validate_args: bool | None = None) -> None:

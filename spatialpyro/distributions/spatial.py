@@ -22,7 +22,9 @@ from spatialpyro.linalg.panel import Units
 Form = Literal["lag", "error"]
 
 
-def component_log_prob(errors: Tensor, covariance: Tensor, unit_covariance: Tensor | None, units: Units | None) -> Tensor:
+def component_log_prob(
+    errors: Tensor, covariance: Tensor, unit_covariance: Tensor | None, units: Units | None
+) -> Tensor:
     """The log density of errors α_i + ν_it of shape (..., n, G), with α ~ N(0, V) and ν ~ N(0, Σ)."""
     rows, equations = errors.shape[-2:]
     root, valid = safe_cholesky(covariance)
@@ -31,7 +33,9 @@ def component_log_prob(errors: Tensor, covariance: Tensor, unit_covariance: Tens
     value = value - (rows - (0 if units is None else units.count)) * half_logdet(root)
     if units is not None and unit_covariance is not None:
         sizes, group, counts = units.sizes.to(errors.dtype).unique(return_inverse=True, return_counts=True)
-        roots, each = safe_cholesky(covariance[..., None, :, :] + sizes[:, None, None] * unit_covariance[..., None, :, :])
+        roots, each = safe_cholesky(
+            covariance[..., None, :, :] + sizes[:, None, None] * unit_covariance[..., None, :, :]
+        )
         means = units.means(errors) * sizes[group, None].sqrt()
         scatter = errors.new_zeros((*errors.shape[:-2], len(sizes), equations, equations))
         scatter = scatter.index_add(-3, group, means[..., :, None] * means[..., None, :])
@@ -58,7 +62,12 @@ class FilteredNormal(TorchDistribution):
         units: Units | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self.loc, self.coefficients, self.covariance, self.unit_covariance = loc, coefficients, covariance, unit_covariance
+        self.loc, self.coefficients, self.covariance, self.unit_covariance = (
+            loc,
+            coefficients,
+            covariance,
+            unit_covariance,
+        )
         self.logdet, self.spatial, self.form, self.units = logdet, logdet.spatial, form, units
         shapes = [loc.shape[:-2], coefficients.shape[:-1], covariance.shape[:-2]]
         batch = torch.broadcast_shapes(*shapes, () if unit_covariance is None else unit_covariance.shape[:-2])

@@ -16,7 +16,8 @@ from spatialpyro.linalg.multipliers import Multipliers, Shock
 from spatialpyro.linalg.surface import Surface, fit_surface
 from spatialpyro.linalg.tensors import host, tensor
 
-_TOLERANCE = 2e-4
+_TOLERANCE = 5e-4
+_CORE = 0.95  # the share of the points, nearest their centre, that a second attempt interpolates
 _MOST_POINTS = 220
 _MOST_BYTES = 1e9
 
@@ -60,11 +61,19 @@ class Emulated:
             self._scale = np.maximum(self._scale, np.abs(value).max(axes, keepdims=True))
             return _TOLERANCE * self._scale + 1e-14 * self._scale.max() + 1e-300
 
-        distinct = np.unique(points, axis=0)
-        if len(distinct) >= 50:
-            budget = int(min(_MOST_POINTS, len(distinct) / 3, _MOST_BYTES / self._exact(points[0]).nbytes))
-            surface = fit_surface(function, distinct, tolerance, budget)
-            self.surface = surface if surface is not None and surface.error <= 1 else None
+        budget = int(min(_MOST_POINTS, len(points) / 4, _MOST_BYTES / self._exact(points[0]).nbytes))
+        self.covered = np.zeros(len(points), dtype=bool)
+        if len(np.unique(points, axis=0)) < 50:
+            return
+        # A few draws near the region's edge can defeat any polynomial. They are then evaluated exactly.
+        scaled = (points - points.mean(0)) / (points.std(0) + 1e-300)
+        leverage = np.square(np.linalg.svd(scaled, full_matrices=False)[0]).sum(1)
+        for share, allowed in ((1.0, budget // 2), (_CORE, budget)):
+            core = leverage <= np.quantile(leverage, share)
+            surface = fit_surface(function, np.unique(points[core], axis=0), tolerance, allowed)
+            if surface is not None and surface.error <= 1:
+                self.surface, self.covered = surface, core
+                return
 
     def _exact(self, point: np.ndarray) -> np.ndarray:
         if self._last is None or self._last[0] != point.tobytes():
@@ -73,13 +82,15 @@ class Emulated:
 
     def __getitem__(self, index: int) -> np.ndarray:
         point = self.points[index]
-        return self._exact(point) if self.surface is None else host(self.surface(tensor(point)))
+        return host(self.surface(tensor(point))) if self.surface and self.covered[index] else self._exact(point)
 
     def stacked(self) -> np.ndarray:
         """The values at all points."""
-        if self.surface is not None:
-            return host(self.surface(tensor(self.points)))
-        return np.stack([self[index] for index in range(len(self.points))])
+        shape = (len(self.points), *self._exact(self.points[0]).shape)
+        values = np.empty(shape) if self.surface is None else host(self.surface(tensor(self.points)))
+        for index in np.flatnonzero(~self.covered):
+            values[index] = self._exact(self.points[index])
+        return values
 
     @property
     def error(self) -> float:
@@ -165,7 +176,9 @@ class Effects:
         """(G, n): the mean of the clipped outcome."""
         assert self.censoring is not None
         mean, sd, a, b = self._standardised(s)
-        low, high = (np.nan_to_num(limit, posinf=0, neginf=0)[:, None] for limit in (self.censoring.low, self.censoring.high))
+        low, high = (
+            np.nan_to_num(limit, posinf=0, neginf=0)[:, None] for limit in (self.censoring.low, self.censoring.high)
+        )
         inside = mean * (norm.cdf(b) - norm.cdf(a)) + sd * (norm.pdf(a) - norm.pdf(b))
         return inside + low * norm.cdf(a) + high * norm.sf(b)
 

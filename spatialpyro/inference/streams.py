@@ -34,11 +34,14 @@ class Streams:
     def __init__(self, seed: int, members: Sequence[int], key: tuple[int, ...], device: torch.device) -> None:
         self.device = device
         self._generators = [
-            torch.Generator(device).manual_seed(int(generator(seed, member, *key).integers(2**63))) for member in members
+            torch.Generator(device).manual_seed(int(generator(seed, member, *key).integers(2**63)))
+            for member in members
         ]
         self._ahead: dict[Hashable, list[Tensor]] = {}
 
-    def _next(self, kind: Hashable, shape: tuple[int, ...], draw: Callable[[Tensor, torch.Generator], Tensor]) -> Tensor:
+    def _next(
+        self, kind: Hashable, shape: tuple[int, ...], draw: Callable[[Tensor, torch.Generator], Tensor]
+    ) -> Tensor:
         waiting = self._ahead.setdefault((kind, shape), [])
         if not waiting:
             steps = min(100, max(1, _BLOCK // max(1, math.prod(shape))))

@@ -159,7 +159,9 @@ class _Shared(_Spectral):
         lagrange = np.linalg.solve(np.vander(points).T, np.vander(found.nodes / radius, len(points)).T)
         self.real = tensor(lagrange.real, device)
         self.imaginary = None if self.imaginary is None else tensor(lagrange.imag, device)
-        basis = _placement(spatial, False)[:, None] + radius * points[:, None, None] * _placement(spatial, True)[:, None]
+        basis = (
+            _placement(spatial, False)[:, None] + radius * points[:, None, None] * _placement(spatial, True)[:, None]
+        )
         self.basis = tensor(basis, device)
         self.identity = eye(self.equations, self.basis)
 

@@ -50,7 +50,9 @@ class Multipliers:
         for factor, probes, periods in self._factors(coefficients, resign):
             n, first = len(probes.colours), periods[0]
             part = np.zeros((3, len(self.shocks), equations, n))
-            backward = factor.solve(np.kron(np.eye(equations), np.ones((n, 1))), transpose=True).reshape(equations, n, -1)
+            backward = factor.solve(np.kron(np.eye(equations), np.ones((n, 1))), transpose=True).reshape(
+                equations, n, -1
+            )
             for s, shock in enumerate(self.shocks):
                 for columns in self._chunks(probes):
                     part[0, s] += np.einsum("gnp,np->gn", self._spread(factor, shock, columns, first), columns)

@@ -82,7 +82,13 @@ class Priors:
             1000000.0
         """
         return cls(
-            slope_sd=1e6, intercept_sd=1.0, standardize=False, region="paper", error_scale=1.0, unit_scale=1.0, _is_paper=True
+            slope_sd=1e6,
+            intercept_sd=1.0,
+            standardize=False,
+            region="paper",
+            error_scale=1.0,
+            unit_scale=1.0,
+            _is_paper=True,
         )
 
     def _resolve(self, system: System, equations: Sequence[Equation], labels: pd.Index, order: np.ndarray) -> Prior:
@@ -141,7 +147,9 @@ def _positions(label: Any, labels: pd.Index) -> np.ndarray:
     for level, part in zip((-1, 0), reversed(parts), strict=False):
         chosen &= labels.get_level_values(level).isin([part, term_name(part)])
     if not chosen.any():
-        raise OptionError(f"The priors name {label!r}, which is no coefficient. {suggestion(label, flat_names(labels))}")
+        raise OptionError(
+            f"The priors name {label!r}, which is no coefficient. {suggestion(label, flat_names(labels))}"
+        )
     return chosen
 
 
@@ -155,9 +163,17 @@ def _scale_matrix(name: str, scale: Any, size: int) -> np.ndarray:
 
 def _residual_variance(equation: Equation, system: System) -> float:
     """Of least squares on the exogenous terms; within units if enough of them are seen twice."""
-    y, x, df = equation.y[:, None], equation.x[:, [not column.endogenous for column in equation.columns]], len(equation.y)
+    y, x, df = (
+        equation.y[:, None],
+        equation.x[:, [not column.endogenous for column in equation.columns]],
+        len(equation.y),
+    )
     norms = x.norm(dim=0)
-    if system.units is not None and df - system.units.count >= 2 * x.shape[1] + 5 and system.units.within(y).std() > 1e-9 * y.std():
+    if (
+        system.units is not None
+        and df - system.units.count >= 2 * x.shape[1] + 5
+        and system.units.within(y).std() > 1e-9 * y.std()
+    ):
         y, x, df = system.units.within(y), system.units.within(x), df - system.units.count
     fit = host(x / norms) @ np.linalg.lstsq(host(x / norms), host(y), rcond=1e-10)[0] if x.shape[1] else 0.0
     variance = float(np.square(host(y) - fit).sum() / df)

@@ -28,6 +28,7 @@ from spatialpyro.linalg.logdet import LogDet
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.tensors import CPU, indices, resolve_device, tensor
 from spatialpyro.models.common import progress_bar
+from spatialpyro.models.equation import dynamics_warning
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.system_checks import check_system, read_limits
 from spatialpyro.models.system_results import system_results
@@ -90,7 +91,7 @@ class SpatialSystem:
         random = effects == "random" or (effects is None and panel.periods is not None and len(panel.periods) > 1)
         if random:
             require_repeated_units(design, "A random unit effect", "Use effects='none'.")
-            self._notes += _dynamics_warning([name for e in design.equations for name in e.names], outcomes)
+            self._notes += dynamics_warning([name for e in design.equations for name in e.names], outcomes)
 
         labels = [(equation.outcome, name) for equation in design.equations for name in equation.names]
         self.coefficients: pd.MultiIndex = labelled(labels, ["equation", "term"])  # type: ignore[arg-type]
@@ -135,7 +136,9 @@ class SpatialSystem:
             for name, df, scale in zip(COVARIANCES, prior.df, prior.scale, strict=False)
         )
         logdet, effects = self._problem(CPU).logdet, unit[0] if unit else None
-        base = FilteredNormal(form.linear(coef), coef[..., spillovers], error, logdet, "lag", effects, system.units, False)
+        base = FilteredNormal(
+            form.linear(coef), coef[..., spillovers], error, logdet, "lag", effects, system.units, False
+        )
         latent = None
         if observed and system.censored.any():
             latent = pyro.sample("latent", LatentCells(system.y, system.low, system.high))
@@ -189,14 +192,25 @@ class SpatialSystem:
             hard = system.censored.any() or any(link.operator is None for link in system.spatial.links)
             warmup = 1000 if scheme == "paper" else 400 if hard else 100
         thin = 1 if thin is None and scheme == "paper" else thin
-        for name, value, least in (("draws", draws, 2), ("warmup", warmup, 0), ("chains", chains, 1), ("thin", 1 if thin is None else thin, 1)):
+        for name, value, least in (
+            ("draws", draws, 2),
+            ("warmup", warmup, 0),
+            ("chains", chains, 1),
+            ("thin", 1 if thin is None else thin, 1),
+        ):
             check_count(name, value, least)
         if unit_effects and system.units is None:
             raise OptionError("unit_effects=True needs effects='random'.")
         if latent and not system.censored.any():
             raise OptionError("latent=True needs censored cells, and there are none.")
-        width = len(self._order) + latent * int(system.censored.sum()) + unit_effects * system.y.shape[1] * self._design.units.count
-        require_memory(24 * chains * draws * width, "These draws", "Take fewer, or do not keep latent and unit_effects.")
+        width = (
+            len(self._order)
+            + latent * int(system.censored.sum())
+            + unit_effects * system.y.shape[1] * self._design.units.count
+        )
+        require_memory(
+            24 * chains * draws * width, "These draws", "Take fewer, or do not keep latent and unit_effects."
+        )
 
         settings = driver.Settings(scheme, draws, warmup, chains, resolve_seed(seed), thin, latent, unit_effects)
         steps = driver.SCHEMES[scheme](self._problem(resolve_device(device)))
@@ -207,16 +221,14 @@ class SpatialSystem:
                 driver.record(steps, run, segment, *driver.advance(steps, segment))
                 bar.update(segment.length)
         facts = {"Priors": self._priors._describe()}
-        return system_results(self._design, self._structure, self.coefficients, self._order, steps.problem, run, settings, facts, self._notes)
-
-
-def _dynamics_warning(names: list[str], outcomes: list[str]) -> list[str]:
-    dynamic = [name for name in dict.fromkeys(names) if any(f"L({y})" in name or f"L({y}," in name for y in outcomes)]
-    if not dynamic:
-        return []
-    return [
-        warn(
-            f"{some(dynamic)} depend on the unit effects, which the model takes as independent of the regressors. "
-            "In a short panel that biases the coefficients."
+        return system_results(
+            self._design,
+            self._structure,
+            self.coefficients,
+            self._order,
+            steps.problem,
+            run,
+            settings,
+            facts,
+            self._notes,
         )
-    ]

@@ -59,7 +59,9 @@ def _check_outcome(design: Design, g: int, low: float, high: float) -> list[str]
         )
     censored = (y == low) | (y == high)
     if censored.all():
-        raise DataError(f"{name} is wholly censored: every value lies on a limit. Check the limits, or drop the equation.")
+        raise DataError(
+            f"{name} is wholly censored: every value lies on a limit. Check the limits, or drop the equation."
+        )
     if y.std() <= _GRAM_TOLERANCE * abs(y.mean()):
         raise DataError(f"{name} is constant, or nearly so beside its mean. Subtract a constant, or drop the equation.")
     if np.isfinite([low, high]).any() and not censored.any():
@@ -92,7 +94,9 @@ def _check_terms(design: Design, g: int) -> None:
 def _check_exclusions(design: Design) -> list[str]:
     """The order condition: as many excluded regressors as other outcomes, in every equation."""
     exogenous = [equation.x[:, [not column.endogenous for column in equation.columns]] for equation in design.equations]
-    needed = [sum(column.endogenous and not column.lags for column in equation.columns) for equation in design.equations]
+    needed = [
+        sum(column.endogenous and not column.lags for column in equation.columns) for equation in design.equations
+    ]
     available = len(independent(torch.cat(exogenous, 1))) if any(needed) else 0
     lacking = [
         equation.outcome

@@ -45,15 +45,21 @@ def system_results(
     latent_mean = host(system.y).copy()
     latent_mean[host(system.censored)] = raw["latent sum"].sum((0, 1)) / (chains * count)
     observed = Observed(
-        *map(host, (system.y, system.low, system.high, design.units.codes)), design.unit_ids, latent_mean  # type: ignore[call-arg]
+        *map(host, (system.y, system.low, system.high, design.units.codes)),
+        design.unit_ids,
+        latent_mean,  # type: ignore[call-arg]
     )
     covariances, entries = scalar_draws(draws, structure.outcomes)
-    convergence = convergence_table(np.concatenate([draws["coef"], covariances], -1), labelled([*labels, *entries], labels.names))
+    convergence = convergence_table(
+        np.concatenate([draws["coef"], covariances], -1), labelled([*labels, *entries], labels.names)
+    )
     flat = draws["coef"].reshape(chains * count, -1)
     notes = [*notes, *convergence_warnings(convergence, chains)]
     notes += _boundary_warning(problem, flat[:, list(structure.form.spillovers)], spillovers)
     if problem.logdet.error:
-        notes.append(f"The log-determinant is interpolated; its largest error at held-out points is {problem.logdet.error:.0e}.")
+        notes.append(
+            f"The log-determinant is interpolated; its largest error at held-out points is {problem.logdet.error:.0e}."
+        )
 
     acceptance = pd.Series(draws["acceptance_rate"].mean((0, 1)), step_names, name="acceptance")
     head = sample_facts(design) | _censoring_facts(structure, observed)
@@ -90,7 +96,9 @@ def _title(problem: Problem) -> str:
 def _censoring_facts(structure: Structure, observed: Observed) -> dict[str, str]:
     facts = {}
     for outcome, y, *limits in zip(structure.outcomes, observed.y.T, observed.low, observed.high, strict=True):
-        parts = [f"{(y == limit).sum():,} ({(y == limit).mean():.1%}) at {limit:g}" for limit in limits if np.isfinite(limit)]
+        parts = [
+            f"{(y == limit).sum():,} ({(y == limit).mean():.1%}) at {limit:g}" for limit in limits if np.isfinite(limit)
+        ]
         if parts:
             facts[f"Censored {outcome}"] = ", ".join(parts)
     return facts
@@ -108,16 +116,28 @@ def _boundary_warning(problem: Problem, spillovers: np.ndarray, names: list[str]
     region.size(centre).backward()
     shares = host(centre.grad * centre)  # type: ignore[operator]
     binding = [name for name, share in zip(names, shares, strict=True) if share > 0.1 * shares.max()]
-    cure = "The paper's prior depends on the data's units; try the default." if region.by_rows else "Check the specification."
-    message = f"The posterior of {some(binding)} reaches the bound of the admissible region, which then shapes it. {cure}"
+    cure = (
+        "The paper's prior depends on the data's units; try the default."
+        if region.by_rows
+        else "Check the specification."
+    )
+    message = (
+        f"The posterior of {some(binding)} reaches the bound of the admissible region, which then shapes it. {cure}"
+    )
     return [warn(message, ConvergenceWarning)]
 
 
 def _loglik(problem: Problem, structure: Structure, draws: dict[str, np.ndarray]) -> float | str:
     """At the posterior mean."""
     if problem.cells:
-        return "The likelihood of censored spatial outcomes is an integral over all censored cells, with no closed form."
-    coef, error, *unit = (tensor(draws[name].mean((0, 1)), problem.device) for name in ("coef", *COVARIANCES) if name in draws)
+        return (
+            "The likelihood of censored spatial outcomes is an integral over all censored cells, with no closed form."
+        )
+    coef, error, *unit = (
+        tensor(draws[name].mean((0, 1)), problem.device) for name in ("coef", *COVARIANCES) if name in draws
+    )
     form, effects = structure.form, unit[0] if unit else None
-    density = FilteredNormal(form.linear(coef), coef[list(form.spillovers)], error, problem.logdet, "lag", effects, problem.units)
+    density = FilteredNormal(
+        form.linear(coef), coef[list(form.spillovers)], error, problem.logdet, "lag", effects, problem.units
+    )
     return float(density.log_prob(problem.system.y.to(problem.device)))

@@ -87,7 +87,9 @@ def restrictions(text: str | Sequence[str], index: pd.Index) -> tuple[np.ndarray
         rows += [first - other for other in others] or [first]
     matrix = np.array(rows)
     if np.linalg.matrix_rank(matrix[:, :-1]) < len(matrix):
-        raise FormulaError(f"The restrictions {joined!r} repeat or contradict each other. Leave out the redundant ones.")
+        raise FormulaError(
+            f"The restrictions {joined!r} repeat or contradict each other. Leave out the redundant ones."
+        )
     return matrix[:, :-1], -matrix[:, -1]
 
 

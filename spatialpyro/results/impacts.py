@@ -56,9 +56,16 @@ class Impacts:
         sizes = self._sizes()
         self._loadings = np.zeros((len(uncertainty.points), len(self._routes), len(shocks)))
         for channel in channels:
-            route, shock = self._routes.index((channel.equation, channel.regressor)), Shock(channel.equation, channel.lags)
-            self._loadings[:, route, shocks.index(shock)] += uncertainty.points[:, channel.position] * sizes[channel.regressor]
-        self._pooling = np.array([[name == regressor for _, regressor in self._routes] for name in self._regressors], float)
+            route, shock = (
+                self._routes.index((channel.equation, channel.regressor)),
+                Shock(channel.equation, channel.lags),
+            )
+            self._loadings[:, route, shocks.index(shock)] += (
+                uncertainty.points[:, channel.position] * sizes[channel.regressor]
+            )
+        self._pooling = np.array(
+            [[name == regressor for _, regressor in self._routes] for name in self._regressors], float
+        )
 
         averages = np.einsum("srk,sakg->sagr", self._loadings, self._effects.averages())
         self.by_equation = self._average_table(averages, self._index(by_equation=True))
@@ -94,7 +101,9 @@ class Impacts:
         """For each point the statistics over observations, by route and pooled; and each observation's estimate."""
         found: dict[bool, list[np.ndarray]] = {True: [], False: []}
         estimate = np.zeros(())
-        for loadings, weight, rows in zip(self._loadings, self._uncertainty.weights, self._effects.by_row(), strict=True):
+        for loadings, weight, rows in zip(
+            self._loadings, self._uncertainty.weights, self._effects.by_row(), strict=True
+        ):
             rows = np.concatenate([rows, rows[:1] + rows[2:]]).transpose(2, 0, 1, 3)  # (G, kinds, shocks, n)
             ordered = _statistics(rows)
             for by_equation, weights in ((True, loadings), (False, self._pooling @ loadings)):
@@ -126,7 +135,9 @@ class Impacts:
         labels = [(*(label if isinstance(label, tuple) else (label,)), kind) for label in index for kind in _KINDS]
         if not uncertainty:
             return pd.DataFrame(found[""].reshape(-1, 6), labelled(labels, [*index.names, "effect"]), _STATISTICS)
-        long = labelled([(*label, name) for label in labels for name in _STATISTICS], [*index.names, "effect", "statistic"])
+        long = labelled(
+            [(*label, name) for label in labels for name in _STATISTICS], [*index.names, "effect", "statistic"]
+        )
         return pd.DataFrame({name or "estimate": values.ravel() for name, values in found.items()}, long)
 
     def by_observation(self) -> pd.DataFrame:
@@ -157,7 +168,10 @@ class Impacts:
     def summary(self) -> Summary:
         """The averages with their intervals, for printing or export."""
         scale = "the observed outcome's expectation" if self._effects.censoring else "the outcome before any censoring"
-        facts = {"Effect": f"of one {self._per} on {scale}", "Columns": f"{self._uncertainty.method} ({self._level:.0%})"}
+        facts = {
+            "Effect": f"of one {self._per} on {scale}",
+            "Columns": f"{self._uncertainty.method} ({self._level:.0%})",
+        }
         kinds = ("direct", "indirect", "total")
         names = {"": "estimate", "_se": "se", "_lower": "lower", "_upper": "upper"}
         tables = {

@@ -13,6 +13,7 @@ from spatialpyro.errors import UnavailableError, check_choice, check_count, chec
 from spatialpyro.inference.effects import Censoring, Effects
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.results import plots
 from spatialpyro.results.base import Results
 from spatialpyro.results.convergence import container, geweke
 from spatialpyro.results.hypotheses import flat_names
@@ -47,7 +48,9 @@ def scalar_draws(draws: dict[str, np.ndarray], outcomes: tuple[str, ...]) -> tup
     first, second = np.triu_indices(len(outcomes))
     names = [name for name in COVARIANCES if name in draws]
     labels = [(name, f"{outcomes[g]}, {outcomes[h]}") for name in names for g, h in zip(first, second, strict=True)]
-    return np.concatenate([draws[name][..., first, second] for name in names], -1), labelled(labels, ["matrix", "entry"])
+    return np.concatenate([draws[name][..., first, second] for name in names], -1), labelled(
+        labels, ["matrix", "entry"]
+    )
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -74,7 +77,9 @@ class SystemResults(Results):
         draws = self._draws[name].reshape(-1, *self._draws[name].shape[2:])
         if count is not None:
             check_count("draws", count, least=2)
-        return draws if count is None or count >= len(draws) else draws[np.linspace(0, len(draws) - 1, count).astype(int)]
+        return (
+            draws if count is None or count >= len(draws) else draws[np.linspace(0, len(draws) - 1, count).astype(int)]
+        )
 
     @property
     def pvalues(self) -> pd.Series:
@@ -132,7 +137,13 @@ class SystemResults(Results):
         y = xarray.DataArray(self._observed.y.copy(), {"observation": observations, "equation": outcomes})
         groups = {"sample_stats": {"acceptance_rate": arrays.pop("acceptance_rate")}, "observed_data": {"y": y}}
         attributes = {"inference_library": "spatialpyro"}
-        return container({name: xarray.Dataset(group, attrs=attributes) for name, group in {"posterior": arrays, **groups}.items()})
+        return container(
+            {name: xarray.Dataset(group, attrs=attributes) for name, group in {"posterior": arrays, **groups}.items()}
+        )
+
+    def plot_trace(self) -> Any:
+        """A matplotlib Figure with every parameter's chains."""
+        return plots.trace(self._scalars(), flat_names(self._convergence.index))
 
     def _cells(self) -> pd.Index:
         rows, equations = np.nonzero(self._observed.censored)
@@ -149,7 +160,9 @@ class SystemResults(Results):
         """The posterior of α_i − μ by (equation, unit). It needs ``sample(unit_effects=True)``."""
         draws = self._kept("unit_effect", "unit_effects")
         labels = [(outcome, unit) for outcome in self._structure.outcomes for unit in self._observed.unit_ids]
-        return self._describe(draws.reshape(len(draws), -1), labelled(labels, ["equation", self._observed.unit_ids.name]), level)
+        return self._describe(
+            draws.reshape(len(draws), -1), labelled(labels, ["equation", self._observed.unit_ids.name]), level
+        )
 
     def latent_outcomes(self, level: float = 0.95) -> pd.DataFrame:
         """The posterior of y* in each censored cell. It needs ``sample(latent=True)``."""
@@ -172,7 +185,9 @@ class SystemResults(Results):
             return None
         return Censoring(low, high, np.sum([self._flat(name, draws) for name in COVARIANCES if name in self._draws], 0))
 
-    def impacts(self, scale: Scale = "latent", per: Per = "unit", level: float = 0.95, draws: int | None = None) -> Impacts:
+    def impacts(
+        self, scale: Scale = "latent", per: Per = "unit", level: float = 0.95, draws: int | None = None
+    ) -> Impacts:
         """The regressors' effects within and across equations, with posterior intervals.
 
         Args:

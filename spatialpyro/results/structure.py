@@ -54,7 +54,11 @@ def structure_of(design: Design, equations: Sequence[Equation]) -> Structure:
     """The structure for parameters that run through the equations' columns in order."""
     links, spillovers, slopes, channels, obstacle = [], [], [], [], None
     regressors: dict[str, torch.Tensor] = {}
-    columns = [(g, column, equation.x[:, j]) for g, equation in enumerate(equations) for j, column in enumerate(equation.columns)]
+    columns = [
+        (g, column, equation.x[:, j])
+        for g, equation in enumerate(equations)
+        for j, column in enumerate(equation.columns)
+    ]
     for position, (g, column, values) in enumerate(columns):
         if column.endogenous:
             if column.source is None or len(column.lags) > 1 or (column.multiplier is not None and not column.lags):
@@ -78,7 +82,9 @@ def structure_of(design: Design, equations: Sequence[Equation]) -> Structure:
     form = ReducedForm(Filter(links, design.nobs, len(equations)), tuple(spillovers), x, tuple(slopes))
     caveats = []
     if any(len(column.factors) > 1 and not column.endogenous for _, column, _ in columns):
-        caveats.append("An interaction counts as a regressor of its own: its effect is not added to those of its parts.")
+        caveats.append(
+            "An interaction counts as a regressor of its own: its effect is not added to those of its parts."
+        )
     if any(f"L({equation.outcome}" in column.name for equation in equations for _, column, _ in columns):
         caveats.append("These are effects within one period; they do not add up what lagged outcomes carry forward.")
     outcomes = tuple(equation.outcome for equation in equations)

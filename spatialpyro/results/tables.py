@@ -47,7 +47,9 @@ def number(value: Any, digits: int = 4) -> str:
     value = float(value)
     if np.isnan(value):
         return ""
-    return f"{value:.{digits}f}" if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.{digits - 2}e}"
+    return (
+        f"{value:.{digits}f}" if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.{digits - 2}e}"
+    )
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,9 @@ class Summary:
 
         def row(cells: list[str], stubs: int, tag: str) -> str:
             sides = ["left" if j < stubs else "right" for j in range(len(cells))]
-            tagged = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True))
+            tagged = (
+                f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True)
+            )
             return f"<tr>{''.join(tagged)}</tr>"
 
         parts = [f"<h4>{html.escape(self.title)}</h4>"]

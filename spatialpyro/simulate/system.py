@@ -23,7 +23,13 @@ _DESIGNS = {  # λ1, λ2, γ1, γ2 (Table 1)
 
 
 def censored_system(
-    design: int = 1, units: int = 500, periods: int = 3, *, mean: float = 2.5, limit: float = 0.0, seed: int | None = None
+    design: int = 1,
+    units: int = 500,
+    periods: int = 3,
+    *,
+    mean: float = 2.5,
+    limit: float = 0.0,
+    seed: int | None = None,
 ) -> Simulated:
     """Two equations on a ring with ten neighbours on each side; ``y2`` is censored below at ``limit``.
 
@@ -65,4 +71,6 @@ def censored_system(
         columns |= regressors
     labels = labelled(list(truth), ["equation", "term"])
     options = {"censored": {"y2": (limit, None)}}
-    return Simulated(grid_panel(units, periods, columns), weights, formulas, options, pd.Series(list(truth.values()), labels))
+    return Simulated(
+        grid_panel(units, periods, columns), weights, formulas, options, pd.Series(list(truth.values()), labels)
+    )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,7 +15,7 @@ import scipy.sparse as sp
 from spatialpyro.errors import WeightsError, check_choice, some, warn
 from spatialpyro.linalg.eigen import spectral_radius
 from spatialpyro.linalg.operators import Block, Operator, PeriodOperator, SparseOperator, distinct_blocks
-from spatialpyro.weights.ids import mismatch_cause
+from spatialpyro.weights.ids import group_codes, mismatch_cause
 
 if TYPE_CHECKING:
     from spatialpyro.data.panel import Panel
@@ -115,6 +117,43 @@ class Weights:
             return self._normalized([self._layer(None).matrix])
         self._check_covers(panel, "W")
         return self._normalized(self._restricted(panel, np.arange(panel.nobs)))
+
+    def split(self, groups: pd.Series | Mapping[Any, Any], pairs: bool = False) -> dict[str, Weights]:
+        """Split the raw links by the groups of their two ends. Each part is then normalised on its own.
+
+        Args:
+            groups: Each unit's group, by id, such as ``frame.set_index("firm")["ownership"]``.
+            pairs: Return one part for each pair of groups a and b that has links, in both directions, named
+                ``"W_a_b"``. Otherwise the parts are ``"intra"`` and ``"inter"``.
+
+        Example:
+            >>> parts = spp.weights.ring(4).split({0: "a", 1: "a", 2: "b", 3: "b"})
+            >>> parts["intra"].to_frame().loc[0].tolist(), parts["inter"].to_frame().loc[0].tolist()
+            ([0.0, 1.0, 0.0, 0.0], [0.0, 0.0, 0.0, 1.0])
+        """
+        codes, labels = group_codes(groups, self.ids)
+        same = np.eye(len(labels), dtype=bool)
+        masks = {"intra": same, "inter": ~same}
+        if pairs:
+            ends = list(combinations_with_replacement(range(len(labels)), 2))
+            names = [re.sub(r"\W", "_", f"W_{labels[a]}_{labels[b]}") for a, b in ends]
+            if len(set(names)) < len(names):
+                raise WeightsError(f"The groups {some(labels)} do not give distinct names. Rename them with letters.")
+            masks = {
+                n: np.outer(same[a], same[b]) | np.outer(same[b], same[a])
+                for n, (a, b) in zip(names, ends, strict=True)
+            }
+        parts = {}
+        for name, mask in masks.items():
+            layers = {
+                period: Layer(layer.ids, layer.matrix.between(codes[self.ids.get_indexer(layer.ids)], mask))
+                for period, layer in self._layers.items()
+            }
+            if not pairs or any(layer.matrix.absolute_sums().any() for layer in layers.values()):
+                # A part by pairs leaves out whole groups by design, so its islands are no fault.
+                parts[name] = Weights(layers, self.normalize, "drop" if pairs else self.islands, self.ids)
+                parts[name].islands = "keep" if pairs else self.islands
+        return parts
 
     def _layer(self, period: Hashable) -> Layer:
         if self.periods is None:

@@ -136,7 +136,7 @@ def band(
 
     def build(places: Locations) -> Block:
         first, second, _ = places.pairs(cutoff)
-        return _symmetric(first, second, np.ones(len(first)), len(places.points))
+        return symmetric_links(first, second, np.ones(len(first)), len(places.points))
 
     return _by_location(panel, Locations.read(panel.frame, x, y, lat, lon, units), build, False, normalize, islands)
 
@@ -179,11 +179,13 @@ def inverse_distance(
         n = len(places.points)
         if cutoff is not None:
             first, second, distance = places.pairs(cutoff)
-            return _symmetric(first, second, decay(distance), n)
+            return symmetric_links(first, second, decay(distance), n)
         require_memory(8 * n**2, f"Dense weights for {n:,} units", "Pass a cutoff, or use knn.")
         matrix = np.empty((n, n))
         for start in range(0, n, 256):
-            matrix[start : start + 256] = decay(places.distance(cdist(places.points[start : start + 256], places.points)))
+            matrix[start : start + 256] = decay(
+                places.distance(cdist(places.points[start : start + 256], places.points))
+            )
         np.fill_diagonal(matrix, 0.0)
         return DenseOperator(matrix)
 
@@ -206,7 +208,8 @@ def _shared_location_distance(panel: Panel, places: Locations) -> float:
     return distance
 
 
-def _symmetric(first: np.ndarray, second: np.ndarray, values: np.ndarray, n: int) -> SparseOperator:
+def symmetric_links(first: np.ndarray, second: np.ndarray, values: np.ndarray, n: int) -> SparseOperator:
+    """Links in both directions."""
     upper = sp.csr_array((values, (first, second)), shape=(n, n))
     return SparseOperator(upper + upper.T)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -56,3 +57,18 @@ def mismatch_cause(missing: pd.Index, known: pd.Index) -> str:
         f"The weights have ids such as {some(known, 3)}. If these units have no neighbours, name them in the "
         "builder's ids=; otherwise check that both sides use the same kind of id, or leave their rows out."
     )
+
+
+def group_codes(groups: Any, ids: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """The number of each id's group, and the sorted groups. ``groups`` maps ids to groups, and may repeat a pair."""
+    if not isinstance(groups, pd.Series | Mapping):
+        raise WeightsError("Groups are matched by id. Pass a Series indexed by id, or a dict.")
+    series = pd.Series(groups).dropna()
+    table = pd.DataFrame({"id": plain_index(series.index), "group": series.to_numpy()}).drop_duplicates()
+    known = plain_index(table["id"])
+    if not known.is_unique:
+        raise WeightsError(f"Units {some(known[known.duplicated()].unique())} are in several groups. Give each one.")
+    positions = known.get_indexer(ids)
+    if (positions < 0).any():
+        raise WeightsError(f"Units {some(ids[positions < 0])} have no group. Give each one, indexed by its id.")
+    return pd.factorize(plain_index(table["group"])[positions], sort=True)

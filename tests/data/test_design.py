@@ -26,7 +26,12 @@ def design_of(formula, frame, **options):
 
 @pytest.mark.parametrize(
     "terms",
-    ["x*kind + C(time)", "0 + kind + flag:x", "poly(x, 2) + center(z) + np.exp(x)", "C(kind, contr.sum) + I(x**2) + {x/z}"],
+    [
+        "x*kind + C(time)",
+        "0 + kind + flag:x",
+        "poly(x, 2) + center(z) + np.exp(x)",
+        "C(kind, contr.sum) + I(x**2) + {x/z}",
+    ],
 )
 def test_ordinary_terms_are_formulaics(frame, terms):
     wanted = formulaic.model_matrix(terms, frame)
@@ -54,14 +59,22 @@ def test_lags_in_space_and_time(frame):
     columns = {column.name: column for column in design.equations[0].columns}
     assert [name for name, column in columns.items() if column.endogenous] == ["W(y)", "W(y):flag"]
     np.testing.assert_array_equal(columns["W(y):flag"].multiplier, sample["flag"])
-    assert (columns["W(W(x))"].base, columns["W(L(y))"].base, columns["W(kind)[T.b]"].base) == ("x", "L(y)", "kind[T.b]")
+    assert (columns["W(W(x))"].base, columns["W(L(y))"].base, columns["W(kind)[T.b]"].base) == (
+        "x",
+        "L(y)",
+        "kind[T.b]",
+    )
     assert [name for name in x if name.startswith("C(")] == ["C(time)[T.2]", "C(time)[T.3]"]
     assert sum(design.dropped.values()) == len(frame) - len(sample)
 
 
 def test_a_shared_variable_does_not_make_a_term_endogenous(frame):
     design, _ = design_of("I(y - x) ~ x + W(I(y - x)) + W(y - x)", frame)
-    assert [(c.endogenous, c.source) for c in design.equations[0].columns[1:]] == [(False, None), (True, 0), (True, None)]
+    assert [(c.endogenous, c.source) for c in design.equations[0].columns[1:]] == [
+        (False, None),
+        (True, 0),
+        (True, None),
+    ]
 
 
 def test_columns_do_not_shadow_functions(frame):

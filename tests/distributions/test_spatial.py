@@ -9,7 +9,13 @@ from scipy import stats
 from torch.distributions import biject_to
 
 import spatialpyro as spp
-from spatialpyro.distributions import CensoredSpatialNormal, InverseWishart, LatentCells, SpatialNormal, SpatialSystemNormal
+from spatialpyro.distributions import (
+    CensoredSpatialNormal,
+    InverseWishart,
+    LatentCells,
+    SpatialNormal,
+    SpatialSystemNormal,
+)
 from spatialpyro.distributions.constraints import Stable
 from spatialpyro.linalg.region import Region
 from tests.helpers import as_weights, dense_weights, directed, panel_of, random_panel, same_unit
@@ -48,7 +54,9 @@ def test_one_equation_with_batches_and_gradients():
     density = made.expand((4, 3, 2)).log_prob(LOC[:, 0])
     inverse = np.linalg.inv(np.eye(len(FRAME)) + 0.6 * dense_weights(RAW[0], FRAME))
     covariance = inverse @ (2.25 * np.eye(len(FRAME)) + 0.49 * same_unit(FRAME)) @ inverse.T
-    assert density[3, 1, 1].item() == pytest.approx(stats.multivariate_normal(inverse @ LOC[:, 1].numpy(), covariance).logpdf(LOC[:, 0]))
+    assert density[3, 1, 1].item() == pytest.approx(
+        stats.multivariate_normal(inverse @ LOC[:, 1].numpy(), covariance).logpdf(LOC[:, 0])
+    )
     assert density[:, 2].isneginf().all()
     with pytest.raises(spp.SpatialError, match="stable region"):
         made.sample()
@@ -107,6 +115,10 @@ def test_inverse_wishart_against_scipy():
     ours, theirs = InverseWishart(7.0, SIGMA), stats.invwishart(7, SIGMA.numpy())
     assert ours.log_prob(V).item() == pytest.approx(theirs.logpdf(V.numpy()))
     np.testing.assert_allclose(ours.sample((40_000,)).mean(0), theirs.mean(), atol=0.015)
+    transform, x = biject_to(ours.support), torch.randn(6, dtype=torch.float64)
+    torch.testing.assert_close(transform.inv(transform(x)), x)
+    jacobian = torch.autograd.functional.jacobian(lambda x: transform(x)[*np.tril_indices(3)], x)
+    torch.testing.assert_close(transform.log_abs_det_jacobian(x, transform(x)), jacobian.slogdet()[1])
 
 
 @pytest.mark.parametrize("by_rows", [False, True])
@@ -123,4 +135,6 @@ def test_the_bijection_to_the_stable_region(size, by_rows):
         assert transform.codomain.check(transform(x))
         torch.testing.assert_close(transform.inv(transform(x)), x)
         jacobian = torch.autograd.functional.jacobian(transform, x)
-        torch.testing.assert_close(transform.log_abs_det_jacobian(x, transform(x)), jacobian.slogdet()[1], atol=1e-6, rtol=0)
+        torch.testing.assert_close(
+            transform.log_abs_det_jacobian(x, transform(x)), jacobian.slogdet()[1], atol=1e-6, rtol=0
+        )

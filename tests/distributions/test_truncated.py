@@ -9,7 +9,16 @@ from torch.distributions import biject_to
 from spatialpyro.distributions import TruncatedNormal
 from spatialpyro.inference.system.sweep import excess
 
-INTERVALS = [(-np.inf, np.inf), (-1, 2), (0.3, np.inf), (40, np.inf), (-np.inf, -40), (40, 40.01), (-300, -299), (-50, np.inf)]
+INTERVALS = [
+    (-np.inf, np.inf),
+    (-1, 2),
+    (0.3, np.inf),
+    (40, np.inf),
+    (-np.inf, -40),
+    (40, 40.01),
+    (-300, -299),
+    (-50, np.inf),
+]
 
 
 def double(*values):

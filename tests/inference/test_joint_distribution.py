@@ -50,7 +50,9 @@ class Tiny:
         self.dummies = torch.tensor(np.eye(5)[frame["unit"]])
 
     def draw_prior(self, count):
-        covariances = [InverseWishart(*pair).sample((count,)) for pair in zip(self.prior.df, self.prior.scale, strict=True)]
+        covariances = [
+            InverseWishart(*pair).sample((count,)) for pair in zip(self.prior.df, self.prior.scale, strict=True)
+        ]
         return self.problem.coefficient_prior.sample((count,)), torch.stack(covariances, 1)
 
     def dense(self, coefficients):
@@ -202,7 +204,9 @@ def test_latent_cells_follow_the_dense_truncated_normal(sequential, effects):
     problem = Problem(replace(tiny.system, y=y, low=-limits, high=limits), tiny.prior, tiny.logdet, CPU)
     problem.sequential = sequential
     coefficients = torch.tensor([[-0.4, 0.3, -0.3, 0.2, 0.65, 0.3, 0.6, -0.35]], dtype=torch.float64)
-    covariances = torch.tensor([[[2.0, 0.9], [0.9, 3.0]], [[1.5, -0.5], [-0.5, 1.0]]]).double()[None, : len(tiny.prior.df)]
+    covariances = torch.tensor([[[2.0, 0.9], [0.9, 3.0]], [[1.5, -0.5], [-0.5, 1.0]]]).double()[
+        None, : len(tiny.prior.df)
+    ]
 
     matrix, mean = (part[0] for part in tiny.dense(coefficients))
     errors = torch.kron(covariances[0, 0], torch.eye(len(y)))
@@ -217,7 +221,9 @@ def test_latent_cells_follow_the_dense_truncated_normal(sequential, effects):
     exact = proposals[(proposals * flat[free].sign() > 0.5).all(1)]
 
     chains, noise = 300, Streams(0, range(300), (), CPU)
-    state = State(coefficients.repeat(chains, 1), covariances.repeat(chains, 1, 1, 1), problem.observed.repeat(chains, 1, 1))
+    state = State(
+        coefficients.repeat(chains, 1), covariances.repeat(chains, 1, 1, 1), problem.observed.repeat(chains, 1, 1)
+    )
     draws = []
     for _ in range(130):
         state = replace(state, moving=latent.draw_latent(problem, state, noise))

@@ -38,7 +38,9 @@ def matrix_of(spatial, point):
     total = sp.eye_array(spatial.rows * spatial.equations)
     for value, link in zip(point, spatial.links, strict=True):
         place = np.outer(np.eye(spatial.equations)[link.equation], np.eye(spatial.equations)[link.source])
-        total = total - value * sp.kron(place, sp.eye_array(spatial.rows) if link.operator is None else link.operator.to_sparse())
+        total = total - value * sp.kron(
+            place, sp.eye_array(spatial.rows) if link.operator is None else link.operator.to_sparse()
+        )
     return sp.csc_array(total)
 
 
@@ -52,7 +54,10 @@ def systems(W, M):
     return {
         "one": (Filter([Link(0, 0, W)], W.n), [[-0.9], [0.0], [0.45], [0.97]]),
         "recursive": (Filter([Link(0, 0, W), Link(1, 1, M), Link(0, 1)], W.n, 2), [[0.5, -0.3, 7.0]]),
-        "complex": (Filter([*own, Link(0, 1), Link(1, 0)], W.n, 2), [[0.5, 0.5, 0.45, -0.45], [0.75, 0.39, 0.09, -0.55]]),
+        "complex": (
+            Filter([*own, Link(0, 1), Link(1, 0)], W.n, 2),
+            [[0.5, 0.5, 0.45, -0.45], [0.75, 0.39, 0.09, -0.55]],
+        ),
         "three": (Filter([*own, *cycle], W.n, 3), [[0.5, 0.3, 0.5, -0.4, 0.6]]),
         "no-weights": (Filter([Link(0, 1), Link(1, 0)], W.n, 2), [[0.5, -0.9]]),
         "own-weights": (Filter([Link(0, 0, W), Link(1, 1, M), Link(0, 1), Link(1, 0)], W.n, 2), [[0.5, 0.4, 0.4, 0.5]]),
@@ -104,10 +109,15 @@ def test_large_sparse_weights_never_become_dense():
 def test_solves(kind, n):
     W = MAKERS[kind](n)
     spatial, (point,) = systems(W, W.scale_rows(np.linspace(0.5, 1, n)))["own-weights"]
-    phi, rhs = torch.tensor([point, np.multiply(point, 0.5).tolist()]).double(), torch.randn(3, 1, n, 2, dtype=torch.float64)
+    phi, rhs = (
+        torch.tensor([point, np.multiply(point, 0.5).tolist()]).double(),
+        torch.randn(3, 1, n, 2, dtype=torch.float64),
+    )
     torch.testing.assert_close(spatial.apply(phi, spatial.solve(phi, rhs)), rhs.expand(3, 2, n, 2))
     back = spatial.solve_transposed(phi[0], rhs[0, 0])
-    np.testing.assert_allclose(matrix_of(spatial, phi[0].numpy()).T @ back.T.flatten(), rhs[0, 0].T.flatten(), atol=1e-9)
+    np.testing.assert_allclose(
+        matrix_of(spatial, phi[0].numpy()).T @ back.T.flatten(), rhs[0, 0].T.flatten(), atol=1e-9
+    )
     if n == 30:
         assert torch.autograd.gradcheck(spatial.solve, (phi[0].requires_grad_(), rhs[0, 0].requires_grad_()))
 
@@ -123,4 +133,6 @@ def test_multipliers(kind, n, tolerance):
         np.testing.assert_allclose(found[0, s], effects.diagonal(axis1=1, axis2=2), atol=tolerance * (1 + 5 * s))
         np.testing.assert_allclose(found[1:, s], [effects.sum(2), effects.sum(1)], atol=1e-10)
     assert multipliers.is_exact == (n == 60)
-    np.testing.assert_allclose(multipliers.variances(point), np.einsum("gnaj,gnbj->gabn", inverse, inverse), atol=5 * tolerance)
+    np.testing.assert_allclose(
+        multipliers.variances(point), np.einsum("gnaj,gnbj->gabn", inverse, inverse), atol=5 * tolerance
+    )

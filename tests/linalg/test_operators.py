@@ -33,7 +33,10 @@ def stacked(*names):
 KINDS = BLOCKS | {
     "constant": stacked("sparse", "sparse"),
     "mixed": stacked("dense", "groups", "sparse"),
-    "merged": (PeriodOperator([SparseOperator(LINKS), SparseOperator(LINKS.T)]), sp.block_diag([LINKS, LINKS.T]).toarray()),
+    "merged": (
+        PeriodOperator([SparseOperator(LINKS), SparseOperator(LINKS.T)]),
+        sp.block_diag([LINKS, LINKS.T]).toarray(),
+    ),
 }
 
 

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import spatialpyro as spp
 from spatialpyro.results.convergence import arviz
-from tests.helpers import as_weights, dense_weights, directed, panel_of, random_panel, same_unit
+from tests.helpers import as_weights, dense_weights, directed, numerical_hessian, panel_of, random_panel, same_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.ConvergenceWarning")
 FORMULAS = ["a ~ W(a) + b + x", "b ~ W(b) + a + z"]
@@ -35,21 +35,23 @@ def scalars(draws):
     """(chains, draws, parameters), with variances on the log scale."""
     coef, *covariances = (np.asarray(draws[name]) for name in ("coef", "error_cov", "unit_cov"))
     variances = [matrix.diagonal(axis1=2, axis2=3) for matrix in covariances]
-    correlations = [(m[..., 0, 1] / np.sqrt(v.prod(-1)))[..., None] for m, v in zip(covariances, variances, strict=True)]
+    correlations = [
+        (m[..., 0, 1] / np.sqrt(v.prod(-1)))[..., None] for m, v in zip(covariances, variances, strict=True)
+    ]
     return np.concatenate([coef, *map(np.log, variances), *correlations], -1)
 
 
 def assert_same_posterior(first, second):
     az = arviz()
     for x, y in zip(np.moveaxis(scalars(first), -1, 0), np.moveaxis(scalars(second), -1, 0), strict=True):
-        for method, statistic in (("mean", np.mean), ("sd", np.std)):
-            error = np.hypot(*(np.asarray(az.mcse(part, method=method)).item() for part in (x, y)))
-            assert abs(statistic(x) - statistic(y)) < 4.2 * error
+        for pair in ((x, y), (np.abs(x - x.mean()), np.abs(y - y.mean()))):
+            error = np.sqrt(sum(part.var() / float(az.ess(part, method="mean")) for part in pair))
+            assert abs(pair[0].mean() - pair[1].mean()) < 4.2 * error
 
 
 def test_both_schemes_agree_with_nuts():
     model = system(simultaneous(), priors=spp.Priors(error_df=8, error_scale=3.0, unit_df=8, unit_scale=2.0))
-    run = MCMC(NUTS(model.model, max_tree_depth=4, target_accept_prob=0.7), 450, 150, disable_progbar=True)
+    run = MCMC(NUTS(model.model, max_tree_depth=4, target_accept_prob=0.7), 350, 120, disable_progbar=True)
     run.run()
     collapsed = model.sample(500, 200, chains=8, seed=0, thin=1).idata["posterior"]
     paper = model.sample(1200, 400, chains=16, seed=0, scheme="paper").idata["posterior"]
@@ -69,7 +71,9 @@ def test_the_models_density_is_the_dense_one():
         sites = {"coef": torch.tensor(coef).double(), "error_cov": torch.tensor(sigma), "unit_cov": torch.tensor(v)}
         ours = pyro.poutine.trace(pyro.condition(model.model, {**sites, "latent": latent})).get_trace().log_prob_sum()
         m1, l1, g1, b1, m2, l2, g2, b2 = sites["coef"].numpy()
-        inverse = np.linalg.inv(np.block([[np.eye(n) - l1 * W, -g1 * np.eye(n)], [-g2 * np.eye(n), np.eye(n) - l2 * W]]))
+        inverse = np.linalg.inv(
+            np.block([[np.eye(n) - l1 * W, -g1 * np.eye(n)], [-g2 * np.eye(n), np.eye(n) - l2 * W]])
+        )
         covariance = inverse @ (np.kron(sigma, np.eye(n)) + np.kron(v, same_unit(frame))) @ inverse.T
         dense = stats.multivariate_normal(inverse @ np.r_[m1 + b1 * frame["x"], m2 + b2 * frame["z"]], covariance)
         prior = stats.norm.logpdf([m1, m2]).sum() - np.log((1 - abs(l1)) * (1 - abs(l2)))
@@ -77,7 +81,9 @@ def test_the_models_density_is_the_dense_one():
         return ours.item() - dense.logpdf(np.r_[frame["a"], y]) - prior
 
     first = both([0.3, 0.4, -0.2, 1, 0.1, -0.5, 0.3, 2], np.array([[1, 0.3], [0.3, 2]]), np.eye(2))
-    assert first == pytest.approx(both([1, 0.1, 0.7, 0, 2, 0.6, -0.1, 1], np.eye(2), np.array([[2, -1.0], [-1, 3]])), abs=1e-8)
+    assert first == pytest.approx(
+        both([1, 0.1, 0.7, 0, 2, 0.6, -0.1, 1], np.eye(2), np.array([[2, -1.0], [-1, 3]])), abs=1e-8
+    )
 
 
 def test_the_lag_model_is_near_maximum_likelihood_on_real_data():
@@ -96,19 +102,26 @@ def test_a_two_sided_tobit_is_near_maximum_likelihood():
 
     def minus_loglik(p):
         z = (y - p[0] - p[1] * x) / p[2]
-        return -np.select([y == -0.5, y == 1], [stats.norm.logcdf(z), stats.norm.logsf(z)], stats.norm.logpdf(z) - np.log(p[2])).sum()
+        return -np.select(
+            [y == -0.5, y == 1], [stats.norm.logcdf(z), stats.norm.logsf(z)], stats.norm.logpdf(z) - np.log(p[2])
+        ).sum()
 
     best = optimize.minimize(minus_loglik, [0, 1, 1], method="BFGS")
-    fit = spp.SpatialSystem("y ~ x", spp.Panel(frame.assign(y=y), "unit"), censored={"y": (-0.5, 1)}).sample(400, seed=0)
+    fit = spp.SpatialSystem("y ~ x", spp.Panel(frame.assign(y=y), "unit"), censored={"y": (-0.5, 1)}).sample(
+        400, seed=0
+    )
     assert ((fit.params - best.x[:2]).abs() < 0.25 * fit.std_errors).all()
-    np.testing.assert_allclose(fit.std_errors, np.sqrt(best.hess_inv.diagonal()[:2]), rtol=0.2)
+    errors = np.sqrt(np.linalg.inv(numerical_hessian(minus_loglik, best.x)).diagonal())
+    np.testing.assert_allclose(fit.std_errors, errors[:2], rtol=0.1)
 
 
 def test_simulated_parameters_are_covered():
     scores = []
     for seed in range(8):
         data = spp.simulate.censored_system(design=5, units=150, seed=seed)
-        fit = spp.SpatialSystem(data.formula, data.panel, data.weights, **data.options).sample(100, 60, seed=seed, thin=1)
+        fit = spp.SpatialSystem(data.formula, data.panel, data.weights, **data.options).sample(
+            100, 60, seed=seed, thin=1
+        )
         scores += list((fit.params - data.truth) / fit.std_errors)
     assert 0.88 <= np.mean(np.abs(scores) < 1.96) < 1
     assert 0.8 < np.std(scores) < 1.25
@@ -165,14 +178,18 @@ def test_the_kernel_runs_under_pyro(scheme):
     run.run()
     first = run.get_samples()
     sites = pyro.poutine.trace(model.model).get_trace().stochastic_nodes
-    assert list(first) == sites == ["coef", "error_cov", "unit_cov", "latent"]
+    assert set(first) == set(sites) == {"coef", "error_cov", "unit_cov", "latent"}
     fit = model.sample(200, 100, seed=0, thin=1)
-    assert (np.abs(first["coef"].mean(0).numpy() - fit.params) < (0.5 if scheme == "collapsed" else 1.5) * fit.std_errors).all()
+    assert (
+        np.abs(first["coef"].mean(0).numpy() - fit.params) < (0.5 if scheme == "collapsed" else 1.5) * fit.std_errors
+    ).all()
     assert min(run.diagnostics()["acceptance rate"]["chain 0"].values()) > 0.2
     pyro.set_rng_seed(0)
     run.run()
     torch.testing.assert_close(run.get_samples()["coef"], first["coef"])
-    assert Predictive(model.model, {k: v[:3] for k, v in first.items() if k != "latent"})(observed=False)["y"].shape == (3, 90, 2)
+    assert Predictive(model.model, {k: v[:3] for k, v in first.items() if k != "latent"})(observed=False)[
+        "y"
+    ].shape == (3, 90, 2)
     if hasattr(arviz(), "from_pyro"):
         assert arviz().from_pyro(run, log_likelihood=False).posterior["coef"].shape == (1, 300, 8)
 

@@ -94,7 +94,10 @@ def test_a_ring_follows_the_given_order():
 
 def haversine(frame):
     lat, lon = np.radians(frame["lat"].to_numpy()), np.radians(frame["lon"].to_numpy())
-    half = np.sin((lat[:, None] - lat) / 2) ** 2 + np.outer(np.cos(lat), np.cos(lat)) * np.sin((lon[:, None] - lon) / 2) ** 2
+    half = (
+        np.sin((lat[:, None] - lat) / 2) ** 2
+        + np.outer(np.cos(lat), np.cos(lat)) * np.sin((lon[:, None] - lon) / 2) ** 2
+    )
     return 2 * 6371.0088 * np.arcsin(np.sqrt(half))
 
 
@@ -109,9 +112,13 @@ def test_distances(columns):
     np.testing.assert_allclose(weights.knn(panel, 3, **raw).to_frame(), nearest)
     np.testing.assert_allclose(weights.band(panel, cutoff, **raw).to_frame(), distance <= cutoff)
     np.testing.assert_allclose(weights.inverse_distance(panel, power=2, **raw).to_frame(), distance**-2)
-    np.testing.assert_allclose(weights.inverse_distance(panel, cutoff=cutoff, **raw).to_frame(), (distance <= cutoff) / distance)
+    np.testing.assert_allclose(
+        weights.inverse_distance(panel, cutoff=cutoff, **raw).to_frame(), (distance <= cutoff) / distance
+    )
     if "lat" in columns:
-        np.testing.assert_allclose(weights.inverse_distance(panel, units="miles", **raw).to_frame(), 1.609344 / distance)
+        np.testing.assert_allclose(
+            weights.inverse_distance(panel, units="miles", **raw).to_frame(), 1.609344 / distance
+        )
 
 
 def test_identical_coordinates():
@@ -119,7 +126,13 @@ def test_identical_coordinates():
     raw = {"x": "x", "y": "y", "normalize": None}
     with pytest.warns(spp.SpatialWarning, match="3 units share .* taken as 1,"):
         assert weights.inverse_distance(panel, **raw).to_frame().loc["a"].tolist() == [0, 1, 1, 0.5, 0.25]
-    assert weights.inverse_distance(panel, min_distance=4, cutoff=3, **raw).to_frame().loc["a"].tolist() == [0, 0.25, 0.25, 0.25, 0]
+    assert weights.inverse_distance(panel, min_distance=4, cutoff=3, **raw).to_frame().loc["a"].tolist() == [
+        0,
+        0.25,
+        0.25,
+        0.25,
+        0,
+    ]
     nearest = weights.knn(panel, 1, **raw).to_frame()
     assert nearest.loc["a"].tolist() == [0, 0.5, 0.5, 0, 0]
     assert nearest.loc["d"].tolist() == [0.25, 0.25, 0.25, 0, 0.25]

@@ -75,7 +75,9 @@ class CollapsedScheme:
         problem, k, accepted = self.problem, self.problem.slopes, {}
         moments, spillovers, covariances = problem.moments(state.moving), state.coefficients[:, k:], state.covariances
         if problem.gammas:
-            spillovers, covariances, root, accepted["joint"] = self._ridge(moments, spillovers, covariances, tuning, noise)
+            spillovers, covariances, root, accepted["joint"] = self._ridge(
+                moments, spillovers, covariances, tuning, noise
+            )
         else:
             root = self._root(moments, inverse(strata_covariances(problem, covariances))[:, None])[:, 0]
         if problem.spillovers:
@@ -97,7 +99,9 @@ class CollapsedScheme:
             if sweep == 0:
                 covariances = self._through_effects(State(coefficients, covariances, state.moving), scatter, noise)
         state = State(coefficients, covariances, state.moving)
-        return (State(coefficients, covariances, draw_latent(problem, state, noise)) if problem.cells else state), accepted
+        return (
+            State(coefficients, covariances, draw_latent(problem, state, noise)) if problem.cells else state
+        ), accepted
 
     def _root(self, moments: Tensor, precisions: Tensor) -> Tensor:
         """R such that the log posterior is −‖R′(θ, −1)‖²/2 in θ, for (chains, candidates, strata, G, G) precisions.
@@ -185,7 +189,9 @@ class CollapsedScheme:
         proposed = inverse_wishart(cholesky(scales)[:, None], chi_squared, normal)
         candidates = torch.cat([current.flatten(-2)[:, None], self.unmixing @ proposed.flatten(-2)], 1)
         precisions, logdets = _inverse_and_logdet((self.weighed @ candidates).unflatten(-1, shape))
-        against = torch.cat([scatter[:, 1:], self.problem.prior.scale[1:].expand(len(scales), 1, *shape), -scales[:, 1:]], 1)
+        against = torch.cat(
+            [scatter[:, 1:], self.problem.prior.scale[1:].expand(len(scales), 1, *shape), -scales[:, 1:]], 1
+        )
         penalty = (precisions.flatten(2) @ against.flatten(1)[..., None])[..., 0] + logdets @ self.powers
         index = _choose(-0.5 * penalty, noise)
         return _pick(candidates, index).unflatten(-1, shape), index > 0

@@ -93,7 +93,11 @@ def as_state(problem: Problem, point: Tensors) -> State:
 
 def as_point(problem: Problem, state: State) -> Tensors:
     """The least that fixes a state."""
-    return {"coefficients": state.coefficients, "covariances": state.covariances, "latent": problem.latent(state.moving)}
+    return {
+        "coefficients": state.coefficients,
+        "covariances": state.covariances,
+        "latent": problem.latent(state.moving),
+    }
 
 
 @torch.inference_mode()
@@ -147,7 +151,9 @@ def next_segment(run: Run, settings: Settings) -> Segment | None:
     length = lengths[len(run.warm)] if is_warmup else min(remaining, math.ceil(_SEGMENT / run.thin))
     number, thin = len(run.warm) + len(run.kept), 1 if is_warmup else run.thin
     first = run.count(run.warm + run.kept)
-    return Segment(settings, number, first, length, is_warmup, thin, run.period, range(settings.chains), run.point, run.tuning)
+    return Segment(
+        settings, number, first, length, is_warmup, thin, run.period, range(settings.chains), run.point, run.tuning
+    )
 
 
 def record(scheme: Scheme, run: Run, segment: Segment, point: Tensors, draws: Tensors) -> None:
@@ -163,7 +169,9 @@ def record(scheme: Scheme, run: Run, segment: Segment, point: Tensors, draws: Te
     run.point, run.warm = point, [*run.warm, draws]
     history = joined(run.warm)
     rates = {name: value.mean(1) for name, value in draws.items() if name.startswith(RATE)}
-    run.tuning = scheme.tune(as_state(scheme.problem, point), run.tuning, history["coefficients"], rates, segment.length)
+    run.tuning = scheme.tune(
+        as_state(scheme.problem, point), run.tuning, history["coefficients"], rates, segment.length
+    )
     if run.count(run.warm) == segment.settings.warmup:
         late = {name: value[:, segment.settings.warmup * 2 // 5 :] for name, value in history.items()}
         run.period = scheme.settle({n.removeprefix(RATE): v.mean(1) for n, v in late.items() if n.startswith(RATE)})

@@ -107,4 +107,5 @@ class SystemKernel(MCMCKernel):
     def diagnostics(self) -> dict[str, Any]:
         """Acceptance rates after the warm-up, and the sweeps per draw."""
         run = self._begin()
-        return {"acceptance rate": dict(self._rates), "sweeps per draw": run.thin}
+        # ArviZ expects a list of divergences, which only Hamiltonian kernels have.
+        return {"acceptance rate": dict(self._rates), "sweeps per draw": run.thin, "divergences": []}

@@ -113,7 +113,9 @@ def sweep_cells(
                     curvature -= own_shared[k, a] * c[a]
                 for link in range(first, last):
                     q, w, u = feeds[link], weights[link], np.uint64(units[feeds[link]])
-                    fed += w * (by_row[q, 0] - by_unit[u, 0] - lam * (p_gg * by_row[q, 1] - by_unit[u, 2] * by_unit[u, 1]))
+                    fed += w * (
+                        by_row[q, 0] - by_unit[u, 0] - lam * (p_gg * by_row[q, 1] - by_unit[u, 2] * by_unit[u, 1])
+                    )
                     squares += w * w * (p_gg - by_unit[u, 2])
             else:
                 for link in range(first, last):

@@ -1,0 +1,152 @@
+"""Specification tests. Each returns statistics with their degrees of freedom and p-values."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from spatialpyro.inference.covariance import Meat
+from spatialpyro.inference.linear import LinearFit, moment_whitener, orthonormal, regress
+from spatialpyro.linalg import traces
+from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.panel import Units
+
+
+class Statistic(NamedTuple):
+    """A test's outcome."""
+
+    value: float
+    df: int
+    pvalue: float
+
+
+Outcome = Statistic | str  # text says why the test does not exist
+
+
+def chi_squared(value: Tensor | float, df: int) -> Statistic:
+    """Against χ²(df)."""
+    return Statistic(float(value), df, float(stats.chi2.sf(float(value), df)))
+
+
+def _normal(z: Tensor) -> Statistic:
+    return Statistic(float(z), 1, float(2 * stats.norm.sf(abs(float(z)))))
+
+
+def spatial_tests(fit: LinearFit, operator: Operator, units: Units | None, levels: Tensor) -> dict[str, Outcome]:
+    """Moran's I of the residuals and, after OLS, the LM tests of Anselin, Bera, Florax and Yoon (1996).
+
+    With ``units`` the fit is a within regression, and ``levels`` is the outcome before that transform. After 2SLS,
+    Moran's I has the variance of Anselin and Kelejian (1997).
+    """
+
+    def project(x: Tensor) -> Tensor:
+        return x if units is None else units.within(x)
+
+    def symmetric(x: Tensor) -> Tensor:
+        return project(operator @ x + operator.apply(x, transpose=True)) / 2
+
+    halves = [traces.symmetrised(operator)]
+    trace = float((traces.plain_traces(halves) if units is None else traces.within_traces(halves, units))[0, 0])
+    e, rows = fit.residuals[:, None], len(fit.y) - (0 if units is None else units.count)
+    variance, lagged = e.square().sum() / rows, symmetric(e)
+    error_score = (e * lagged).sum() / variance
+    if not fit.is_ols:
+        estimation = (fit.influence @ (fit.z.T @ lagged)).square().sum() / variance
+        return {"moran_z": _normal(error_score / (2 * trace + 4 * estimation).sqrt())}
+
+    df, moved = rows - fit.z.shape[1], symmetric(fit.basis)
+    inner = fit.basis.T @ moved
+    mean, second = -inner.trace(), trace - 2 * moved.square().sum() + inner.square().sum()
+    spread = 2 * (df * second - mean.square()) / (df**2 * (df + 2))
+    if not spread > 1e-12 * trace / df**2:
+        return {"moran_z": "the weights act on the residuals as a constant"}
+    lag = project(operator @ levels[:, None])
+    expected = lag - project(operator @ e)
+    signal = (expected - fit.basis @ (fit.basis.T @ expected)).square().sum() / variance
+    lag_score, information = (e * lag).sum() / variance, signal + 2 * trace
+    found: dict[str, Outcome] = {
+        "moran_z": _normal((error_score / rows - mean / df) / spread.sqrt()),
+        "lm_error": chi_squared(error_score.square() / (2 * trace), 1),
+        "lm_lag": chi_squared(lag_score.square() / information, 1),
+    }
+    if signal < 1e-9 * trace:
+        return found | {"robust_lm_lag": "without informative regressors, a lag and an error cannot be told apart"}
+    robust_lag, share = (lag_score - error_score).square() / signal, 2 * trace / information
+    return found | {
+        "robust_lm_error": chi_squared((error_score - share * lag_score).square() / (2 * trace * (1 - share)), 1),
+        "robust_lm_lag": chi_squared(robust_lag, 1),
+        "lm_sarma": chi_squared(robust_lag + error_score.square() / (2 * trace), 2),
+    }
+
+
+def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> Outcome:
+    """Koenker's (1981) studentised test of the squared residuals on x.
+
+    With ``units`` they are within residuals. Those are dependent inside a unit, so the score is clustered.
+    """
+    squares = residuals.square()
+    if units is not None:
+        periods = units.sizes[units.codes]
+        squares, x = (squares * periods / (periods - 1))[periods > 1], x[periods > 1]
+        units = Units(units.codes[periods > 1], units.sizes)
+    basis, centred = orthonormal(x - x.mean(0), x.norm(dim=0)), squares - squares.mean()
+    if basis.shape[1] == 0:
+        return "there is no regressor for the variance to depend on"
+    score = basis.T @ centred
+    if units is None:
+        return chi_squared(score.square().sum() / centred.square().mean(), basis.shape[1])
+    if units.count <= 2 * basis.shape[1]:
+        return "there are too few units for so many regressors"
+    return chi_squared(
+        score @ torch.linalg.pinv(Meat(units)(basis * centred[:, None]), hermitian=True) @ score, basis.shape[1]
+    )
+
+
+def first_stage(endogenous: Tensor, exogenous: Tensor, basis: Tensor, absorbed: int) -> list[Outcome]:
+    """For each endogenous column, the F test of the instruments that are not among the exogenous terms."""
+    included = orthonormal(exogenous)
+    excluded = orthonormal(basis - included @ (included.T @ basis), basis.norm(dim=0) * 1e3)
+    rest = endogenous - included @ (included.T @ endogenous)
+    explained, df = (excluded.T @ rest).square().sum(0), excluded.shape[1]
+    free = len(basis) - absorbed - included.shape[1] - df
+    if df == 0 or free <= 0:
+        return ["there are as many instruments as rows, or none beyond the exogenous terms"] * endogenous.shape[1]
+    values = (explained / df / ((rest.square().sum(0) - explained).clamp(min=1e-300) / free)).tolist()
+    return [Statistic(value, df, float(stats.f.sf(value, df, free))) for value in values]
+
+
+def overidentification(fit: LinearFit, meat: Meat | None, absorbed: int) -> Outcome:
+    """Sargan's test or, given the moments' ``meat``, Hansen's J at the efficient estimate."""
+    df = fit.basis.shape[1] - fit.z.shape[1]
+    if df == 0:
+        return "the model is exactly identified"
+    first = regress(fit.y, fit.z, fit.basis)
+    if meat is None:
+        e = first.residuals
+        return chi_squared((len(e) - absorbed) * (fit.basis.T @ e).square().sum() / e.square().sum(), df)
+    whitener = moment_whitener(first, meat)
+    if whitener is None:
+        return "there are too few clusters for so many instruments"
+    return chi_squared(
+        (whitener @ (fit.basis.T @ regress(fit.y, fit.z, fit.basis, whitener).residuals)).square().sum(), df
+    )
+
+
+def contrast(gap: Tensor, covariance: Tensor, reference: Tensor, rank: int) -> Outcome:
+    """A Hausman test that inverts the ``rank`` largest eigenvalues of ``covariance`` relative to ``reference``.
+
+    Measuring them against the consistent estimator's covariance keeps the test free of the units of measure.
+    """
+    if rank <= 0:
+        return "the two estimators coincide, so there is nothing to test"
+    root, failed = torch.linalg.cholesky_ex(reference)
+    if failed:
+        return "the fixed-effects covariance is not positive definite"
+    half = torch.linalg.solve_triangular(root, torch.cat([covariance, gap[:, None]], 1), upper=False)
+    values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(root, half[:, :-1].T, upper=False))
+    if values[-rank] <= 1e-13:
+        return "the covariance of the difference has too few positive eigenvalues"
+    return chi_squared(((vectors[:, -rank:].T @ half[:, -1]).square() / values[-rank:]).sum(), rank)

@@ -1,0 +1,93 @@
+"""Running independent tasks here, on a ``concurrent.futures`` executor, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import pickle
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from spatialpyro.errors import OptionError
+
+T = TypeVar("T")
+_KEPT = 2  # jobs whose data a worker process remembers
+_received: OrderedDict[str, Any] = OrderedDict()
+
+
+def _run(token: str, payload: bytes | None, function: Callable[..., Any], task: bytes) -> bytes | None:
+    """In a worker: run a task on the job's data, or return None to ask for them.
+
+    Everything travels as bytes, which keeps torch from moving the caller's tensors into shared memory.
+    """
+    if token not in _received:
+        if payload is None:
+            return None
+        _received[token] = pickle.loads(payload)
+    data = _received[token]
+    while len(_received) > _KEPT:
+        _received.popitem(last=False)
+    return pickle.dumps(function(data, pickle.loads(task)))
+
+
+class Tasks:
+    """``map(function, tasks)`` is ``[function(data, task) for task in tasks]``. A worker receives ``data`` once.
+
+    ``function`` must be importable. The executor stays open: it is the caller's.
+    """
+
+    def __init__(self, executor: Any, data: Any) -> None:
+        self.executor, self.data, self._token = executor, data, uuid.uuid4().hex
+        self._is_dask = hasattr(executor, "scatter") and hasattr(executor, "submit")
+        if executor is not None and not self._is_dask and not isinstance(executor, Executor):
+            raise OptionError(f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}.")
+        self._payload: Any = None
+
+    def __enter__(self) -> Tasks:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._payload = None  # Dask frees the data with their last future
+
+    def map(self, function: Callable[[Any, Any], T], tasks: Sequence[Any]) -> list[T]:
+        """The results, in order."""
+        if self.executor is None:
+            return [function(self.data, task) for task in tasks]
+        if isinstance(self.executor, ThreadPoolExecutor):
+            return _gathered([self.executor.submit(function, self.data, task) for task in tasks])
+        packed = [pickle.dumps(task) for task in tasks]
+        results = self._on_dask(function, packed) if self._is_dask else self._on_pool(function, packed)
+        return [pickle.loads(result) for result in results]
+
+    def _on_dask(self, function: Callable[..., Any], tasks: list[bytes]) -> list[bytes]:
+        if self._payload is None:
+            # Scattered data are lost with their workers, whereas the scheduler can run a task again.
+            self._payload = self.executor.submit(bytes, pickle.dumps(self.data), key=f"spatialpyro-data-{self._token}")
+        return _gathered(
+            [self.executor.submit(_run, self._token, self._payload, function, task, pure=False) for task in tasks]
+        )
+
+    def _on_pool(self, function: Callable[..., Any], tasks: list[bytes]) -> list[bytes]:
+        """A pool does not say which worker takes a task, so the data go along only after a worker has asked for them."""
+        results: dict[int, bytes] = {}
+        supplied = 0
+        while waiting := [i for i in range(len(tasks)) if i not in results]:
+            if supplied and self._payload is None:
+                self._payload = pickle.dumps(self.data)
+            futures = [
+                self.executor.submit(_run, self._token, self._payload if rank < supplied else None, function, tasks[i])
+                for rank, i in enumerate(waiting)
+            ]
+            results |= {i: result for i, result in zip(waiting, _gathered(futures), strict=True) if result is not None}
+            supplied = getattr(self.executor, "_max_workers", len(tasks))
+        return [results[i] for i in range(len(tasks))]
+
+
+def _gathered(futures: list[Any]) -> list[Any]:
+    try:
+        return [future.result() for future in futures]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise

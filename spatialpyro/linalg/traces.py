@@ -1,0 +1,200 @@
+"""Exact traces of products of weights, on the host, without forming what group sums keep implicit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from spatialpyro.linalg.groups import GroupOperator
+from spatialpyro.linalg.memory import require_memory
+from spatialpyro.linalg.operators import Block, DenseOperator, Operator
+from spatialpyro.linalg.panel import Units
+from spatialpyro.linalg.tensors import host, tensor
+
+_TILE = 384
+
+
+def _inner(a: Any, b: Any) -> float:
+    if not sp.issparse(a):
+        return float(np.einsum("ij,ij->", a, b)) if not sp.issparse(b) else _inner(b, a)
+    return float(a.data @ a.data if a is b else a.multiply(b).sum())
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """core + left · right. The core is sparse or dense, and the two thin factors, if any, are sparse."""
+
+    core: Any
+    thin: tuple[tuple[Any, Any], ...] = ()
+
+    @classmethod
+    def of(cls, block: Block) -> Matrix:
+        """A block's entries."""
+        if isinstance(block, GroupOperator):
+            return cls(sp.diags_array(block.own, format="csr"), ((block.spread, block.gather),))
+        return cls(block.to_dense() if isinstance(block, DenseOperator) else block.to_sparse())
+
+    def transposed(self) -> Matrix:
+        """A′."""
+        return Matrix(self.core.T, tuple((right.T, left.T) for left, right in self.thin))
+
+    def __add__(self, other: Matrix) -> Matrix:
+        return Matrix(self.core + other.core, self.thin + other.thin)
+
+    def gram(self) -> Matrix:
+        """A′A."""
+        core = self.core
+        if sp.issparse(core) and core.nnz > 0.03 * core.shape[0] ** 2 and not self.thin:
+            core = core.toarray()
+        thin = [(core.T @ left, right) for left, right in self.thin]
+        thin += [(r1.T, l1.T @ core + sum((l1.T @ l2) @ r2 for l2, r2 in self.thin)) for l1, r1 in self.thin]
+        product = core.T @ core
+        return Matrix(product.T if sp.issparse(product) and product.format == "csc" else product, tuple(thin))
+
+    def mapped(self, rows: Any, columns: Any) -> Matrix:
+        """rows′ A columns, for sparse maps."""
+        return Matrix(
+            rows.T @ self.core @ columns, tuple((rows.T @ left, right @ columns) for left, right in self.thin)
+        )
+
+    def scaled(self, factors: np.ndarray) -> Matrix:
+        """diag(factors) A diag(factors)."""
+        diagonal = sp.diags_array(factors, format="csr")
+        if not sp.issparse(self.core) or self.thin:
+            return self.mapped(diagonal, diagonal)
+        core = sp.csr_array(self.core)
+        values = core.data * np.repeat(factors, np.diff(core.indptr)) * factors[core.indices]
+        return Matrix(sp.csr_array((values, core.indices, core.indptr), shape=core.shape))
+
+    def inner(self, other: Matrix) -> float:
+        """Σ_ij A_ij B_ij."""
+        total = _inner(self.core, other.core)
+        for one, two in ((self, other), (other, self)):
+            total += sum(_inner(left.T @ one.core, right) for left, right in two.thin)
+        return total + sum(_inner(l1.T @ l2, r1 @ r2.T) for l1, r1 in self.thin for l2, r2 in other.thin)
+
+
+def _by_period(operator: Operator, name: str, compute: Callable[[Block], Any]) -> list[Any]:
+    return [block.cached((name,), partial(compute, block)) for block in operator.blocks]
+
+
+def column_squares(operator: Operator) -> np.ndarray:
+    """diag(W′W)."""
+
+    def compute(block: Block) -> np.ndarray:
+        if isinstance(block, DenseOperator):
+            matrix, weights = tensor(block.matrix), tensor(block.scale**2)
+            parts = (weights[i : i + 16] @ matrix[i : i + 16].square() for i in range(0, block.n, 16))
+            return host(reduce(torch.add, parts))
+        if isinstance(block, GroupOperator):
+            squares = block.gather.power(2).T @ block.spread.power(2).sum(axis=0)
+            return squares + block.own * (2 * block.diagonal() - block.own)
+        matrix = block.to_sparse()
+        return np.bincount(matrix.indices, matrix.data**2, block.n)
+
+    return np.concatenate(_by_period(operator, "column squares", compute))
+
+
+def symmetrised(operator: Operator) -> list[Matrix]:
+    """(W + W′)/2 for each period."""
+
+    def compute(block: Block) -> Matrix:
+        half = Matrix.of(block.scale_rows(np.full(block.n, 0.5)))
+        return half + half.transposed()
+
+    return _by_period(operator, "symmetrised", compute)
+
+
+def squared(operator: Operator) -> list[Matrix]:
+    """W′W for each period."""
+
+    def compute(block: Block) -> Matrix:
+        if isinstance(block, DenseOperator):
+            require_memory(40 * block.n**2, "W′W for these dense weights", "Use a cutoff, or heteroskedastic=True.")
+        return Matrix.of(block).gram()
+
+    return _by_period(operator, "squared", compute)
+
+
+def diagonal_matrix(values: np.ndarray, sizes: Sequence[int]) -> list[Matrix]:
+    """diag(values) for each period. Equal periods share one matrix."""
+    made: dict[bytes, Matrix] = {}
+    parts = np.split(values, np.cumsum(sizes)[:-1])
+    return [made.setdefault(part.tobytes(), Matrix(sp.diags_array(part, format="csr"))) for part in parts]
+
+
+def _table(matrices: Sequence[Matrix]) -> np.ndarray:
+    table = np.zeros((len(matrices),) * 2)
+    for r, s in zip(*np.triu_indices(len(matrices)), strict=True):
+        table[r, s] = table[s, r] = matrices[r].inner(matrices[s])
+    return table
+
+
+def _periods(forms: Sequence[Sequence[Matrix]], values: np.ndarray) -> list[tuple[tuple[Matrix, ...], np.ndarray]]:
+    ends = np.cumsum([matrix.core.shape[0] for matrix in forms[0]])
+    return list(zip(zip(*forms, strict=True), np.split(values, ends[:-1]), strict=True))
+
+
+def plain_traces(forms: Sequence[Sequence[Matrix]]) -> np.ndarray:
+    """tr(B_r B_s) for symmetric block-diagonal matrices, each given by period."""
+    tables: dict[tuple[int, ...], np.ndarray] = {}
+    total = np.zeros((len(forms),) * 2)
+    for period in zip(*forms, strict=True):
+        key = tuple(map(id, period))
+        tables[key] = tables[key] if key in tables else _table(period)
+        total += tables[key]
+    return total
+
+
+def unit_traces(forms: Sequence[Sequence[Matrix]], weights: np.ndarray, units: Units | None) -> np.ndarray:
+    """tr(B_r Ω B_s Ω), where Ω is weights × weights′ between the rows of one unit, and zero elsewhere."""
+    periods = _periods(forms, weights)
+    if units is None:
+        return np.sum([_table([matrix.scaled(part) for matrix in period]) for period, part in periods], axis=0)
+    maps = [
+        sp.csr_array((part, codes, np.arange(len(codes) + 1)), shape=(len(codes), units.count))
+        for (_, part), (_, codes) in zip(periods, _periods(forms, host(units.codes)), strict=True)
+    ]
+    return _table([reduce(Matrix.__add__, map(Matrix.mapped, form, maps, maps)) for form in forms])
+
+
+def within_traces(forms: Sequence[Sequence[Matrix]], units: Units) -> np.ndarray:
+    """tr(Q0 B_r Q0 B_s)."""
+    count = len(forms[0])
+    if len(units.codes) == count * units.count and all(matrix is form[0] for form in forms for matrix in form):
+        return plain_traces(forms) * (count - 1) / count
+    shares = host(units.sizes[units.codes]) ** -0.5
+    cross = sum(
+        _table([matrix.mapped(sp.diags_array(part), sp.eye_array(len(part))) for matrix in period])
+        for period, part in _periods(forms, shares)
+    )
+    return plain_traces(forms) - 2 * cross + unit_traces(forms, shares, units)
+
+
+def dense_unit_traces(blocks: Sequence[DenseOperator], weights: Tensor) -> np.ndarray:
+    """`unit_traces` of constant, dense, symmetrised weights, tile by tile and with no copy of them.
+
+    ``weights`` is N × T.
+    """
+    n, weights = blocks[0].n, weights.cpu()
+    total = weights.new_zeros((len(blocks),) * 2)
+    matrices = [(tensor(block.matrix), tensor(block.scale)[:, None] * weights) for block in blocks]
+    for i in range(0, n, _TILE):
+        for j in range(i, n, _TILE):
+            rows, columns = slice(i, i + _TILE), slice(j, j + _TILE)
+            tiles = [
+                (scaled[rows] @ weights[columns].T)
+                .mul_(matrix[rows, columns])
+                .add_((scaled[columns] @ weights[rows].T).mul_(matrix[columns, rows]).T)
+                for matrix, scaled in matrices
+            ]
+            products = torch.stack([a.flatten().dot(b.flatten()) for a in tiles for b in tiles])
+            total += (0.25 if i == j else 0.5) * products.view_as(total)
+    return host(total)
