@@ -3,27 +3,37 @@
 from spatialpyro import datasets, distributions, errors, simulate, weights
 from spatialpyro._version import __version__
 from spatialpyro.data.panel import Panel
+from spatialpyro.data.syntax import translog
 from spatialpyro.errors import ConvergenceWarning, SpatialError, SpatialWarning
+from spatialpyro.models.hausman_taylor import SpatialHausmanTaylor
+from spatialpyro.models.heterogeneous import HeterogeneousSAR
+from spatialpyro.models.levinsohn_petrin import LevinsohnPetrin
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.regression import SpatialRegression
 from spatialpyro.models.system import SpatialSystem
+from spatialpyro.results.compare import compare
 from spatialpyro.results.hypotheses import TestResult
 from spatialpyro.results.tables import Summary
 
 __all__ = [
     "ConvergenceWarning",
+    "HeterogeneousSAR",
+    "LevinsohnPetrin",
     "Panel",
     "Priors",
     "SpatialError",
+    "SpatialHausmanTaylor",
     "SpatialRegression",
     "SpatialSystem",
     "SpatialWarning",
     "Summary",
     "TestResult",
     "__version__",
+    "compare",
     "datasets",
     "distributions",
     "errors",
     "simulate",
+    "translog",
     "weights",
 ]

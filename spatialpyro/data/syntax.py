@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -124,3 +125,16 @@ def peel_lags(node: ast.expr, matrices: Collection[str]) -> tuple[tuple[str, ...
         lags.append(str(called(node)))
         node = node.args[0]
     return tuple(lags), node
+
+
+def translog(inputs: Sequence[str]) -> str:
+    """The terms of a translog function: the inputs, which are usually logs, with their squares and cross-products.
+
+    Example:
+        >>> spp.translog(["log(k)", "l"])
+        'log(k) + l + I(log(k) ** 2) + I(l ** 2) + log(k):l'
+    """
+    if isinstance(inputs, str) or not inputs or len(set(inputs)) < len(inputs):
+        raise FormulaError("translog takes a list of different terms, such as ['log(capital)', 'log(labour)'].")
+    products = [f"{a}:{b}" for a, b in combinations(inputs, 2)]
+    return " + ".join([*inputs, *(f"I({name} ** 2)" for name in inputs), *products])

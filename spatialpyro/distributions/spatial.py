@@ -116,6 +116,29 @@ class FilteredNormal(TorchDistribution):
         return self.loc + self.spatial.solve(self.coefficients, errors)
 
 
+class ErrorFiltered(TorchDistribution):
+    """L(φ) y = loc + u, where u follows ``errors``: a lag and a spatial error together."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    support = constraints.independent(constraints.real, 2)
+    has_rsample = True
+
+    def __init__(self, loc: Tensor, coefficients: Tensor, logdet: LogDet, errors: FilteredNormal) -> None:
+        self.loc, self.coefficients, self.logdet = loc, coefficients, logdet
+        self.errors = errors.expand(torch.broadcast_shapes(loc.shape[:-2], coefficients.shape[:-1], errors.batch_shape))
+        super().__init__(self.errors.batch_shape, errors.event_shape, validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> ErrorFiltered:
+        return ErrorFiltered(self.loc, self.coefficients, self.logdet, self.errors.expand(batch_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        residuals = self.logdet.spatial.apply(self.coefficients, value) - self.loc
+        return self.errors.log_prob(residuals) + self.logdet(self.coefficients)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self.logdet.spatial.solve(self.coefficients, self.loc + self.errors.rsample(sample_shape))
+
+
 class SpatialSystemNormal(FilteredNormal):
     """G outcomes with y_g = Σ_h Γ_gh y_h + ρ_g W_g y_g + loc_g + α_g + ν_g. The event shape is (n, G).
 

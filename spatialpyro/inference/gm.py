@@ -170,20 +170,26 @@ class Components:
 
 
 def components(
-    u: Tensor, operators: Sequence[Operator], units: Units, weighting: str, robust: bool, between: bool
+    u: Tensor,
+    operators: Sequence[Operator],
+    units: Units,
+    weighting: str,
+    robust: bool,
+    between: bool,
+    lagged: Tensor | None = None,
 ) -> Components:
     """GM on a panel's residuals.
 
     ``weighting`` is ``"identity"`` (the within moments), ``"optimal"``, or ``"diagonal"`` (each space by its
-    variance). The last two add the ``between`` moments if asked.
+    variance). The last two add the ``between`` moments if asked. ``lagged`` is [u, M_1 u, …], if it is known.
     """
     robust = robust and bool(operators)
     moments = Moments.robust_panel(operators, units, u) if robust else Moments.panel(operators, units, ["within"], u)
-    lagged = moments.lagged(u)
-    solution = moments.solve(moments.coefficients(lagged))
+    columns = moments.lagged(u) if lagged is None else lagged
+    solution = moments.solve(moments.coefficients(columns))
 
     def variances(rho: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        errors = lagged[:, :1] - lagged[:, 1:] @ rho[:, None]
+        errors = columns[:, :1] - columns[:, 1:] @ rho[:, None]
         return (
             errors[:, 0],
             units.within(errors).square().sum() / (len(u) - units.count),
@@ -201,7 +207,7 @@ def components(
         else:
             counts = start.new_tensor([len(u) - units.count, units.count])[: len(start)]
             weights = torch.diag((1 / (counts * start.square())).repeat_interleave(len(moments.forms) // len(start)))
-        solution = moments.solve(moments.coefficients(lagged), weights)
+        solution = moments.solve(moments.coefficients(columns), weights)
     errors, within, between_sum = variances(solution.rho)
     within = within if robust else solution.variances[0]
     between_sum = solution.variances[1] * units.count if len(solution.variances) > 1 else between_sum

@@ -72,3 +72,12 @@ def _ascent(gradient: Tensor, hessian: Tensor, held: Tensor) -> Tensor:
             break
         damping = torch.where(failed[..., None, None] > 0, (4 * damping).clamp(min=0.01), damping)
     return free * torch.cholesky_solve((free * gradient)[..., None], root)[..., 0]
+
+
+def autograd_derivatives(value: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient and Hessian of a batch of independent values."""
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        (gradient,) = torch.autograd.grad(value(point).sum(), point, create_graph=True)
+        rows = [torch.autograd.grad(part.sum(), point, retain_graph=True)[0] for part in gradient.unbind(-1)]
+    return gradient.detach(), torch.stack(rows, -1)

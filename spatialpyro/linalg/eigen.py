@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -124,3 +125,17 @@ def lowest_real_eigenvalue(operator: Operator) -> float:
         return float(values.real[np.abs(values.imag) <= 1e-8 * np.abs(values).max()].min(initial=0.0))
 
     return operator.cached("lowest", lambda: min(lowest(block) for block, _ in distinct_blocks(operator)))
+
+
+def is_admissible(values: np.ndarray, operators: Sequence[Operator]) -> bool:
+    """Whether I − t Σ φ_j W_j is regular for all t in [0, 1]; for several matrices, whether Σ φ_j W_j is stable."""
+    if len(operators) == 1:
+        radius = spectral_radius(operators[0])
+        return bool(values[0] * (radius if values[0] * radius > -1 else lowest_real_eigenvalue(operators[0])) < 1)
+    pairs = list(zip(values, operators, strict=True))
+    if not pairs or np.max(sum(abs(value) * operator.absolute_sums() for value, operator in pairs)) < 1:
+        return True
+    return (
+        spectral_radius(SparseOperator(sp.csr_array(sum(value * operator.to_sparse() for value, operator in pairs))))
+        < 1
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -106,12 +106,22 @@ class Filter:
         points, which = np.unique(flat, axis=0, return_inverse=True)
         for k, point in enumerate(points):
             members = np.flatnonzero(which.ravel() == k)
-            for pencil, periods in self.pencils:
-                factor = pencil.factor(point)
-                for rows in periods:
-                    part = factor.solve(sides[members, rows].T.reshape(pencil.size, -1), transpose)
-                    solved[members, rows] = part.reshape(self.equations, pencil.rows, -1).T
+            solved[members] = self.factorised(point)(sides[members].T, transpose).T
         return tensor(solved).to(rhs).reshape(rhs.shape)
+
+    def factorised(self, point: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
+        """A function that applies L⁻¹, or its transpose, at one φ to arrays of shape (equations, rows, k)."""
+        factors = [(pencil.factor(point), periods) for pencil, periods in self.pencils] if self.links else []
+
+        def solve(sides: np.ndarray, transpose: bool) -> np.ndarray:
+            solved = sides.copy()
+            for factor, periods in factors:
+                for rows in periods:
+                    part = sides[:, rows]
+                    solved[:, rows] = factor.solve(part.reshape(factor.size, -1), transpose).reshape(part.shape)
+            return solved
+
+        return solve
 
     def _iterate(self, coefficients: Tensor, rhs: Tensor, transpose: bool) -> Tensor | None:
         """Sum the Neumann series to rounding error, or give up."""

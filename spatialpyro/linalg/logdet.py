@@ -85,14 +85,15 @@ def exact_logdet(spatial: Filter, coefficients: np.ndarray) -> float:
     return sum(len(periods) * pencil.factor(coefficients).logdet() for pencil, periods in spatial.pencils)
 
 
-def exact_gradient(spatial: Filter, coefficients: np.ndarray) -> np.ndarray:
-    """The gradient of log|L| at one φ: a tiny imaginary step turns each pivot's phase into its log-derivative."""
-    step, gradient = 1e-30, np.zeros(len(coefficients))
+def exact_with_gradient(spatial: Filter, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+    """log|L| and its gradient at one φ: a tiny imaginary step turns each pivot's phase into its log-derivative."""
+    step, value, gradient = 1e-30, 0.0, np.zeros(len(coefficients))
     for j, direction in enumerate(np.eye(len(coefficients))):
         for pencil, periods in spatial.pencils:
             pivots = pencil.factor(coefficients + 1j * step * direction).pivots
+            value += len(periods) * np.log(np.abs(pivots.real)).sum() / len(coefficients)
             gradient[j] += len(periods) * (pivots.imag / pivots.real).sum() / step
-    return gradient
+    return value, gradient
 
 
 def _feedback_sets(spatial: Filter) -> list[tuple[list[int], Filter]]:
@@ -246,5 +247,5 @@ class _Exact(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        gradients = tensor([exact_gradient(ctx.spatial, point) for point in ctx.points], grad.device)
+        gradients = tensor([exact_with_gradient(ctx.spatial, point)[1] for point in ctx.points], grad.device)
         return grad[..., None] * gradients.reshape(ctx.shape), None

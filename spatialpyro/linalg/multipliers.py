@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,8 +34,14 @@ class Multipliers:
         extra = {id(lag): Link(0, 0, lag) for shock in shocks for lag in shock.lags if id(lag) not in used}
         self.spatial = Filter([*spatial.links, *extra.values()], spatial.rows, spatial.equations)
         self._zeros = np.zeros(len(extra))
-        self._is_local = all(link.operator is None for link in self.spatial.links)
-        self.probes = [
+        # Without a lag of the outcome, a regressor's effect is just its own matrix.
+        self._is_plain = not spatial.links and all(len(shock.lags) <= 1 for shock in shocks)
+        self._is_local = self._is_plain or all(link.operator is None for link in self.spatial.links)
+
+    @cached_property
+    def probes(self) -> list[Probes]:
+        """For each different period. Where nothing spreads between rows, one column of ones is exact."""
+        return [
             Probes(np.zeros(pencil.rows, dtype=int), np.ones(pencil.rows)) if self._is_local else make_probes(pencil)
             for pencil, _ in self.spatial.pencils
         ]
@@ -47,6 +54,12 @@ class Multipliers:
     def __call__(self, coefficients: np.ndarray, resign: int = 0) -> np.ndarray:
         equations = self.spatial.equations
         result = np.zeros((3, len(self.shocks), equations, self.spatial.rows))
+        if self._is_plain:
+            ones = np.ones(self.spatial.rows)
+            for s, shock in enumerate(self.shocks):
+                sums = [(lag.diagonal(), lag.apply_host(ones), lag.apply_host(ones, True)) for lag in shock.lags]
+                result[:, s, shock.equation] = sums[0] if sums else 1.0
+            return result
         for factor, probes, periods in self._factors(coefficients, resign):
             n, first = len(probes.colours), periods[0]
             part = np.zeros((3, len(self.shocks), equations, n))

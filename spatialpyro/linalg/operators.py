@@ -169,10 +169,11 @@ class SparseOperator(Block):
 class DenseOperator(Block):
     """diag(scale) × a dense matrix. The scale is kept apart, so that normalising never copies the matrix."""
 
-    def __init__(self, matrix: np.ndarray, scale: np.ndarray | None = None) -> None:
+    def __init__(self, matrix: np.ndarray, scale: np.ndarray | None = None, sums: np.ndarray | None = None) -> None:
         super().__init__(len(matrix))
         self.matrix = np.ascontiguousarray(matrix, dtype=np.float64)
         self.scale = np.ones(self.n) if scale is None else scale
+        self._sums = sums  # of the matrix's absolute rows, which rescaled copies share
 
     def _product(self, x: Tensor, transpose: bool) -> Tensor:
         matrix, scale = self.cached(
@@ -190,14 +191,16 @@ class DenseOperator(Block):
         return sp.csr_array(self.to_dense())
 
     def scale_rows(self, factors: np.ndarray) -> DenseOperator:
-        return DenseOperator(self.matrix, self.scale * factors)
+        return DenseOperator(self.matrix, self.scale * factors, self._sums)
 
     def absolute_sums(self, transpose: bool = False) -> np.ndarray:
         scale = np.abs(self.scale)
         chunks = [slice(start, start + _CHUNK) for start in range(0, self.n, _CHUNK)]
         if transpose:
             return np.sum([scale[rows] @ np.abs(self.matrix[rows]) for rows in chunks], axis=0)
-        return scale * np.concatenate([np.abs(self.matrix[rows]).sum(axis=1) for rows in chunks])
+        if self._sums is None:
+            self._sums = np.concatenate([np.abs(self.matrix[rows]).sum(axis=1) for rows in chunks])
+        return scale * self._sums
 
     def take(self, rows: np.ndarray) -> DenseOperator:
         return DenseOperator(self.matrix[np.ix_(rows, rows)], self.scale[rows])

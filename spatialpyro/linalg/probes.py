@@ -42,16 +42,16 @@ class Probes:
         return Probes(self.colours, np.random.default_rng([1, seed]).choice([-1.0, 1.0], len(self.signs)))
 
 
-def make_probes(pencil: Pencil) -> Probes:
-    """Probes for one period."""
+def make_probes(pencil: Pencil, count: int | None = None) -> Probes:
+    """``count`` probes for one period; by default enough for each row's own diagonal entry."""
     n = pencil.rows
-    if n <= EXACT_ROWS * (4 if pencil.is_dense else 1):
+    if n <= (count or EXACT_ROWS * (4 if pencil.is_dense else 1)):
         return Probes(np.arange(n), np.ones(n))
     if pencil.is_dense:
-        colours = np.random.default_rng(0).permutation(n) % EXACT_ROWS
+        colours = np.random.default_rng(0).permutation(n) % (count or EXACT_ROWS)
     else:
         graph = pencil.graph()
-        colours = _distant_colours(graph.indptr, graph.indices, n, 192 if n <= 20_000 else 64)
+        colours = _distant_colours(graph.indptr, graph.indices, n, count or (192 if n <= 20_000 else 64))
     return Probes(colours, np.ones(n)).resigned(0)
 
 

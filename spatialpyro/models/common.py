@@ -2,11 +2,6 @@
 
 from __future__ import annotations
 
-import sys
-from typing import Any
-
-from tqdm.auto import tqdm
-
 from spatialpyro.data.design import Design
 
 
@@ -16,10 +11,3 @@ def sample_facts(design: Design) -> dict[str, str]:
     panel = f": {design.units.count:,} units, {design.periods} periods, {shape}" if design.panel.time else ""
     facts = {"Observations": f"{design.nobs:,}{panel}"}
     return facts | {f"Weights {name}": policy for name, policy in design.policies.items()}
-
-
-def progress_bar(progress: bool | None, total: int, unit: str) -> Any:
-    """A bar that by default shows in a terminal or a notebook, and stays out of logs."""
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, unit=unit, disable=not progress)

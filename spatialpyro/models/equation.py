@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from torch import Tensor
 
 from spatialpyro.data.checks import require_full_rank
 from spatialpyro.data.design import INTERCEPT, Design, Equation
 from spatialpyro.errors import ConvergenceWarning, DataError, IdentificationError, some, warn
 from spatialpyro.inference.diagnostics import Outcome
-from spatialpyro.linalg.eigen import lowest_real_eigenvalue, spectral_radius
-from spatialpyro.linalg.operators import Operator, SparseOperator
+from spatialpyro.linalg.eigen import is_admissible
 from spatialpyro.linalg.tensors import host
 from spatialpyro.models.common import sample_facts
 from spatialpyro.results.base import tests_table
@@ -47,20 +45,6 @@ def require_varying_outcome(design: Design, equation: Equation, within: bool) ->
         raise DataError(
             f"{equation.outcome} is constant{' within every unit' * within}, so there is nothing to explain."
         )
-
-
-def is_admissible(values: np.ndarray, operators: Sequence[Operator]) -> bool:
-    """Whether I − t Σ φ_j W_j is regular for all t in [0, 1]; for several matrices, whether Σ φ_j W_j is stable."""
-    if len(operators) == 1:
-        radius = spectral_radius(operators[0])
-        return bool(values[0] * (radius if values[0] * radius > -1 else lowest_real_eigenvalue(operators[0])) < 1)
-    pairs = list(zip(values, operators, strict=True))
-    if not pairs or np.max(sum(abs(value) * operator.absolute_sums() for value, operator in pairs)) < 1:
-        return True
-    return (
-        spectral_radius(SparseOperator(sp.csr_array(sum(value * operator.to_sparse() for value, operator in pairs))))
-        < 1
-    )
 
 
 def dynamics_warning(names: Sequence[str], outcomes: Sequence[str]) -> list[str]:

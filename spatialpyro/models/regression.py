@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Literal
+
+from torch import Tensor
 
 from spatialpyro.data.checks import require_full_rank, require_repeated_units, require_zero_diagonal
 from spatialpyro.data.design import build_design
@@ -18,6 +21,7 @@ from spatialpyro.linalg.tensors import resolve_device
 from spatialpyro.models.covariance import Covariance
 from spatialpyro.models.equation import absorb_intercept, dynamics_warning, require_varying_outcome
 from spatialpyro.models.regression_gm import GMEstimation, Options
+from spatialpyro.models.regression_qml import fit_qml, pyro_model
 from spatialpyro.results.regression import RegressionResults
 from spatialpyro.results.structure import Structure, structure_of
 
@@ -161,4 +165,19 @@ class SpatialRegression:
         kind = cov or ("robust" if heteroskedastic or iv == "gmm" else "unadjusted")
         covariance = Covariance(kind, cluster, conley, draws, resolve_seed(seed), executor)
         options = Options(heteroskedastic, weighting, iv, fgls, covariance, resolve_device(device))
-        return GMEstimation(self, options).results()
+        if method == "gm":
+            return GMEstimation(self, options).results()
+        return fit_qml(self, options)
+
+    def model(self, observed: bool = True) -> Tensor:
+        """The Gaussian model behind ``method="qml"``, for Pyro's NUTS, SVI and ``Predictive``.
+
+        Its sites are ``coef`` (the terms, in order), ``rho``, ``error_sd``, ``unit_sd`` and ``y``, with weak priors that
+        follow the data's units. Under fixed effects, ``y`` holds the T − 1 orthonormal deviations of each unit. With
+        ``observed=False`` it simulates ``y``.
+        """
+        return self._pyro_model(observed)
+
+    @cached_property
+    def _pyro_model(self) -> Callable[[bool], Tensor]:
+        return pyro_model(self)

@@ -19,7 +19,7 @@ from spatialpyro.data.syntax import parse
 from spatialpyro.distributions import CensoredSpatialNormal, InverseWishart, LatentCells
 from spatialpyro.distributions.priors import CoefficientPrior
 from spatialpyro.distributions.spatial import FilteredNormal
-from spatialpyro.errors import FormulaError, OptionError, check_choice, check_count, some, warn
+from spatialpyro.errors import FormulaError, OptionError, check_choice, check_count, some
 from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.inference.system import driver
 from spatialpyro.inference.system.kernel import SystemKernel
@@ -27,11 +27,11 @@ from spatialpyro.inference.system.problem import Problem, System
 from spatialpyro.linalg.logdet import LogDet
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.tensors import CPU, indices, resolve_device, tensor
-from spatialpyro.models.common import progress_bar
 from spatialpyro.models.equation import dynamics_warning
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.system_checks import check_system, read_limits
 from spatialpyro.models.system_results import system_results
+from spatialpyro.progress import progress_bar
 from spatialpyro.results.impacts import labelled
 from spatialpyro.results.posterior import COVARIANCES, SystemResults
 from spatialpyro.results.structure import structure_of

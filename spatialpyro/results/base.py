@@ -50,7 +50,7 @@ class Results:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values against zero, from the normal distribution."""
-        return pd.Series(2 * stats.norm.sf((self.params / self.std_errors).abs()), self.params.index, name="pvalue")
+        return normal_table(self.params, self.std_errors, 0.95)["pvalue"]
 
     @property
     def loglik(self) -> float:
@@ -61,9 +61,7 @@ class Results:
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Intervals, with columns ``lower`` and ``upper``."""
-        check_level(level)
-        margin = stats.norm.ppf((1 + level) / 2) * self.std_errors
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        return normal_table(self.params, self.std_errors, level)[["lower", "upper"]]
 
     def wald_test(self, restriction: str | Sequence[str]) -> TestResult:
         """Test linear restrictions, such as ``"W1(y) = W2(y)"`` or ``"a + b = 1, c = 0"``.
@@ -82,8 +80,14 @@ class Results:
         return tests_table({}) if self._tests is None else self._tests.copy()
 
     def _coefficient_table(self, level: float) -> pd.DataFrame:
-        columns = {"estimate": self.params, "std_error": self.std_errors, "z": self.params / self.std_errors}
-        return pd.concat([pd.DataFrame({**columns, "pvalue": self.pvalues}), self.conf_int(level)], axis=1)
+        return normal_table(self.params, self.std_errors, level)
+
+    def _headline(self) -> pd.DataFrame:
+        """Estimates, standard errors and p-values for ``compare``."""
+        return pd.concat([self.params, self.std_errors, self.pvalues], axis=1)
+
+    def _statistics(self) -> dict[str, float]:
+        return {} if isinstance(self._loglik, str) else {"Log-likelihood": self._loglik}
 
     def _tables(self, level: float) -> dict[str, pd.DataFrame]:
         tables = {
@@ -109,3 +113,11 @@ def tests_table(tests: dict[str, TestResult]) -> pd.DataFrame:
     rows = [(test.statistic, test.df, test.pvalue) for test in tests.values()]
     table = pd.DataFrame(rows, index=pd.Index(list(tests), dtype=object), columns=["statistic", "df", "pvalue"])
     return table.astype({"statistic": float, "df": int, "pvalue": float})
+
+
+def normal_table(estimates: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:
+    """Estimates with their z statistics, p-values and intervals."""
+    check_level(level)
+    z, margin = estimates / errors, stats.norm.ppf((1 + level) / 2) * errors
+    columns = {"estimate": estimates, "std_error": errors, "z": z, "pvalue": 2 * stats.norm.sf(z.abs())}
+    return pd.DataFrame({**columns, "lower": estimates - margin, "upper": estimates + margin})

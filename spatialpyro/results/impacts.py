@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Literal
 
@@ -20,7 +21,30 @@ _KINDS = ["direct", "received", "emitted", "total"]
 _STATISTICS = ["min", "p25", "p50", "p75", "max", "mean"]
 
 
-class Impacts:
+class AverageImpacts(ABC):
+    """A ``table`` of direct, indirect and total effects, each with ``_se``, ``_lower`` and ``_upper`` columns."""
+
+    table: pd.DataFrame
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The averages with their intervals, for printing or export."""
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        names = {"": "estimate", "_se": "se", "_lower": "lower", "_upper": "upper"}
+        return {
+            kind.capitalize(): pd.DataFrame({name: self.table[kind + suffix] for suffix, name in names.items()})
+            for kind in ("direct", "indirect", "total")
+        }
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+class Impacts(AverageImpacts):
     """The effects S = L⁻¹ Σ_m β_m W_m of a regressor, which enters itself (W_m = I) and through its spatial lags.
 
     S_ij is the effect on observation i of a change at observation j (LeSage and Pace 2009; Baltagi, Egger and Kesina
@@ -172,19 +196,7 @@ class Impacts:
             "Effect": f"of one {self._per} on {scale}",
             "Columns": f"{self._uncertainty.method} ({self._level:.0%})",
         }
-        kinds = ("direct", "indirect", "total")
-        names = {"": "estimate", "_se": "se", "_lower": "lower", "_upper": "upper"}
-        tables = {
-            kind.capitalize(): pd.DataFrame({name: self.table[kind + suffix] for suffix, name in names.items()})
-            for kind in kinds
-        }
-        return Summary("Average impacts", facts, tables, self.notes)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
+        return Summary("Average impacts", facts, self._tables(), self.notes)
 
 
 def labelled(labels: list[tuple[object, ...]], names: list[object]) -> pd.MultiIndex:

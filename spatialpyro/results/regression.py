@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialpyro.data.syntax import term_name
-from spatialpyro.errors import OptionError, UnavailableError, suggestion
+from spatialpyro.errors import OptionError, UnavailableError, check_level, suggestion
 from spatialpyro.inference.effects import ReducedForm
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.operators import Operator
@@ -142,6 +142,29 @@ class RegressionResults(Results):
         uncertainty = DeltaMethod(np.append(self.params, 1.0), np.pad(self.cov.to_numpy(), (0, 1)), spillovers)
         return Impacts(Structure(form, outcomes, own.index, (shock,)), uncertainty, "unit", level)
 
+    def common_shock(self, terms: Sequence[str] = (), level: float = 0.95) -> pd.DataFrame:
+        """The mean effect if, for all units at once, the error and each of ``terms`` rise by one.
+
+        It is split into the units' ``own`` effect, ``local`` spillovers through the terms' spatial lags, and ``global``
+        ones through the error (Baltagi, Egger and Kesina 2014, section 4.4).
+        """
+        structure, k = self._structure.require(), len(self.params)
+        if structure.form.spillovers or self._fit["error_is_inadmissible"]:
+            raise UnavailableError("This split needs an admissible error and no lag of the outcome. Use impacts().")
+        regressors, ones = [channel.regressor for channel in structure.channels], tensor(np.ones((self.nobs, 1)))
+        names, loadings = [term if term in regressors else term_name(term) for term in terms], np.zeros((2, k))
+        if unknown := [name for name in names if name not in regressors]:
+            raise OptionError(f"{unknown[0]!r} is no regressor of the model. {suggestion(unknown[0], regressors)}")
+        for channel in (channel for channel in structure.channels if channel.regressor in names):
+            reach = reduce(lambda x, lag: lag @ x, reversed(channel.lags), ones)
+            loadings[int(bool(channel.lags)), channel.position] = float(reach.mean())
+        rhos = list(range(k - len(self._errors), k))
+        delta = DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), rhos)
+        points, which = np.unique(delta.points[:, rhos], axis=0, return_inverse=True)
+        spread = Filter([Link(0, 0, operator) for operator in self._errors], self.nobs).solve(tensor(points), ones)
+        parts = np.c_[delta.points @ loadings.T + [1, 0], host(spread.mean((1, 2)))[which.ravel()] - 1]
+        return _estimates(delta, np.c_[parts, parts.sum(1)], ["own", "local", "global", "total"], level)
+
     def _exogenous(self) -> pd.DataFrame:
         form = self._structure.form
         return pd.DataFrame(
@@ -161,8 +184,7 @@ class RegressionResults(Results):
                 rows.loc[name, term] = slopes[term]
         rows.loc["returns_to_scale"] = rows.sum()
         delta = DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), ())
-        found = delta.summarise(delta.points @ rows.to_numpy().T, level)
-        return pd.DataFrame({"estimate": found.pop(""), "std_error": found.pop("se"), **found}, rows.index)
+        return _estimates(delta, delta.points @ rows.to_numpy().T, list(rows.index), level)
 
     def variance_decomposition(self, blocks: Mapping[str, Sequence[str]]) -> pd.DataFrame:
         """The variance that each block of terms contributes to the outcome, and its share.
@@ -205,3 +227,9 @@ class RegressionResults(Results):
 
     def _tables(self, level: float) -> dict[str, pd.DataFrame]:
         return super()._tables(level) | {"Fit": pd.Series(self._statistics()).to_frame("value")}
+
+
+def _estimates(delta: DeltaMethod, values: np.ndarray, names: list[str], level: float) -> pd.DataFrame:
+    check_level(level)
+    found = delta.summarise(values, level)
+    return pd.DataFrame({"estimate": found.pop(""), "std_error": found.pop("se"), **found}, names)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,10 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.data.panel import Panel
+from spatialpyro.errors import OptionError
+from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.weights import Weights
 
 
 @dataclass(frozen=True)
@@ -34,3 +39,13 @@ def grid_panel(units: int, periods: int, columns: dict[str, np.ndarray]) -> Pane
     """A balanced panel with columns ``unit`` and ``time``, from columns sorted by period and then by unit."""
     keys = {"unit": np.tile(np.arange(units), periods), "time": np.repeat(np.arange(periods), units)}
     return Panel(pd.DataFrame({**keys, **columns}), "unit", "time")
+
+
+def spread(panel: Panel, weights: Sequence[Weights], coefficients: Sequence[float], values: np.ndarray) -> np.ndarray:
+    """(I − Σ_j φ_j W_j)⁻¹ values, for values in the panel's order."""
+    spatial = Filter([Link(0, 0, matrix.operator(panel)) for matrix in weights], panel.nobs)
+    if not spatial.region.contains(tensor(coefficients)):
+        raise OptionError(
+            f"The spatial coefficients {list(coefficients)} are not stable. Their sizes must sum to less than 1."
+        )
+    return host(spatial.solve(tensor(coefficients), tensor(values)[:, None]))[:, 0]

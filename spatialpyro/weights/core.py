@@ -150,10 +150,14 @@ class Weights:
                 for period, layer in self._layers.items()
             }
             if not pairs or any(layer.matrix.absolute_sums().any() for layer in layers.values()):
-                # A part by pairs leaves out whole groups by design, so its islands are no fault.
-                parts[name] = Weights(layers, self.normalize, "drop" if pairs else self.islands, self.ids)
-                parts[name].islands = "keep" if pairs else self.islands
+                part = Weights(layers, self.normalize, "drop" if pairs else self.islands, self.ids)
+                parts[name] = part._by_design() if pairs else part
         return parts
+
+    def _by_design(self) -> Weights:
+        """Keep the islands, with no warning: these weights are meant to leave some units out."""
+        self.islands = "keep"
+        return self
 
     def _layer(self, period: Hashable) -> Layer:
         if self.periods is None:

@@ -1,0 +1,226 @@
+"""QML for y_it = ψ_i (W y_t)_i + β_i′ x_it + ε_it (Aquaro, Bailey and Pesaran 2015), for a batch of data sets."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spatialpyro.inference.optimize import Optimum, maximize
+from spatialpyro.inference.streams import generator
+from spatialpyro.inference.tasks import Tasks
+from spatialpyro.linalg.tensors import eye, indices
+
+_CELLS = 4_000_000  # entries of the N × N matrices of one bootstrap task
+
+
+@dataclass(frozen=True)
+class Data:
+    """y (..., N, T), x (..., N, T, K), dense weights, and each unit's bound on |ψ|.
+
+    Units with the same entry of ``groups`` share ψ, and ``pooled`` gives all one variance.
+    """
+
+    y: Tensor
+    x: Tensor
+    weights: Tensor
+    bounds: Tensor
+    groups: Tensor | None = None
+    pooled: bool = False
+
+    def gather(self, values: Tensor, axis: int = -1) -> Tensor:
+        """Sums by group."""
+        if self.groups is None:
+            return values
+        shape = list(values.shape)
+        shape[axis] = self.count
+        return values.new_zeros(shape).index_add_(axis, self.groups, values)
+
+    def spread(self, values: Tensor, axis: int = -1) -> Tensor:
+        """From groups to units."""
+        return values if self.groups is None else values.index_select(axis, self.groups)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of spatial coefficients."""
+        return len(self.weights) if self.groups is None else int(self.groups.max()) + 1
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The covariance of each unit's (ψ, β), without forming it.
+
+    The sandwich is FF′ for the per-period ``influence`` F (..., N, 1 + K, T). The inverse Hessian is ``local``
+    (..., N, K, K) within each unit, plus what ``spatial`` (..., N, N), the covariance of ψ, passes on through ``loadings``.
+    """
+
+    loadings: Tensor  # (..., N, 1 + K)
+    spatial: Tensor | None = None
+    local: Tensor | None = None
+    influence: Tensor | None = None
+
+    def variances(self) -> Tensor:
+        """(..., N, 1 + K)."""
+        if self.spatial is None or self.local is None:
+            assert self.influence is not None
+            return self.influence.square().sum(-1)
+        own = torch.nn.functional.pad(self.local.diagonal(dim1=-2, dim2=-1), (1, 0))
+        return own + self.loadings.square() * self.spatial.diagonal(dim1=-2, dim2=-1)[..., None]
+
+    def of(self, jacobian: Tensor, diagonal: bool = False) -> Tensor:
+        """The covariance of functions with this (functions, N, 1 + K) Jacobian, or only their variances."""
+        if self.spatial is None or self.local is None:
+            assert self.influence is not None
+            pairs = [(jacobian.flatten(1) @ self.influence.flatten(0, 1),) * 2]
+        else:
+            passed, slopes = (jacobian * self.loadings).sum(-1), jacobian[..., 1:]
+            pairs = [
+                (passed @ self.spatial, passed),
+                (torch.einsum("fnk,nkl->fnl", slopes, self.local).flatten(1), slopes.flatten(1)),
+            ]
+        return torch.stack([(a * b).sum(-1) if diagonal else a @ b.T for a, b in pairs]).sum(0)
+
+
+class Fit:
+    """The maximum of T log|I − ΨW| − (T/2) Σ_i log SSR_i(ψ_i), with its derivatives from G = W(I − ΨW)⁻¹."""
+
+    def __init__(self, data: Data) -> None:
+        self.data, self.periods = data, data.y.shape[-1]
+        pair = torch.stack([data.y, data.weights @ data.y], -1)
+        self.basis, self.triangle = torch.linalg.qr(data.x)
+        self.explained = self.basis.mT @ pair
+        self.rest = pair - self.basis @ self.explained
+        self.a, self.b, _, self.c = (self.rest.mT @ self.rest).flatten(-2).unbind(-1)
+        bounds = data.bounds
+        if data.groups is not None:
+            bounds = bounds.new_full((data.count,), torch.inf).scatter_reduce(0, data.groups, bounds, "amin")
+        start = torch.clamp(data.gather(self.b) / data.gather(self.c) / 2, -bounds / 2, bounds / 2)
+        self.optimum: Optimum = maximize(self._value, self._derivatives, start, -bounds, bounds, 1e-10)
+        self.psi, self.at_bound = (
+            data.spread(self.optimum.point),
+            data.spread(self.optimum.point.abs() >= bounds * (1 - 1e-8)),
+        )
+
+    def _filter(self, psi: Tensor) -> Tensor:
+        return eye(psi.shape[-1], psi) - psi[..., None] * self.data.weights
+
+    def _variances(self, psi: Tensor) -> Tensor:
+        variances = (self.a - 2 * self.b * psi + self.c * psi.square()) / self.periods
+        return variances.mean(-1, keepdim=True).expand_as(variances) if self.data.pooled else variances
+
+    def _value(self, point: Tensor) -> Tensor:
+        psi = self.data.spread(point)
+        entropy = ((2 * math.pi * self._variances(psi)).log() + 1).sum(-1)
+        return self.periods * (torch.linalg.slogdet(self._filter(psi))[1] - entropy / 2)
+
+    def _g(self, psi: Tensor) -> Tensor:
+        return torch.linalg.solve_ex(self._filter(psi), self.data.weights.expand(*psi.shape, -1), left=False)[0]
+
+    def _derivatives(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        data, periods, psi = self.data, self.periods, self.data.spread(point)
+        g, variances = self._g(psi), self._variances(psi)
+        pull = (self.b - self.c * psi) / variances
+        hessian = (g * g.mT).mul_(-periods)
+        hessian.diagonal(dim1=-2, dim2=-1).sub_(
+            self.c / variances - (0 if data.pooled else 2 * pull.square() / periods)
+        )
+        if data.pooled:
+            hessian += 2 * pull[..., :, None] * pull[..., None, :] / (periods * psi.shape[-1])
+        return data.gather(pull - periods * g.diagonal(dim1=-2, dim2=-1)), data.gather(data.gather(hessian), -2)
+
+    @cached_property
+    def variances(self) -> Tensor:
+        """(..., N)."""
+        return self._variances(self.psi)
+
+    @cached_property
+    def _fitted(self) -> Tensor:
+        """(..., N, K, 2): the regressions of y and Wy on x."""
+        return torch.linalg.solve_triangular(self.triangle, self.explained, upper=True)
+
+    @property
+    def slopes(self) -> Tensor:
+        """(..., N, K)."""
+        return self._fitted[..., 0] - self.psi[..., None] * self._fitted[..., 1]
+
+    @property
+    def residuals(self) -> Tensor:
+        """(..., N, T)."""
+        return self.rest[..., 0] - self.psi[..., None] * self.rest[..., 1]
+
+    def spread(self, robust: bool) -> Spread:
+        """H⁻¹JH⁻¹ or H⁻¹, through the Schur complement for ψ, which is the concentrated likelihood's Hessian."""
+        data, variances = self.data, self.variances
+        inverse = torch.linalg.inv_ex(-self._derivatives(self.optimum.point)[1])[0]
+        loadings = torch.nn.functional.pad(-self._fitted[..., 1], (1, 0), value=1.0)
+        root = torch.linalg.solve_triangular(self.triangle, eye(self.triangle.shape[-1], variances), upper=True)
+        if not robust:
+            return Spread(loadings, data.spread(data.spread(inverse), -2), variances[..., None, None] * root @ root.mT)
+        errors = self.residuals
+        surprise = errors.square() / variances[..., None] - 1
+        surprise = surprise.mean(-2, keepdim=True) if data.pooled else surprise
+        products = self.rest[..., 1] * errors / variances[..., None]
+        scores = (
+            products
+            - products.mean(-1, keepdim=True) * surprise
+            - self._g(self.psi).diagonal(dim1=-2, dim2=-1)[..., None]
+        )
+        of_psi = data.spread(inverse @ data.gather(scores, -2), -2)
+        own = torch.nn.functional.pad(root @ (self.basis * errors[..., None]).mT, (0, 0, 1, 0))
+        return Spread(loadings, influence=own + loadings[..., None] * of_psi[..., None, :])
+
+    def identification(self) -> tuple[Tensor, Tensor]:
+        """The smallest eigenvalue of Proposition 3's matrix, and each unit's share in its eigenvector."""
+        data, g, variances = self.data, self._g(self.psi), self.variances
+        signal = (g @ (data.x @ self.slopes[..., None])[..., 0])[..., None]
+        signal = (signal - self.basis @ (self.basis.mT @ signal))[..., 0].square().mean(-1)
+        own, matrix = g.diagonal(), g * g.T
+        matrix.diagonal().add_((g.square() @ variances + signal) / variances - (0 if data.pooled else 2 * own.square()))
+        if data.pooled:
+            matrix -= 2 * torch.outer(own, own) / len(own)
+        values, vectors = torch.linalg.eigh(data.gather(data.gather(matrix), -2))
+        return values[0], data.spread(vectors[:, 0].square())
+
+
+def likelihood_ratio(data: Data) -> tuple[Tensor, Fit]:
+    """Of these coefficients against one for all units, and the fit with one."""
+    common = Fit(replace(data, groups=torch.zeros(len(data.weights), dtype=torch.long, device=data.y.device)))
+    return 2 * (Fit(data).optimum.value - common.optimum.value), common
+
+
+@dataclass(frozen=True)
+class _Null:
+    data: Data
+    mean: Tensor
+    inverse: Tensor
+    residuals: Tensor
+    seed: int
+
+
+def _null_statistics(null: _Null, draws: range) -> Tensor:
+    units, periods = null.residuals.shape
+    picks = np.stack([generator(null.seed, draw).integers(periods, size=(units, periods)) for draw in draws])
+    errors = null.residuals.expand(len(draws), -1, -1).gather(-1, indices(picks, null.mean.device))
+    return likelihood_ratio(replace(null.data, y=null.inverse @ (null.mean + errors)))[0]
+
+
+def equality_test(data: Data, draws: int, seed: int, executor: Any, advance: Any) -> tuple[float, float]:
+    """The likelihood ratio and its p-value from a bootstrap of each unit's residuals under the null, with x fixed."""
+    statistic, common = likelihood_ratio(data)
+    units, periods, k = data.x.shape
+    residuals = (common.residuals - common.residuals.mean(-1, keepdim=True)) * math.sqrt(periods / (periods - k))
+    null = _Null(
+        data, (data.x @ common.slopes[..., None])[..., 0], torch.linalg.inv(common._filter(common.psi)), residuals, seed
+    )
+    size, larger = max(1, min(100, _CELLS // (units * max(units, periods)))), 0
+    batches = [range(start, min(start + size, draws)) for start in range(0, draws, size)]
+    with Tasks(executor, null) as tasks:
+        for part in [batches] if executor is not None else [[batch] for batch in batches]:
+            larger += sum(int((found >= statistic).sum()) for found in tasks.map(_null_statistics, part))
+            advance(sum(map(len, part)))
+    return float(statistic), (1 + larger) / (1 + draws)
