@@ -12,7 +12,7 @@ from torch import Tensor
 from spatialpyro.data.design import Design, Equation
 from spatialpyro.data.syntax import current_nodes, key, term_name
 from spatialpyro.errors import FormulaError, suggestion
-from spatialpyro.linalg.rank import independent
+from spatialpyro.linalg.rank import independent, tall_qr
 from spatialpyro.linalg.tensors import tensor
 
 
@@ -71,7 +71,7 @@ class Instruments:
         kept = independent(self.values, self.norms)
         names = [self.names[j] for j in kept]
         dropped = [name for name in dict.fromkeys(self.names) if name not in names]
-        return torch.linalg.qr(self.values[:, kept])[0], names, dropped
+        return tall_qr(self.values[:, kept])[0], names, dropped
 
 
 def spatial_instruments(design: Design, equation: Equation, exogenous: Instruments) -> Instruments:

@@ -13,6 +13,7 @@ from spatialpyro.inference.linear import LinearFit, moment_whitener, orthonormal
 from spatialpyro.linalg import traces
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.panel import Units
+from spatialpyro.linalg.tensors import eye
 
 
 class Statistic(NamedTuple):
@@ -48,8 +49,11 @@ def spatial_tests(fit: LinearFit, operator: Operator, units: Units | None, level
     def symmetric(x: Tensor) -> Tensor:
         return project(operator @ x + operator.apply(x, transpose=True)) / 2
 
-    halves = [traces.symmetrised(operator)]
-    trace = float((traces.plain_traces(halves) if units is None else traces.within_traces(halves, units))[0, 0])
+    def squared_trace() -> float:
+        halves = [traces.symmetrised(operator)]
+        return float((traces.plain_traces(halves) if units is None else traces.within_traces(halves, units))[0, 0])
+
+    trace = operator.cached(("squared trace", units is None), squared_trace)
     e, rows = fit.residuals[:, None], len(fit.y) - (0 if units is None else units.count)
     variance, lagged = e.square().sum() / rows, symmetric(e)
     error_score = (e * lagged).sum() / variance
@@ -108,14 +112,16 @@ def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> O
 def first_stage(endogenous: Tensor, exogenous: Tensor, basis: Tensor, absorbed: int) -> list[Outcome]:
     """For each endogenous column, the F test of the instruments that are not among the exogenous terms."""
     included = orthonormal(exogenous)
-    excluded = orthonormal(basis - included @ (included.T @ basis), basis.norm(dim=0) * 1e3)
-    rest = endogenous - included @ (included.T @ endogenous)
-    explained, df = (excluded.T @ rest).square().sum(0), excluded.shape[1]
+    overlap, rest = included.T @ basis, endogenous - included @ (included.T @ endogenous)
+    # The instruments' part outside the exogenous terms has the Gram matrix I − overlap′overlap.
+    values, vectors = torch.linalg.eigh(eye(basis.shape[1], basis) - overlap.T @ overlap)
+    excluded = vectors[:, values > 1e-10] / values[values > 1e-10].sqrt()
+    explained, df = (excluded.T @ (basis.T @ rest)).square().sum(0), excluded.shape[1]
     free = len(basis) - absorbed - included.shape[1] - df
     if df == 0 or free <= 0:
         return ["there are as many instruments as rows, or none beyond the exogenous terms"] * endogenous.shape[1]
-    values = (explained / df / ((rest.square().sum(0) - explained).clamp(min=1e-300) / free)).tolist()
-    return [Statistic(value, df, float(stats.f.sf(value, df, free))) for value in values]
+    ratios = (explained / df / ((rest.square().sum(0) - explained).clamp(min=1e-300) / free)).tolist()
+    return [Statistic(value, df, float(stats.f.sf(value, df, free))) for value in ratios]
 
 
 def overidentification(fit: LinearFit, meat: Meat | None, absorbed: int) -> Outcome:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import IdentificationError
-from spatialpyro.linalg.rank import independent
+from spatialpyro.linalg.rank import independent, tall_qr
 from spatialpyro.linalg.tensors import eye
 
 
@@ -36,17 +36,17 @@ class LinearFit:
 
 def orthonormal(columns: Tensor, norms: Tensor | None = None) -> Tensor:
     """An orthonormal basis of the columns' span. For ``norms``, see `spatialpyro.linalg.rank.dependencies`."""
-    return torch.linalg.qr(columns[:, independent(columns, norms)])[0]
+    return tall_qr(columns[:, independent(columns, norms)])[0]
 
 
 def regress(y: Tensor, z: Tensor, basis: Tensor | None = None, whitener: Tensor | None = None) -> LinearFit:
     """OLS; or 2SLS on an orthonormal ``basis`` of instruments; or GMM with the weights whitener′ whitener."""
     if basis is None:
-        rotation, triangle = torch.linalg.qr(z)
+        rotation, triangle = tall_qr(z)
         influence = rotation @ torch.linalg.solve_triangular(triangle, eye(z.shape[1], z), upper=True).T
         return LinearFit(y, z, rotation, influence.T @ y, influence, True)
     explained = basis.T @ z
-    if len(independent(explained, z.norm(dim=0))) < z.shape[1]:
+    if len(independent(explained, (z.T @ z).diagonal().sqrt())) < z.shape[1]:
         raise IdentificationError(
             "There are too few instruments: the endogenous terms' first-stage fits are collinear with the other terms. "
             "Add instruments or exogenous regressors that vary across neighbours, or use method='qml'."

@@ -125,21 +125,19 @@ class _Profile:
             grams = [demeaned.T @ demeaned, *(size * (part := means[units.sizes == size]).T @ part for size in sizes)]
             self.sizes, self.counts = torch.cat([self.sizes, sizes]), torch.cat([self.counts, counts])
         width = self.k + self.lags + 1
-        self.grams = torch.stack(grams).view(len(grams), self.errors + 1, width, self.errors + 1, width)
+        self.grams = torch.stack(grams).view(len(grams), self.errors + 1, width, self.errors + 1, width).transpose(2, 3).contiguous()
 
     def parts(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The coefficients on X's basis, the weighted sum of squares, and log|Ω/σ_ν²|."""
-        lags, rho, ratio = (
-            theta[: self.lags],
-            theta[self.lags : self.lags + self.errors],
-            theta[self.lags + self.errors :],
-        )
-        inflation = 1 + self.sizes * ratio.expm1().sum()
+        lags, rho, ratio = theta.tensor_split([self.lags, self.lags + self.errors], -1)
+        inflation = 1 + self.sizes * ratio.expm1().sum(-1, keepdim=True)
         v, w = torch.nn.functional.pad(-rho, (1, 0), value=1.0), torch.nn.functional.pad(-lags, (0, 1), value=1.0)
-        gram, k = torch.einsum("s,a,b,sapbq->pq", inflation.reciprocal(), v, v, self.grams), self.k
-        cross = gram[:k, k:] @ w
-        shift = torch.linalg.solve(gram[:k, :k], cross)
-        return self.explained @ w + shift, w @ gram[k:, k:] @ w - cross @ shift, self.counts @ inflation.log()
+        weights = v[..., None, :, None] * v[..., None, None, :] / inflation[..., None, None]
+        gram, k, w = torch.tensordot(weights, self.grams, 3), self.k, w[..., None]
+        cross = gram[..., :k, k:] @ w
+        shift = torch.linalg.solve_ex(gram[..., :k, :k], cross)[0]
+        squares = w.mT @ gram[..., k:, k:] @ w - cross.mT @ shift
+        return (self.explained @ w + shift)[..., 0], squares[..., 0, 0], inflation.log() @ self.counts
 
     def __call__(self, theta: Tensor) -> Tensor:
         _, squares, logdet = self.parts(theta)
@@ -159,7 +157,7 @@ def _climb(profile: _Profile, determinants: list[_Determinant], low: Tensor, hig
     curvature = padded([part.origin for part in determinants])
 
     def rough(theta: Tensor) -> Tensor:
-        return profile(theta) + 0.5 * theta @ curvature @ theta
+        return profile(theta) + 0.5 * (theta @ curvature * theta).sum(-1)
 
     def value(theta: Tensor) -> Tensor:
         return profile(theta) + sum(
@@ -177,26 +175,20 @@ def _climb(profile: _Profile, determinants: list[_Determinant], low: Tensor, hig
 
     # A lag and an error can stand in for each other, and so can a lag and large unit effects.
     shares = [(0.0, 0.0), (0.7, -0.4), (-0.4, 0.7)] if profile.lags and profile.errors else [(0.0, 0.0)]
-    found: list[Optimum] = []
-    modes: list[Tensor] = []
-    for lag, error in shares:
-        for ratio in (0.3, 4.0) if len(low) > d else (0.0,):
-            start = torch.full_like(low, ratio)
-            start[places[0]], start[places[1]] = (
-                high[places[0]] * lag / profile.lags,
-                high[places[1]] * error / profile.errors,
-            )
-            mode = maximize(
-                rough, lambda theta: autograd_derivatives(rough, theta), start, 0.95 * low, 0.95 * high, 1e-3
-            ).point
-            if any((mode - other).abs().lt(0.05 * high.clamp(max=1)).all() for other in modes):
-                continue
-            modes.append(mode)
-            while not value(mode).isfinite() and mode[:d].abs().max() > 1e-6:
-                mode = torch.cat([0.8 * mode[:d], mode[d:]])
-            for part in determinants:
-                part.restart()
-            found.append(maximize(value, derivatives, mode, low, high, 1e-10))
+    ratios = [[0.3], [4.0]] if len(low) > d else [[]]
+    sizes = (profile.lags, profile.errors)
+    spatial = [np.repeat(np.divide(pair, np.maximum(sizes, 1)), sizes) * host(high[:d]) for pair in shares]
+    starts = tensor([[*point, *ratio] for point in spatial for ratio in ratios], low.device)
+    modes = maximize(rough, lambda theta: autograd_derivatives(rough, theta), starts, 0.95 * low, 0.95 * high, 1e-3).point
+    found = []
+    for j, mode in enumerate(modes):
+        if (modes[:j] - mode).abs().lt(0.05 * high.clamp(max=1)).all(1).any():
+            continue
+        while not value(mode).isfinite() and mode[:d].abs().sum() > 1e-6:
+            mode = torch.cat([0.8 * mode[:d], mode[d:]])
+        for part in determinants:
+            part.restart()
+        found.append(maximize(value, derivatives, mode, low, high, 1e-10))
     return max(found, key=lambda optimum: float(optimum.value))
 
 

@@ -1,4 +1,4 @@
-"""Finding collinear columns."""
+"""Orthonormal bases, and finding collinear columns."""
 
 from __future__ import annotations
 
@@ -6,9 +6,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.linalg.tensors import host
+from spatialpyro.linalg.tensors import eye, host
 
 TOLERANCE = 1e-7
+
+
+def _gram_triangle(x: Tensor) -> Tensor | None:
+    """R from the Cholesky factor of x′x, which is several times faster than reflections, if x is well conditioned."""
+    gram = x.T @ x
+    sizes = gram.diagonal().sqrt()
+    root, failed = torch.linalg.cholesky_ex(gram / sizes[:, None] / sizes, upper=True)
+    return root * sizes if not failed and root.isfinite().all() and torch.linalg.svdvals(root)[-1] > 1e-5 else None
+
+
+def tall_qr(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Q and R of a matrix with many rows. A second Cholesky pass restores the digits that the first one loses."""
+    first = _gram_triangle(x) if len(x) > 1000 and x.shape[1] else None
+    if first is None:
+        return torch.linalg.qr(x)
+    identity = eye(x.shape[1], x)
+    rough = x @ torch.linalg.solve_triangular(first, identity, upper=True)
+    second = torch.linalg.cholesky(rough.T @ rough, upper=True)
+    return rough @ torch.linalg.solve_triangular(second, identity, upper=True), second @ first
 
 
 def dependencies(x: Tensor, norms: Tensor | None = None, tolerance: float = TOLERANCE) -> dict[int, list[int]]:
@@ -19,7 +38,8 @@ def dependencies(x: Tensor, norms: Tensor | None = None, tolerance: float = TOLE
     """
     if x.shape[1] == 0:
         return {}
-    triangle = host(torch.linalg.qr(x, mode="r")[1])
+    quick = _gram_triangle(x)
+    triangle = host(torch.linalg.qr(x, mode="r")[1] if quick is None else quick)
     sizes = np.linalg.norm(triangle, axis=0)
     vanished = sizes <= (0.0 if norms is None else 1e-10 * host(norms))
     columns = np.where(vanished, 0.0, triangle / np.where(vanished, 1.0, sizes))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -73,12 +73,20 @@ class Matrix:
         values = core.data * np.repeat(factors, np.diff(core.indptr)) * factors[core.indices]
         return Matrix(sp.csr_array((values, core.indices, core.indptr), shape=core.shape))
 
+    @cached_property
+    def _joined(self) -> tuple[Any, Any]:
+        """All thin terms as one, left′ and right."""
+        lefts, rights = zip(*self.thin, strict=True)
+        return sp.vstack([sp.csr_array(left.T) for left in lefts]), sp.vstack([sp.csr_array(right) for right in rights])
+
     def inner(self, other: Matrix) -> float:
         """Σ_ij A_ij B_ij."""
         total = _inner(self.core, other.core)
         for one, two in ((self, other), (other, self)):
-            total += sum(_inner(left.T @ one.core, right) for left, right in two.thin)
-        return total + sum(_inner(l1.T @ l2, r1 @ r2.T) for l1, r1 in self.thin for l2, r2 in other.thin)
+            total += _inner(two._joined[0] @ one.core, two._joined[1]) if two.thin else 0.0
+        if self.thin and other.thin:
+            total += _inner(*(mine @ theirs.T for mine, theirs in zip(self._joined, other._joined, strict=True)))
+        return total
 
 
 def _by_period(operator: Operator, name: str, compute: Callable[[Block], Any]) -> list[Any]:
