@@ -8,8 +8,11 @@ import sys
 import time
 import warnings
 
+import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import torch
+from scipy.spatial import Delaunay
 
 import spatialpyro as spp
 
@@ -51,3 +54,20 @@ def show(rows, title="", digits=3):
     print(
         *([title, ""] if title else []), *("| " + " | ".join(line) + " |" for line in lines), "", sep="\n", flush=True
     )
+
+
+def lag_data(units, periods=1, error=False):
+    """A panel with y = 0.4 Wy + 1 + x1 − x2 + effects + errors, or with that lag on the errors, and Delaunay weights."""
+    rng = np.random.default_rng(0)
+    places = rng.random((units, 2))
+    offsets, columns = Delaunay(places).vertex_neighbor_vertices
+    W = spp.weights.from_matrix(sp.csr_array((np.ones(len(columns)), columns, offsets)), np.arange(units))
+    matrix, (x1, x2, noise) = W.to_sparse(), rng.standard_normal((3, units, periods))
+    signal, noise = 1 + x1 - x2, noise + (periods > 1) * rng.standard_normal((units, 1))
+    y = source = noise if error else signal + noise
+    for _ in range(30):
+        y = source + 0.4 * (matrix @ y)
+    columns = {"y": y + error * signal, "x1": x1, "x2": x2, "east": places[:, :1], "north": places[:, 1:]}
+    columns |= {"unit": np.arange(units)[:, None], "time": np.arange(periods)}
+    frame = pd.DataFrame({name: np.broadcast_to(values, y.shape).ravel() for name, values in columns.items()})
+    return spp.Panel(frame, "unit", "time" if periods > 1 else None), W

@@ -55,7 +55,9 @@ for name, robust, choice in [
     hits = []
     for seed in range(options.replications):
         data = spp.simulate.two_errors(500, heteroskedastic=robust, seed=seed)
-        fit = spp.SpatialRegression(data.formula, data.panel, data.weights, **data.options).fit(heteroskedastic=robust, **choice)
+        fit = spp.SpatialRegression(data.formula, data.panel, data.weights, **data.options).fit(
+            heteroskedastic=robust, **choice
+        )
         hits.append((fit.params - data.truth).abs() < 1.96 * fit.std_errors)
     rows.append({"Cross-section, N = 500": name, **(100 * sum(hits) / len(hits)).to_dict()})
 show(rows, digits=1)

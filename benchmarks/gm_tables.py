@@ -38,7 +38,10 @@ for (units, robust), published in PAPER.items():
         cells.append([*miss.mean(0), *np.sqrt(np.square(miss).mean(0))])
     label = {"N": units, "Errors": "heteroskedastic" if robust else "homoskedastic"}
     if options.full:
-        show([{"ρ": pair, **dict(zip(NAMES, cell, strict=True))} for pair, cell in zip(GRID, cells, strict=True)], str(label))
+        show(
+            [{"ρ": pair, **dict(zip(NAMES, cell, strict=True))} for pair, cell in zip(GRID, cells, strict=True)],
+            str(label),
+        )
     pairs = zip(NAMES, np.abs(cells).mean(0), published, strict=True)
     rows.append(label | {name: f"{ours:.3f} ({paper:.3f})".replace("nan", "–") for name, ours, paper in pairs})
 show(rows, "Means of absolute values over the 25 pairs; the paper's in parentheses")

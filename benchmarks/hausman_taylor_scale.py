@@ -31,7 +31,9 @@ for name in names:
     frame[name] = np.tile(rng.standard_normal(n), 3) + (rng.standard_normal(3 * n) if name[0] == "x" else 0)
 frame["x0"], frame["z0"] = frame["x0"] + effect, frame["z0"] + effect + frame.groupby("firm")["x1"].transform("mean")
 panel = spp.Panel(frame, "firm", "year")
-built, W = timed(lambda: spp.weights.inverse_distance(panel, lat="lat", lon="lon", units="miles", cutoff=options.cutoff or None))
+built, W = timed(
+    lambda: spp.weights.inverse_distance(panel, lat="lat", lon="lon", units="miles", cutoff=options.cutoff or None)
+)
 operator, u = W.operator(panel), torch.tensor(effect + rng.standard_normal(3 * n))
 errors = u
 for _ in range(15):
@@ -39,7 +41,6 @@ for _ in range(15):
 panel = spp.Panel(frame.assign(y=frame[names].sum(axis=1) + errors.numpy()), "firm", "year")
 x = torch.tensor(frame[names].to_numpy(), device=options.device)
 product, _ = timed(lambda: (operator @ x).sum().item(), 3)
-del operator
 
 
 def fit():
@@ -48,5 +49,21 @@ def fit():
 
 
 seconds, result = timed(fit, 2)
-row = {"Cutoff, miles": options.cutoff or "none", "Weights, s": built, "Product, s": product, "Model and fit, s": seconds}
-show([row | {"Ratio": seconds / product, "Peak GB": peak_gb(), "Dense matrix, GB": 8e-9 * n**2, "ρ": result.params["rho[W]"]}], digits=2)
+row = {
+    "Cutoff, miles": options.cutoff or "none",
+    "Weights, s": built,
+    "Product, s": product,
+    "Model and fit, s": seconds,
+}
+show(
+    [
+        row
+        | {
+            "Ratio": seconds / product,
+            "Peak GB": peak_gb(),
+            "Dense matrix, GB": 8e-9 * n**2,
+            "ρ": result.params["rho[W]"],
+        }
+    ],
+    digits=2,
+)

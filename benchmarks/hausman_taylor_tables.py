@@ -39,7 +39,9 @@ for robust in (False, True):
             *rmse, power, size = PAPER.get((robust, units, rho), [np.nan] * 7)
             row = {"Table": 1 + robust, "N": units, "ρ": str(rho), "Largest bias": errors.mean().abs().max()}
             for (term, name), published in zip(TERMS.items(), rmse, strict=True):
-                row[f"RMSE {name}"] = f"{np.sqrt(np.square(errors[term]).mean()):.3f} ({published:.3f})".replace("nan", "–")
+                row[f"RMSE {name}"] = f"{np.sqrt(np.square(errors[term]).mean()):.3f} ({published:.3f})".replace(
+                    "nan", "–"
+                )
             row["Size: " + ", ".join(TERMS.values())] = ", ".join(f"{rates[term]:.1f}" for term in TERMS)
             row["Hausman power"] = f"{rates['hausman']:.0f} ({power:.0f})"
             rows.append(row | {"Hausman-Taylor size": f"{rates['hausman_taylor']:.1f} ({size:.1f})"})

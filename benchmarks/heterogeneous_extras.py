@@ -31,6 +31,9 @@ for seed in range(options.bayesian_replications):
     pyro.set_rng_seed(seed)
     run = MCMC(NUTS(model.model, max_tree_depth=5), num_samples=150, warmup_steps=150, disable_progbar=True)
     run.run()
-    estimates = {"QML": model.fit().params.xs("W(y)", level="term"), "Hierarchical": run.get_samples()["psi"].mean(0).numpy()}
+    estimates = {
+        "QML": model.fit().params.xs("W(y)", level="term"),
+        "Hierarchical": run.get_samples()["psi"].mean(0).numpy(),
+    }
     misses.append(pd.DataFrame({name: estimate - truth for name, estimate in estimates.items()}))
 show([np.sqrt(np.square(pd.concat(misses)).mean()).to_dict()], "RMSE of ψ, Experiment B, N = T = 25")

@@ -29,13 +29,24 @@ def cell(row):
         fit = Fit(Data(*(torch.tensor(part, device=options.device) for part in parts)))
         miss = fit.psi.cpu().numpy() - fixed.psi
         plain, sandwich = (fit.spread(robust).variances()[..., 0].sqrt().cpu().numpy() for robust in (False, True))
-        rates = [np.mean(~(np.abs(gap) < 1.96 * se)) for gap, se in ((miss, plain), (miss, sandwich), (miss + 0.3, sandwich))]
-        found.append([miss.mean(), np.sqrt(np.square(miss).mean(0)).mean(), *rates, 1 - fit.optimum.converged.double().mean().item()])
+        rates = [
+            np.mean(~(np.abs(gap) < 1.96 * se)) for gap, se in ((miss, plain), (miss, sandwich), (miss + 0.3, sandwich))
+        ]
+        found.append(
+            [
+                miss.mean(),
+                np.sqrt(np.square(miss).mean(0)).mean(),
+                *rates,
+                1 - fit.optimum.converged.double().mean().item(),
+            ]
+        )
     return np.mean(found, 0)
 
 
 table = pd.read_csv(Path(__file__).parent / "published" / "heterogeneous.csv")
-table[["our_bias", "our_rmse", "size_unadjusted", "size_sandwich", "power", "unconverged"]] = [cell(row) for row in table.itertuples()]
+table[["our_bias", "our_rmse", "size_unadjusted", "size_sandwich", "power", "unconverged"]] = [
+    cell(row) for row in table.itertuples()
+]
 table["ratio"] = table["our_rmse"] / table["rmse"]
 if options.csv:
     table.round(4).to_csv(options.csv, index=False)
@@ -46,6 +57,10 @@ for (name, connections), part in table[table["units"] == 100].groupby(["table", 
     rows.append({"Table": name, "Connections": connections, **cells})
 show(rows, "The mean RMSE of ψ at N = 100; the paper's in parentheses")
 show(table.groupby("units")["ratio"].agg(["min", "mean", "max"]).reset_index(), "RMSE over the paper's, in all cells")
-rates = table[table["connections"] == 4].groupby(["table", "periods"])[["size_unadjusted", "size_sandwich", "power"]].mean()
+rates = (
+    table[table["connections"] == 4].groupby(["table", "periods"])[["size_unadjusted", "size_sandwich", "power"]].mean()
+)
 show((100 * rates).reset_index(), "Tests of one ψ at 5%, with 4 connections; power against a ψ that is 0.3 lower", 1)
-print(f"Largest bias {table['our_bias'].abs().max():.3f} (paper {table['bias'].abs().max():.3f}); unconverged {table['unconverged'].mean():.2%}")
+print(
+    f"Largest bias {table['our_bias'].abs().max():.3f} (paper {table['bias'].abs().max():.3f}); unconverged {table['unconverged'].mean():.2%}"
+)

@@ -15,6 +15,14 @@ for seed in range(options.replications):
     }
     for name, fit in fits.items():
         for term, truth in data.truth.items():
-            records.append((name, term, truth, fit.params[term], 100.0 * (abs(fit.params[term] - truth) < 1.96 * fit.std_errors[term])))
+            records.append(
+                (
+                    name,
+                    term,
+                    truth,
+                    fit.params[term],
+                    100.0 * (abs(fit.params[term] - truth) < 1.96 * fit.std_errors[term]),
+                )
+            )
 table = pd.DataFrame(records, columns=["Estimator", "Input", "True", "Mean", "Covered, %"])
 show(table.groupby(["Estimator", "Input"], sort=False).mean().reset_index())

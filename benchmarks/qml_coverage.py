@@ -18,11 +18,19 @@ for effects, lag, rho, errors in [
     hits = []
     for seed in range(options.replications):
         rng = np.random.default_rng([len(rows), seed])
-        x, noise = rng.standard_normal(3 * n), rng.standard_normal(4 * n) if errors == "normal" else rng.chisquare(2, 4 * n) / 2 - 1
+        x, noise = (
+            rng.standard_normal(3 * n),
+            rng.standard_normal(4 * n) if errors == "normal" else rng.chisquare(2, 4 * n) / 2 - 1,
+        )
         u = spread(places, [W], [rho], noise[n:] + np.tile(noise[:n], 3))
         panel = grid_panel(n, 3, {"x": x, "y": spread(places, [W], [lag], 1 + x + u)})
-        model = spp.SpatialRegression("y ~ x" + " + W(y)" * bool(lag), panel, W, error="W" if rho else None, effects=effects)
-        fit, truth = model.fit("qml", cov="unadjusted" if errors == "normal" else "robust"), {"x": 1, "W(y)": lag, "rho[W]": rho}
+        model = spp.SpatialRegression(
+            "y ~ x" + " + W(y)" * bool(lag), panel, W, error="W" if rho else None, effects=effects
+        )
+        fit, truth = (
+            model.fit("qml", cov="unadjusted" if errors == "normal" else "robust"),
+            {"x": 1, "W(y)": lag, "rho[W]": rho},
+        )
         hits.append([abs(fit.params[k] - v) < 1.96 * fit.std_errors[k] if v else np.nan for k, v in truth.items()])
     label = {"Effects": effects, "Errors": errors, "cov": "unadjusted" if errors == "normal" else "robust"}
     rows.append(label | dict(zip(("β", "λ", "ρ"), 100 * np.mean(hits, 0), strict=True)))

@@ -1,9 +1,10 @@
 """Spatial econometrics for panels of firms, regions and industries, on PyTorch and Pyro."""
 
-from spatialpyro import datasets, distributions, errors, simulate, weights
+from spatialpyro import datasets, distributions, errors, firms, plots, simulate, weights
 from spatialpyro._version import __version__
 from spatialpyro.data.panel import Panel
 from spatialpyro.data.syntax import translog
+from spatialpyro.data.tables import read_table
 from spatialpyro.errors import ConvergenceWarning, SpatialError, SpatialWarning
 from spatialpyro.models.hausman_taylor import SpatialHausmanTaylor
 from spatialpyro.models.heterogeneous import HeterogeneousSAR
@@ -13,6 +14,7 @@ from spatialpyro.models.regression import SpatialRegression
 from spatialpyro.models.system import SpatialSystem
 from spatialpyro.results.compare import compare
 from spatialpyro.results.hypotheses import TestResult
+from spatialpyro.results.storage import load
 from spatialpyro.results.tables import Summary
 
 __all__ = [
@@ -33,6 +35,10 @@ __all__ = [
     "datasets",
     "distributions",
     "errors",
+    "firms",
+    "load",
+    "plots",
+    "read_table",
     "simulate",
     "translog",
     "weights",

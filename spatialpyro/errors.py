@@ -18,6 +18,7 @@ __all__ = [
     "OptionError",
     "SpatialError",
     "SpatialWarning",
+    "StorageError",
     "UnavailableError",
     "WeightsError",
 ]
@@ -45,6 +46,10 @@ class IdentificationError(SpatialError):
 
 class OptionError(SpatialError):
     """An option has an unknown value, or two options do not go together."""
+
+
+class StorageError(SpatialError):
+    """A saved result or a checkpoint cannot be written or used."""
 
 
 class UnavailableError(SpatialError, AttributeError):

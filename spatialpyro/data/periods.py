@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 
 import numpy as np
@@ -79,25 +78,41 @@ def _text_ticks(text: pd.Index, column: str) -> np.ndarray:
     spans = text.str.extract(r"^(\d{4})\s*[-/–]\s*(\d{2}|\d{4})$")  # "1979-84", "2010/11", but not "2010-03"
     if spans.notna().all(axis=None) and spans[0].is_unique:
         return spans[0].astype(np.int64).to_numpy()
-    return _date_ticks(_dates(text, column))
+    return _date_ticks(parse_dates(text, column))
 
 
-def _dates(text: pd.Index, column: str) -> pd.DatetimeIndex:
-    day_first = False
-    if all(re.fullmatch(_DAY_OR_MONTH, label) for label in text):
-        first, second = text.str.extract(_DAY_OR_MONTH).astype(int).to_numpy().T
-        day_first = bool(first.max() > 12 or (second.max() <= 12 and (first == 1).all()))
-        if max(first.max(), second.max()) <= 12 and not ((first == 1).all() or (second == 1).all()):
+def parse_dates(text: pd.Index, column: str, day_first: bool | None = None, example: str = "") -> pd.DatetimeIndex:
+    """Dates from text. Whether the day comes first is inferred if some day exceeds 12, or if all are the first."""
+    numeric = text.str.extract(f"^{_DAY_OR_MONTH}").dropna().astype(int).to_numpy()
+    if len(numeric):
+        (first, second), (largest_first, largest_second) = numeric.T, numeric.max(0)
+        if (
+            day_first is None
+            and max(largest_first, largest_second) <= 12
+            and min(largest_first, largest_second) > 1
+            and (first != second).any()
+        ):
             raise DataError(
-                f"The dates in column {column!r}, such as {some(text, 3)}, may be day first or month first. "
-                "Convert them with pandas.to_datetime(..., dayfirst=), or read the file with dayfirst=."
+                f"Dates such as {example or f'{text[0]!r} in column {column!r}'} may have the day or the month first. "
+                "Read the file with dayfirst=True or False, or convert them with pandas.to_datetime."
+            )
+        day_first = (
+            bool(largest_first > 12 or (largest_second <= 12 and largest_first == 1))
+            if day_first is None
+            else day_first
+        )
+        if (second if day_first else first).max() > 12:
+            raise DataError(
+                f"Not all dates in column {column!r} have the {'day' if day_first else 'month'} first. Write them alike."
             )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        dates = pd.to_datetime(text, errors="coerce", format="mixed", dayfirst=day_first)
-    if dates.hasnans or dates.year.min() < 1000:
-        raise DataError(
-            f"The periods in column {column!r} have no clear order in time: {some(text)}. "
-            "Use numbers, dates, quarters such as '2010Q3', or an ordered pandas.Categorical."
+        dates = pd.to_datetime(
+            text, errors="coerce", format="mixed", dayfirst=bool(day_first) and len(numeric) == len(text), utc=True
         )
-    return dates
+    if dates.hasnans or dates.year.min() < 1000 or 0 < len(numeric) < len(text):
+        raise DataError(
+            f"The values of column {column!r} have no clear order in time: {some(text[dates.isna()] if dates.hasnans else text)}. "
+            "Use numbers, dates in one format, quarters such as '2010Q3', or an ordered pandas.Categorical."
+        )
+    return dates.tz_localize(None)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from spatialpyro.inference.linear import LinearFit
 from spatialpyro.inference.streams import generator
-from spatialpyro.inference.tasks import Tasks
+from spatialpyro.inference.tasks import Tasks, batches
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import tensor
 
@@ -73,6 +73,5 @@ def _deviations(job: Resampled, draws: range) -> Tensor:
 
 def bootstrap(job: Resampled, draws: int, executor: Any = None) -> Tensor:
     """Each draw's estimates less the full sample's, side by side for all fits; NaN where a term has no support."""
-    batches = [range(start, min(start + _BATCH, draws)) for start in range(0, draws, _BATCH)]
     with Tasks(executor, job) as tasks:
-        return torch.cat(tasks.map(_deviations, batches))
+        return torch.cat(tasks.map(_deviations, batches(draws, _BATCH)))

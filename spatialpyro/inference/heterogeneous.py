@@ -13,7 +13,7 @@ from torch import Tensor
 
 from spatialpyro.inference.optimize import Optimum, maximize
 from spatialpyro.inference.streams import generator
-from spatialpyro.inference.tasks import Tasks
+from spatialpyro.inference.tasks import Tasks, batches
 from spatialpyro.linalg.tensors import eye, indices
 
 _CELLS = 4_000_000  # entries of the N × N matrices of one bootstrap task
@@ -217,10 +217,8 @@ def equality_test(data: Data, draws: int, seed: int, executor: Any, advance: Any
     null = _Null(
         data, (data.x @ common.slopes[..., None])[..., 0], torch.linalg.inv(common._filter(common.psi)), residuals, seed
     )
-    size, larger = max(1, min(100, _CELLS // (units * max(units, periods)))), 0
-    batches = [range(start, min(start + size, draws)) for start in range(0, draws, size)]
+    size = max(1, min(100, _CELLS // (units * max(units, periods))))
     with Tasks(executor, null) as tasks:
-        for part in [batches] if executor is not None else [[batch] for batch in batches]:
-            larger += sum(int((found >= statistic).sum()) for found in tasks.map(_null_statistics, part))
-            advance(sum(map(len, part)))
+        found = tasks.map(_null_statistics, batches(draws, size), lambda batch: advance(len(batch)))
+    larger = int((torch.cat(found) >= statistic).sum())
     return float(statistic), (1 + larger) / (1 + draws)

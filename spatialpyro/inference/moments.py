@@ -6,13 +6,14 @@ Each is a quadratic in ρ and linear in the variances, so one pass over the data
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import torch
+from scipy.sparse import csgraph
 from torch import Tensor
 
 from spatialpyro.errors import IdentificationError
@@ -20,11 +21,12 @@ from spatialpyro.inference.optimize import maximize
 from spatialpyro.linalg import traces
 from spatialpyro.linalg.eigen import stability_radius
 from spatialpyro.linalg.filter import Filter, Link
-from spatialpyro.linalg.operators import DenseOperator, Operator, distinct_blocks
+from spatialpyro.linalg.operators import DenseOperator, Operator, SparseOperator, distinct_blocks
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import eye, host, tensor
 
 BOUND = 0.999  # on |ρ| r(M)
+_REORDER_ROWS = 20_000
 Space = Literal["all", "within", "between"]
 
 
@@ -179,18 +181,32 @@ class Moments:
         return torch.cat(columns, 1)
 
     @cached_property
+    def _order(self) -> np.ndarray | None:
+        """For a large cross-section, an order that puts neighbours together. Traces are the same in any order."""
+        (first, *others), is_large = self.operators[0].blocks, self.rows > _REORDER_ROWS
+        if self.units is not None or others or not is_large or not isinstance(first, SparseOperator):
+            return None
+        return csgraph.reverse_cuthill_mckee(first.matrix, symmetric_mode=True)
+
+    @cached_property
     def _matrices(self) -> list[list[traces.Matrix]]:
-        """Each form's B, by period."""
-        sizes, found = [block.n for block in self.operators[0].blocks], []
+        """Each form's B, by period, with its rows in ``_order``."""
+        order, sizes, found = self._order, [block.n for block in self.operators[0].blocks], []
+        operators = self.operators if order is None else [operator.blocks[0].take(order) for operator in self.operators]
         for form in self.forms:
             if form.order == 0:
                 found.append(traces.diagonal_matrix(np.ones(self.rows), sizes))
                 continue
-            periods = (traces.symmetrised if form.order == 1 else traces.squared)(self.operators[form.matrix])
+            periods = (traces.symmetrised if form.order == 1 else traces.squared)(operators[form.matrix])
             if form.shift is not None:
-                periods = list(map(traces.Matrix.__add__, periods, traces.diagonal_matrix(-host(form.shift), sizes)))
+                shift = host(form.shift) if order is None else host(form.shift)[order]
+                periods = list(map(traces.Matrix.__add__, periods, traces.diagonal_matrix(-shift, sizes)))
             found.append(periods)
         return found
+
+    @cached_property
+    def _entrywise(self) -> Callable[[np.ndarray], np.ndarray]:
+        return traces.diagonal_traces(self._matrices)
 
     @cached_property
     def _traces(self) -> dict[Space, tuple[list[int], Tensor]]:
@@ -222,6 +238,8 @@ class Moments:
         ]
         if self.units is not None and len(dense) == len(self.forms) and dense[0].n == self.units.count:
             table = traces.dense_unit_traces(dense, errors.view(-1, self.units.count).T.contiguous())
+        elif self.units is None:
+            table = self._entrywise(host(errors) if self._order is None else host(errors)[self._order])
         else:
             table = traces.unit_traces(self._matrices, host(errors), self.units)
         return 2 * tensor(table, self.device)

@@ -125,7 +125,12 @@ class _Profile:
             grams = [demeaned.T @ demeaned, *(size * (part := means[units.sizes == size]).T @ part for size in sizes)]
             self.sizes, self.counts = torch.cat([self.sizes, sizes]), torch.cat([self.counts, counts])
         width = self.k + self.lags + 1
-        self.grams = torch.stack(grams).view(len(grams), self.errors + 1, width, self.errors + 1, width).transpose(2, 3).contiguous()
+        self.grams = (
+            torch.stack(grams)
+            .view(len(grams), self.errors + 1, width, self.errors + 1, width)
+            .transpose(2, 3)
+            .contiguous()
+        )
 
     def parts(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The coefficients on X's basis, the weighted sum of squares, and log|Ω/σ_ν²|."""
@@ -179,7 +184,9 @@ def _climb(profile: _Profile, determinants: list[_Determinant], low: Tensor, hig
     sizes = (profile.lags, profile.errors)
     spatial = [np.repeat(np.divide(pair, np.maximum(sizes, 1)), sizes) * host(high[:d]) for pair in shares]
     starts = tensor([[*point, *ratio] for point in spatial for ratio in ratios], low.device)
-    modes = maximize(rough, lambda theta: autograd_derivatives(rough, theta), starts, 0.95 * low, 0.95 * high, 1e-3).point
+    modes = maximize(
+        rough, lambda theta: autograd_derivatives(rough, theta), starts, 0.95 * low, 0.95 * high, 1e-3
+    ).point
     found = []
     for j, mode in enumerate(modes):
         if (modes[:j] - mode).abs().lt(0.05 * high.clamp(max=1)).all(1).any():

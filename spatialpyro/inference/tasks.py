@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -50,25 +50,37 @@ class Tasks:
     def __exit__(self, *_: object) -> None:
         self._payload = None  # Dask frees the data with their last future
 
-    def map(self, function: Callable[[Any, Any], T], tasks: Sequence[Any]) -> list[T]:
-        """The results, in order."""
+    def map(
+        self, function: Callable[[Any, Any], T], tasks: Sequence[Any], done: Callable[[Any], Any] = lambda _: None
+    ) -> list[T]:
+        """The results, in order. ``done`` hears of each task when its result is in."""
+        results: Iterable[Any]
         if self.executor is None:
-            return [function(self.data, task) for task in tasks]
-        if isinstance(self.executor, ThreadPoolExecutor):
-            return _gathered([self.executor.submit(function, self.data, task) for task in tasks])
-        packed = [pickle.dumps(task) for task in tasks]
-        results = self._on_dask(function, packed) if self._is_dask else self._on_pool(function, packed)
-        return [pickle.loads(result) for result in results]
+            results = (function(self.data, task) for task in tasks)
+        elif isinstance(self.executor, ThreadPoolExecutor):
+            results = _gathered([self.executor.submit(function, self.data, task) for task in tasks])
+        else:
+            packed = [pickle.dumps(task) for task in tasks]
+            results = map(pickle.loads, (self._on_dask if self._is_dask else self._on_pool)(function, packed))
+        found = []
+        for task, result in zip(tasks, results, strict=True):
+            found.append(result)
+            done(task)
+        return found
 
-    def _on_dask(self, function: Callable[..., Any], tasks: list[bytes]) -> list[bytes]:
+    def _on_dask(self, function: Callable[..., Any], tasks: list[bytes]) -> Iterable[bytes]:
         if self._payload is None:
+            import cloudpickle  # comes with Dask, and carries functions that were defined in a notebook
+
             # Scattered data are lost with their workers, whereas the scheduler can run a task again.
-            self._payload = self.executor.submit(bytes, pickle.dumps(self.data), key=f"spatialpyro-data-{self._token}")
+            self._payload = self.executor.submit(
+                bytes, cloudpickle.dumps(self.data), key=f"spatialpyro-data-{self._token}"
+            )
         return _gathered(
             [self.executor.submit(_run, self._token, self._payload, function, task, pure=False) for task in tasks]
         )
 
-    def _on_pool(self, function: Callable[..., Any], tasks: list[bytes]) -> list[bytes]:
+    def _on_pool(self, function: Callable[..., Any], tasks: list[bytes]) -> Iterable[bytes]:
         """A pool does not say which worker takes a task, so the data go along only after a worker has asked for them."""
         results: dict[int, bytes] = {}
         supplied = 0
@@ -84,10 +96,18 @@ class Tasks:
         return [results[i] for i in range(len(tasks))]
 
 
-def _gathered(futures: list[Any]) -> list[Any]:
-    try:
-        return [future.result() for future in futures]
-    except BaseException:
-        for future in futures:
-            future.cancel()
-        raise
+def _gathered(futures: list[Any]) -> Iterator[Any]:
+    """The results in order. After an error or an interrupt, the tasks that have not begun are cancelled."""
+    for position, future in enumerate(futures):
+        try:
+            result = future.result()
+        except BaseException:
+            for waiting in futures[position:]:
+                waiting.cancel()
+            raise
+        yield result
+
+
+def batches(count: int, size: int) -> list[range]:
+    """0 … count − 1 in runs of ``size``, which do not depend on the number of workers."""
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]

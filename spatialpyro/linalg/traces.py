@@ -64,15 +64,6 @@ class Matrix:
             rows.T @ self.core @ columns, tuple((rows.T @ left, right @ columns) for left, right in self.thin)
         )
 
-    def scaled(self, factors: np.ndarray) -> Matrix:
-        """diag(factors) A diag(factors)."""
-        diagonal = sp.diags_array(factors, format="csr")
-        if not sp.issparse(self.core) or self.thin:
-            return self.mapped(diagonal, diagonal)
-        core = sp.csr_array(self.core)
-        values = core.data * np.repeat(factors, np.diff(core.indptr)) * factors[core.indices]
-        return Matrix(sp.csr_array((values, core.indices, core.indptr), shape=core.shape))
-
     @cached_property
     def _joined(self) -> tuple[Any, Any]:
         """All thin terms as one, left′ and right."""
@@ -161,11 +152,38 @@ def plain_traces(forms: Sequence[Sequence[Matrix]]) -> np.ndarray:
     return total
 
 
-def unit_traces(forms: Sequence[Sequence[Matrix]], weights: np.ndarray, units: Units | None) -> np.ndarray:
+def diagonal_traces(forms: Sequence[Sequence[Matrix]]) -> Callable[[np.ndarray], np.ndarray]:
+    """The function e → tr(B_r Ω B_s Ω) for Ω = diag(e²). Without thin factors that is e²′(B_r ∘ B_s)e²."""
+    if any(matrix.thin or not sp.issparse(matrix.core) for form in forms for matrix in form):
+
+        def rescaled(errors: np.ndarray) -> np.ndarray:
+            periods = [(period, sp.diags_array(part, format="csr")) for period, part in _periods(forms, errors)]
+            return np.sum(
+                [_table([matrix.mapped(scale, scale) for matrix in period]) for period, scale in periods], axis=0
+            )
+
+        return rescaled
+    cores = [form[0].core if len(form) == 1 else sp.block_diag([m.core for m in form], format="csr") for form in forms]
+    pairs = list(zip(*np.triu_indices(len(forms)), strict=True))
+    products = [_squares(cores[r]) if r == s else cores[r].multiply(cores[s]) for r, s in pairs]
+
+    def weighted(errors: np.ndarray) -> np.ndarray:
+        table, squares = np.zeros((len(forms),) * 2), errors**2
+        for (r, s), product in zip(pairs, products, strict=True):
+            table[r, s] = table[s, r] = squares @ (product @ squares)
+        return table
+
+    return weighted
+
+
+def _squares(matrix: Any) -> Any:
+    """Entry by entry, without the sorting that SciPy's ``power`` does."""
+    return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def unit_traces(forms: Sequence[Sequence[Matrix]], weights: np.ndarray, units: Units) -> np.ndarray:
     """tr(B_r Ω B_s Ω), where Ω is weights × weights′ between the rows of one unit, and zero elsewhere."""
     periods = _periods(forms, weights)
-    if units is None:
-        return np.sum([_table([matrix.scaled(part) for matrix in period]) for period, part in periods], axis=0)
     maps = [
         sp.csr_array((part, codes, np.arange(len(codes) + 1)), shape=(len(codes), units.count))
         for (_, part), (_, codes) in zip(periods, _periods(forms, host(units.codes)), strict=True)

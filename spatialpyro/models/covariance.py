@@ -18,7 +18,7 @@ from spatialpyro.inference.covariance import Meat
 from spatialpyro.inference.linear import LinearFit
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host, indices
-from spatialpyro.weights.distance import Locations, symmetric_links
+from spatialpyro.weights.distance import Locations
 
 _FEW_CLUSTERS = 30
 _PLACE = ("x", "y", "lat", "lon", "units")
@@ -126,6 +126,7 @@ def _conley(design: Design, options: Mapping[str, Any], device: torch.device) ->
     frame = design.panel.frame.take(design.rows).set_axis(design.index)
     places = Locations.read(frame, *(options.get(name) for name in _PLACE))
     points, codes = np.unique(places.points, axis=0, return_inverse=True)
-    first, second, distance = Locations(points, places.radius).pairs(options["cutoff"])
-    kernel = symmetric_links(first, second, np.maximum(1 - distance / options["cutoff"], 0), len(points))
+    kernel = Locations(points, places.radius).links(
+        lambda distance: np.maximum(1 - distance / options["cutoff"], 0), options["cutoff"]
+    )
     return Meat(Units.from_codes(indices(codes.ravel(), device)), kernel)

@@ -17,7 +17,7 @@ from spatialpyro.data.syntax import parse, term_name
 from spatialpyro.errors import DataError, FormulaError, IdentificationError, check_count, some, suggestion
 from spatialpyro.inference import production
 from spatialpyro.inference.streams import resolve_seed
-from spatialpyro.inference.tasks import Tasks
+from spatialpyro.inference.tasks import Tasks, batches
 from spatialpyro.linalg.rank import dependencies, independent
 from spatialpyro.linalg.tensors import eye, host, indices, resolve_device
 from spatialpyro.models.common import sample_facts
@@ -122,11 +122,8 @@ class LevinsohnPetrin:
         (standard,), converged = production.estimate(data, torch.ones_like(data.units.sizes)[None])
         at_bound = (standard[len(self._free) :].abs() > 0.999 * production.REACH).tolist()
         notes = [*design.notes, *bound_warnings([equation.names[j] for j in self._state], at_bound, bool(converged))]
-        batches, found = [range(start, min(start + _BATCH, draws)) for start in range(0, draws, _BATCH)], []
         with Tasks(executor, data) as tasks, progress_bar(progress, draws, "draw") as bar:
-            for part in [batches] if executor is not None else [[batch] for batch in batches]:
-                found += tasks.map(production.resampled, part)
-                bar.update(sum(map(len, part)))
+            found = tasks.map(production.resampled, batches(draws, _BATCH), lambda batch: bar.update(len(batch)))
 
         order, sds = np.argsort(self._free + self._state), host(self._variables.std(0))
         scale = sds[-1] / sds[: len(order)]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,6 @@ from spatialpyro.distributions import CensoredSpatialNormal, InverseWishart, Lat
 from spatialpyro.distributions.priors import CoefficientPrior
 from spatialpyro.distributions.spatial import FilteredNormal
 from spatialpyro.errors import FormulaError, OptionError, check_choice, check_count, some
-from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.inference.system import driver
 from spatialpyro.inference.system.kernel import SystemKernel
 from spatialpyro.inference.system.problem import Problem, System
@@ -31,7 +31,7 @@ from spatialpyro.models.equation import dynamics_warning
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.system_checks import check_system, read_limits
 from spatialpyro.models.system_results import system_results
-from spatialpyro.progress import progress_bar
+from spatialpyro.models.system_run import run_chains
 from spatialpyro.results.impacts import labelled
 from spatialpyro.results.posterior import COVARIANCES, SystemResults
 from spatialpyro.results.structure import structure_of
@@ -167,10 +167,12 @@ class SpatialSystem:
         thin: int | None = None,
         unit_effects: bool = False,
         latent: bool = False,
+        checkpoint: str | Path | None = None,
+        executor: Any = None,
         progress: bool | None = None,
         device: str = "cpu",
     ) -> SystemResults:
-        """Draw from the posterior, with the chains as a batch, from dispersed starts.
+        """Draw from the posterior, with the chains as a batch, from dispersed starts. Ctrl-C keeps the draws so far.
 
         Args:
             draws: Kept draws per chain.
@@ -183,6 +185,8 @@ class SpatialSystem:
                 warm-up, aiming at an effective sample size of a quarter of the draws.
             unit_effects: Keep the draws of α − μ.
             latent: Keep the draws of the censored cells.
+            checkpoint: A file that is kept up to date. The same call resumes from it, to the draws of an unbroken run.
+            executor: A ``concurrent.futures.Executor`` or a Dask client, which gets the chains as tasks.
             progress: Show a bar; by default in terminals and notebooks.
             device: ``"cpu"`` or ``"cuda"``.
         """
@@ -212,14 +216,9 @@ class SpatialSystem:
             24 * chains * draws * width, "These draws", "Take fewer, or do not keep latent and unit_effects."
         )
 
-        settings = driver.Settings(scheme, draws, warmup, chains, resolve_seed(seed), thin, latent, unit_effects)
+        settings = driver.Settings(scheme, draws, warmup, chains, 0, thin, latent, unit_effects)
         steps = driver.SCHEMES[scheme](self._problem(resolve_device(device)))
-        run = driver.start(steps, settings)
-        with progress_bar(progress, warmup + draws, "draw") as bar:
-            while (segment := driver.next_segment(run, settings)) is not None:
-                bar.set_description("Warm-up" if segment.is_warmup else "Sampling", refresh=False)
-                driver.record(steps, run, segment, *driver.advance(steps, segment))
-                bar.update(segment.length)
+        run, settings = run_chains(steps, settings, seed, checkpoint, executor, progress)
         facts = {"Priors": self._priors._describe()}
         return system_results(
             self._design,

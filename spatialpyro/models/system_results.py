@@ -55,6 +55,8 @@ def system_results(
     )
     flat = draws["coef"].reshape(chains * count, -1)
     notes = [*notes, *convergence_warnings(convergence, chains)]
+    if count < settings.draws:
+        notes.append(warn(f"Sampling was interrupted after {count:,} of {settings.draws:,} draws per chain."))
     notes += _boundary_warning(problem, flat[:, list(structure.form.spillovers)], spillovers)
     if problem.logdet.error:
         notes.append(

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from spatialpyro.errors import UnavailableError, check_level
+from spatialpyro.linalg.filter import Filter
+from spatialpyro.results import storage
 from spatialpyro.results.hypotheses import TestResult, restrictions, wald
 from spatialpyro.results.tables import Summary
+
+# A filter with its coefficients, the equation that a shock enters, the outcomes, and the rows' labels.
+ShockSystem = tuple[Filter, np.ndarray, int, tuple[str, ...], pd.Index]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -100,6 +106,13 @@ class Results:
     def summary(self, level: float = 0.95) -> Summary:
         """The estimates beside their diagnostics and every warning."""
         return Summary(self.title, dict(self.facts), self._tables(level), self.notes)
+
+    def save(self, path: str | Path) -> None:
+        """Write the result to a netCDF file, atomically, for ``spp.load``. The file holds the sample's data too."""
+        storage.write(path, "result", self)
+
+    def _shock_system(self) -> ShockSystem:
+        raise UnavailableError("This model is not spatial, so a shock stays where it is.")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.title}, {self.nobs:,} rows. Use .summary()>"

@@ -15,10 +15,12 @@ from torch import Tensor
 from spatialpyro.errors import OptionError, UnavailableError, check_count, check_level
 from spatialpyro.inference.heterogeneous import Data, Spread, equality_test
 from spatialpyro.inference.streams import resolve_seed
+from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.memory import require_memory
+from spatialpyro.linalg.operators import DenseOperator
 from spatialpyro.linalg.tensors import eye, host, resolve_device, tensor
 from spatialpyro.progress import progress_bar
-from spatialpyro.results.base import Results, normal_table
+from spatialpyro.results.base import Results, ShockSystem, normal_table
 from spatialpyro.results.hypotheses import TestResult
 from spatialpyro.results.impacts import AverageImpacts, labelled
 from spatialpyro.results.structure import Channel
@@ -209,6 +211,11 @@ class HeterogeneousResults(Results):
                 }
             averages[regressor] = row
         return UnitImpacts(pd.DataFrame(averages).T.rename_axis("regressor"), pd.concat(parts, names=["regressor"]))
+
+    def _shock_system(self) -> ShockSystem:
+        psi = self.params.to_numpy()[int(np.argmin(self._order)) :: len(self._order)]
+        spatial = Filter([Link(0, 0, DenseOperator(host(self._data.weights), psi))], len(psi))
+        return spatial, np.ones(1), 0, (self.facts["Outcome"],), self.on_bound.index
 
     def _headline(self) -> pd.DataFrame:
         return self.mean_group()[["estimate", "std_error", "pvalue"]]

@@ -13,8 +13,8 @@ from spatialpyro.errors import UnavailableError, check_choice, check_count, chec
 from spatialpyro.inference.effects import Censoring, Effects
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.results import plots
-from spatialpyro.results.base import Results
+from spatialpyro.results import figures
+from spatialpyro.results.base import Results, ShockSystem
 from spatialpyro.results.convergence import container, geweke
 from spatialpyro.results.hypotheses import flat_names
 from spatialpyro.results.impacts import Impacts, Per, labelled
@@ -143,7 +143,17 @@ class SystemResults(Results):
 
     def plot_trace(self) -> Any:
         """A matplotlib Figure with every parameter's chains."""
-        return plots.trace(self._scalars(), flat_names(self._convergence.index))
+        return figures.trace(self._scalars(), flat_names(self._convergence.index))
+
+    def _shock_system(self) -> ShockSystem:
+        form = self._structure.form
+        return (
+            form.spatial,
+            self.params.to_numpy()[list(form.spillovers)],
+            0,
+            self._structure.outcomes,
+            self._structure.index,
+        )
 
     def _cells(self) -> pd.Index:
         rows, equations = np.nonzero(self._observed.censored)

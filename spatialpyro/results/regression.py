@@ -16,7 +16,7 @@ from spatialpyro.inference.effects import ReducedForm
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.results.base import Results
+from spatialpyro.results.base import Results, ShockSystem
 from spatialpyro.results.hypotheses import TestResult
 from spatialpyro.results.impacts import Impacts, Per
 from spatialpyro.results.structure import Channel, Structure
@@ -130,6 +130,11 @@ class RegressionResults(Results):
         ``total`` is the effect of a shock that is common to all units. If the model has both a lag and a spatial
         error, the table shows the effect on the error too.
         """
+        structure = self._shock_structure()
+        delta = DeltaMethod(np.append(self.params, 1.0), np.pad(self.cov.to_numpy(), (0, 1)), structure.form.spillovers)
+        return Impacts(structure, delta, "unit", level)
+
+    def _shock_structure(self) -> Structure:
         own, k = self._structure.require(), len(self.params)
         if self._fit.get("error_is_inadmissible"):
             raise UnavailableError("The spatial error is not admissible, so a shock has no finite effect.")
@@ -139,8 +144,12 @@ class RegressionResults(Results):
         spillovers = (*own.form.spillovers, *rhos, *[k] * both)
         form = ReducedForm(Filter(links + [Link(0, 1)] * both, self.nobs, 1 + both), spillovers, own.form.x, ())
         outcomes, shock = (*own.outcomes, *["error"] * both), Channel("shock", k, int(both), (), None)
-        uncertainty = DeltaMethod(np.append(self.params, 1.0), np.pad(self.cov.to_numpy(), (0, 1)), spillovers)
-        return Impacts(Structure(form, outcomes, own.index, (shock,)), uncertainty, "unit", level)
+        return Structure(form, outcomes, own.index, (shock,))
+
+    def _shock_system(self) -> ShockSystem:
+        structure = self._shock_structure()
+        point = np.append(self.params, 1.0)[list(structure.form.spillovers)]
+        return structure.form.spatial, point, structure.channels[0].equation, structure.outcomes[:1], structure.index
 
     def common_shock(self, terms: Sequence[str] = (), level: float = 0.95) -> pd.DataFrame:
         """The mean effect if, for all units at once, the error and each of ``terms`` rise by one.

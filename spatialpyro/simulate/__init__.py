@@ -3,8 +3,21 @@
 from spatialpyro.simulate.hausman_taylor import hausman_taylor
 from spatialpyro.simulate.heterogeneous import heterogeneous
 from spatialpyro.simulate.production import production
+from spatialpyro.simulate.records import census, input_output
 from spatialpyro.simulate.regression import firm_panel, two_errors
+from spatialpyro.simulate.replicate import replicate
 from spatialpyro.simulate.simulated import Simulated
 from spatialpyro.simulate.system import censored_system
 
-__all__ = ["Simulated", "censored_system", "firm_panel", "hausman_taylor", "heterogeneous", "production", "two_errors"]
+__all__ = [
+    "Simulated",
+    "censored_system",
+    "census",
+    "firm_panel",
+    "hausman_taylor",
+    "heterogeneous",
+    "input_output",
+    "production",
+    "replicate",
+    "two_errors",
+]

@@ -154,6 +154,22 @@ class Weights:
                 parts[name] = part._by_design() if pairs else part
         return parts
 
+    def share_within(self, groups: pd.Series | Mapping[Any, Any]) -> float:
+        """The share of all weight that links two units of one group, such as the domestic share of input-output flows.
+
+        Example:
+            >>> spp.weights.ring(4).share_within({0: "a", 1: "a", 2: "b", 3: "b"})
+            0.5
+        """
+        codes, labels = group_codes(groups, self.ids)
+        layers, same = list(self._layers.values()), np.eye(len(labels), dtype=bool)
+        whole = self._normalized([layer.matrix for layer in layers])
+        inside = (
+            block.between(codes[self.ids.get_indexer(layer.ids)], same)
+            for block, layer in zip(whole.blocks, layers, strict=True)
+        )
+        return float(sum(block.absolute_sums().sum() for block in inside) / whole.absolute_sums().sum())
+
     def _by_design(self) -> Weights:
         """Keep the islands, with no warning: these weights are meant to leave some units out."""
         self.islands = "keep"

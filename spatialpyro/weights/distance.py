@@ -60,12 +60,33 @@ class Locations:
         """The true distance for a straight-line one."""
         return chord if self.radius is None else 2 * self.radius * np.arcsin(np.minimum(chord / (2 * self.radius), 1))
 
-    def pairs(self, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All i < j at most ``cutoff`` apart, and their distances."""
+    def _reach(self, cutoff: float) -> float:
         if not cutoff > 0:
             raise OptionError(f"cutoff must be positive, not {cutoff!r}.")
-        chord = cutoff if self.radius is None else 2 * self.radius * np.sin(min(cutoff / self.radius, np.pi) / 2)
-        tree, reach = KDTree(self.points), chord * (1 + _TIE)
+        return (1 + _TIE) * (
+            cutoff if self.radius is None else 2 * self.radius * np.sin(min(cutoff / self.radius, np.pi) / 2)
+        )
+
+    def links(self, decay: Callable[[np.ndarray], np.ndarray], cutoff: float | None) -> Block:
+        """decay(distance) between different points within the cutoff. Beyond a tenth of all pairs, dense is leaner."""
+        n, tree = len(self.points), KDTree(self.points)
+        if cutoff is not None and tree.count_neighbors(tree, self._reach(cutoff)) <= max(n**2 / 10, 1e6):
+            first, second, distance = self.pairs(cutoff)
+            upper = sp.csr_array((decay(distance), (first, second)), shape=(n, n))
+            return SparseOperator(upper + upper.T)
+        require_memory(8 * n**2, f"Dense weights for {n:,} units", "Pass a smaller cutoff, or use knn.")
+        matrix = np.empty((n, n))
+        for start in range(0, n, 256):
+            chords = cdist(self.points[start : start + 256], self.points)
+            matrix[start : start + 256] = decay(self.distance(chords)) * (
+                cutoff is None or chords <= self._reach(cutoff)
+            )
+        np.fill_diagonal(matrix, 0.0)
+        return DenseOperator(matrix)
+
+    def pairs(self, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """All i < j at most ``cutoff`` apart, and their distances."""
+        tree, reach = KDTree(self.points), self._reach(cutoff)
         require_memory(60 * tree.count_neighbors(tree, reach), "The links within this cutoff", "Lower it, or use knn.")
         first, second = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
         squared = sum((axis[first] - axis[second]) ** 2 for axis in self.points.T)
@@ -134,11 +155,8 @@ def band(
         [0.0, 1.0, 0.0]
     """
 
-    def build(places: Locations) -> Block:
-        first, second, _ = places.pairs(cutoff)
-        return symmetric_links(first, second, np.ones(len(first)), len(places.points))
-
-    return _by_location(panel, Locations.read(panel.frame, x, y, lat, lon, units), build, False, normalize, islands)
+    places = Locations.read(panel.frame, x, y, lat, lon, units)
+    return _by_location(panel, places, lambda found: found.links(np.ones_like, cutoff), False, normalize, islands)
 
 
 def inverse_distance(
@@ -155,7 +173,7 @@ def inverse_distance(
     normalize: Normalize = "row",
     islands: Islands = "keep",
 ) -> Weights:
-    """Weights max(distance, ``min_distance``) ** −``power``: sparse with a ``cutoff``, and dense without.
+    """Weights max(distance, ``min_distance``) ** −``power``, up to the ``cutoff`` if there is one.
 
     With ``lat`` and ``lon``, distances follow great circles, in ``units`` of ``"km"`` (the default) or ``"miles"``.
     If units share a location and ``min_distance`` is not given, it is half the median distance from a location to
@@ -175,21 +193,7 @@ def inverse_distance(
     def decay(distance: np.ndarray) -> np.ndarray:
         return np.where(distance > (min_distance or 0.0), distance, floor) ** -float(power)
 
-    def build(places: Locations) -> Block:
-        n = len(places.points)
-        if cutoff is not None:
-            first, second, distance = places.pairs(cutoff)
-            return symmetric_links(first, second, decay(distance), n)
-        require_memory(8 * n**2, f"Dense weights for {n:,} units", "Pass a cutoff, or use knn.")
-        matrix = np.empty((n, n))
-        for start in range(0, n, 256):
-            matrix[start : start + 256] = decay(
-                places.distance(cdist(places.points[start : start + 256], places.points))
-            )
-        np.fill_diagonal(matrix, 0.0)
-        return DenseOperator(matrix)
-
-    return _by_location(panel, everywhere, build, False, normalize, islands)
+    return _by_location(panel, everywhere, lambda found: found.links(decay, cutoff), False, normalize, islands)
 
 
 def _shared_location_distance(panel: Panel, places: Locations) -> float:
@@ -206,12 +210,6 @@ def _shared_location_distance(panel: Panel, places: Locations) -> float:
             f"is taken as {distance:.4g}, half the median distance between nearest locations. Set it with min_distance."
         )
     return distance
-
-
-def symmetric_links(first: np.ndarray, second: np.ndarray, values: np.ndarray, n: int) -> SparseOperator:
-    """Links in both directions."""
-    upper = sp.csr_array((values, (first, second)), shape=(n, n))
-    return SparseOperator(upper + upper.T)
 
 
 def _by_location(

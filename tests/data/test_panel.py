@@ -42,7 +42,7 @@ def test_periods_sort_by_time_and_keep_their_gap(labels):
     ("labels", "message"),
     [
         (["before", "after"], "no clear order"),
-        (["02/03/2010", "03/04/2010"], "day first or month first"),
+        (["02/03/2010", "03/04/2010"], "day or the month first"),
         (["2010", "2010.0"], "several ways"),
         ([2010, None], "missing in rows 1"),
         ([2010, 2010], r"several rows .* \(1, 2010\)"),

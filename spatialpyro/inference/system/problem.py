@@ -172,7 +172,7 @@ class Problem:
     def degrees(self, *df: float) -> Tensor:
         """(len(df), G): the χ² degrees of freedom in Bartlett's decomposition."""
         if df not in self._degrees:
-            self._degrees[df] = tensor(np.subtract.outer(df, np.arange(self.equations)), self.device)
+            self._degrees.setdefault(df, tensor(np.subtract.outer(df, np.arange(self.equations)), self.device))
         return self._degrees[df]
 
     def unit_sums(self, columns: Tensor) -> Tensor:

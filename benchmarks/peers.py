@@ -1,0 +1,204 @@
+"""Each job beside a peer, on the same data in one run: the model's construction, the fit and its standard errors.
+
+The neighbours are a Delaunay graph in random order. Every timing is the least of some fresh fits in a warm process,
+and each side starts from weights in its own format. It fails if the estimates disagree.
+"""
+
+import contextlib
+import io
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import libpysal
+import numpy as np
+import pandas as pd
+import spreg
+import torch
+from common import arguments, lag_data, peak_gb, show, timed
+
+import spatialpyro as spp
+from spatialpyro.inference.system import driver
+from spatialpyro.results.convergence import arviz
+
+options = arguments(__doc__, device="cpu", only="", side="")
+warnings.simplefilter("ignore")
+DEVICE, X, rows = {"device": options.device}, ["x1", "x2"], []
+
+
+def record(job, peer, ours, theirs, target, gap=np.nan, tolerance=np.inf):
+    if gap > tolerance:
+        sys.exit(f"{job}: the estimates differ by {gap:.2g}")
+    rows.append(
+        {
+            "Job": job,
+            "Peer": peer,
+            "Ours": ours,
+            "Peer's": theirs,
+            "Ratio": f"{theirs / ours:.1f}",
+            "Target": target,
+            "Gap": f"{gap:.0e}",
+        }
+    )
+    print(rows[-1], file=sys.stderr, flush=True)
+
+
+def quietly(function, repeats=1):
+    with contextlib.redirect_stdout(io.StringIO()):
+        return timed(function, repeats)
+
+
+def for_spreg(panel, W):
+    matrix = libpysal.weights.WSP(W.to_sparse()).to_W(silence_warnings=True)
+    matrix.transform = "r"
+    return panel.frame[["y"]].to_numpy(), panel.frame[X].to_numpy(), matrix
+
+
+def in_r(panel, W, job):
+    if (
+        shutil.which("Rscript") is None
+        or subprocess.run(["Rscript", "-e", "library(spatialreg)"], capture_output=True).returncode
+    ):
+        print("Skipping spatialreg: install R and its spatialreg package (on Debian, r-cran-spatialreg).")
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        panel.frame.to_csv(f"{folder}/data.csv")
+        pd.DataFrame(np.transpose(W.to_sparse().nonzero()) + 1, columns=["i", "j"]).to_csv(f"{folder}/links.csv")
+        subprocess.run(
+            ["Rscript", Path(__file__).with_name("peers.R"), folder, job], check=True, stdout=subprocess.DEVNULL
+        )
+        return np.loadtxt(f"{folder}/seconds.txt").item(), np.loadtxt(f"{folder}/result.txt")
+
+
+def bayes():
+    panel, W = lag_data(3000)
+    ours, fit = timed(lambda: spp.SpatialSystem("y ~ x1 + x2 + W(y)", panel, W).sample(seed=0, **DEVICE), 3)
+    if found := in_r(panel, W, "bayes"):
+        seconds, draws = found
+        per_thousand = (
+            1000 * ours / fit.diagnostics()["ess_bulk"].min(),
+            1000 * seconds / min(arviz().ess(x[None]) for x in draws.T),
+        )
+        gap = np.max(np.abs(draws.mean(0)[:4] - fit.params) / fit.std_errors)
+        record(
+            "Bayesian lag, 3,000 units: s per 1,000 least ESS", "spatialreg `spBreg_lag`", *per_thousand, 10, gap, 0.25
+        )
+
+
+def qml():
+    panel, W = lag_data(3000)
+    ours, fit = timed(lambda: spp.SpatialRegression("y ~ x1 + x2 + W(y)", panel, W).fit("qml", **DEVICE), 5)
+    y, x, w = for_spreg(panel, W)
+    runs = {
+        method: quietly(lambda method=method: spreg.ML_Lag(y, x, w, method=method, spat_impacts=None))
+        for method in ("LU", "ord")
+    }
+    method, (seconds, peer) = min(runs.items(), key=lambda item: item[1][0])
+    gap = max(
+        np.abs(peer.betas[:, 0] - fit.params).div(fit.std_errors).max(), np.abs(peer.std_err / fit.std_errors - 1).max()
+    )
+    record("QML lag, 3,000 units: s", f"spreg `ML_Lag`, {method}", ours, seconds, 10, gap, 0.01)
+    if found := in_r(panel, W, "qml"):
+        record(
+            "The same",
+            "spatialreg `lagsarlm`, Matrix",
+            ours,
+            found[0],
+            2,
+            np.abs(found[1] - fit.params).div(fit.std_errors).max(),
+            0.01,
+        )
+
+
+def fixed():
+    """Each side runs in a process of its own, which reports how far the fit raised its peak memory."""
+    if not options.side:
+        command = [sys.executable, __file__, "--only", "fixed", "--device", options.device, "--side"]
+        ours, peer = (
+            json.loads(subprocess.run([*command, side], capture_output=True, check=True).stdout.splitlines()[-1])
+            for side in ("ours", "peer")
+        )
+        record(
+            "QML lag with fixed effects, 3,000 × 4: s",
+            "spreg `Panel_FE_Lag`",
+            ours[0],
+            peer[0],
+            20,
+            abs(ours[2] - peer[2]),
+            1e-4,
+        )
+        record("The same: GB above the loaded libraries", "", ours[1], peer[1], 3)
+        return
+    for units in (1600 if options.side == "ours" else 50, 3000):  # the first fit loads the libraries
+        (panel, W), before = lag_data(units, 4), peak_gb()
+        if options.side == "ours":
+            model = lambda panel=panel, W=W: spp.SpatialRegression("y ~ x1 + x2 + W(y)", panel, W, effects="fixed").fit(
+                "qml", **DEVICE
+            )
+            seconds, fit = timed(model, 3)
+            lag = fit.params["W(y)"]
+        else:
+            seconds, fit = quietly(lambda data=for_spreg(panel, W): spreg.Panel_FE_Lag(*data))  # noqa: B008
+            lag = fit.rho
+        start = before if units < 3000 else start  # noqa: F821
+    print(json.dumps([seconds, peak_gb() - start, float(lag)]))
+    sys.exit()
+
+
+def gm():
+    panel, W = lag_data(100_000, error=True)
+    ours, fit = timed(
+        lambda: spp.SpatialRegression("y ~ x1 + x2", panel, W, error="W").fit(heteroskedastic=True, **DEVICE), 3
+    )
+    y, x, w = for_spreg(panel, W)
+    seconds, peer = quietly(lambda: spreg.GM_Error_Het(y, x, w), 2)
+    gap = max(
+        np.abs(peer.betas[:, 0] - fit.params).div(fit.std_errors).max(), np.abs(peer.std_err / fit.std_errors - 1).max()
+    )
+    record("Robust GM error, 100,000 units: s", "spreg `GM_Error_Het`", ours, seconds, 3, gap, 0.05)
+
+
+def heterogeneous():
+
+    panel, W = lag_data(200, 100)
+    ours, fit = timed(lambda: spp.HeterogeneousSAR("y ~ W(y) + x1", panel, W).fit(**DEVICE), 5)
+    frame = panel.frame.sort_values(["unit", "time"]).reset_index(drop=True)
+    seconds, peer = quietly(lambda: HETSAR_CALL)
+    record("Heterogeneous SAR, N = 200, T = 100: s", "hetsar", ours, seconds, 30, HETSAR_GAP, 0.05)
+
+
+def sweep():
+    panel, _ = lag_data(100_000)
+    frame = panel.frame
+    W = spp.weights.knn(panel, 20, x="east", y="north")
+    limit = frame["y"].quantile(0.25)
+    censored = spp.Panel(frame.assign(y=frame["y"].clip(limit)), "unit")
+    system = spp.SpatialSystem("y ~ x1 + x2 + W(y)", censored, W, censored={"y": (limit, None)})
+    scheme, settings = (
+        driver.SCHEMES["collapsed"](system._problem(torch.device(options.device))),
+        driver.Settings("collapsed", 100, 100, 1, 0, 1),
+    )
+    run = driver.start(scheme, settings)
+    while (segment := driver.next_segment(run, settings)).is_warmup:
+        driver.record(scheme, run, segment, *driver.advance(scheme, segment))
+    ours, _ = timed(lambda: driver.advance(scheme, segment), 3)
+    matrix, y = W.to_sparse(), frame["y"].to_numpy()
+    product, _ = timed(lambda: [matrix @ y for _ in range(segment.length)], 3)
+    milliseconds = 1000 / segment.length
+    record(
+        "Spatial tobit, 100,000 rows: ms per sweep",
+        "ten SciPy products W·y",
+        ours * milliseconds,
+        10 * product * milliseconds,
+        1,
+    )
+
+
+for job in (bayes, qml, fixed, gm, heterogeneous, sweep):
+    if job.__name__ in (options.only or job.__name__).split(","):
+        job()
+show(rows)

@@ -1,0 +1,90 @@
+"""The result of one cleaning step, and the account behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.errors import DataError, some, suggestion, warn
+
+_COLUMNS = ["row", "action", "column", "old", "new", "reason"]
+
+
+class Step(NamedTuple):
+    """``data``, and ``changes``: one line for each ``row`` (by its index label) that was changed, dropped or flagged.
+
+    Example:
+        >>> records = pd.DataFrame({"firm": 1, "year": [1, 2, 3], "area": ["a", "b", "a"]})
+        >>> spp.firms.most_frequent(records, "area").changes.to_numpy().tolist()[0]
+        [1, 'changed', 'area', 'b', 'a', "the firm's most frequent value"]
+    """
+
+    data: pd.DataFrame
+    changes: pd.DataFrame
+
+    def summary(self) -> pd.Series:
+        """The number of rows by action and reason."""
+        return self.changes.groupby(["action", "column", "reason"], sort=False).size().rename("rows")
+
+    def __repr__(self) -> str:
+        return f"<Step: {len(self.data):,} rows>\n" + (
+            self.summary().to_string() if len(self.changes) else "no changes"
+        )
+
+
+class Account:
+    """Collects what a step does to ``records``, which must have the named columns and a unique index."""
+
+    def __init__(self, records: pd.DataFrame, columns: Sequence[str | None], complete: Sequence[str] = ()) -> None:
+        for column in [*columns, *complete]:
+            if column is not None and column not in records.columns:
+                raise DataError(f"There is no column {column!r}. {suggestion(column, records.columns)}")
+        if not records.index.is_unique:
+            raise DataError("The account names rows by their index, which has repeats. Use reset_index(drop=True).")
+        for column in complete:
+            if records[column].isna().any():
+                raise DataError(
+                    f"Column {column!r} is missing in rows {some(records.index[records[column].isna()])}. Fill it in."
+                )
+        self.records, self._parts = records, list[pd.DataFrame]()
+
+    def numbers(self, column: str) -> pd.Series:
+        """A numeric column as floats."""
+        if not pd.api.types.is_numeric_dtype(self.records[column]):
+            raise DataError(
+                f"Column {column!r} must be numeric, but holds {some(self.records[column].dropna(), 2)}. Convert it."
+            )
+        return self.records[column].astype(float)
+
+    def add(self, rows: Any, action: str, column: str, reason: str, new: Any = None) -> None:
+        """Record the rows at which the mask holds. ``new`` has a value for every record."""
+        mask = np.asarray(rows, dtype=bool)
+        if mask.any():
+            old = self.records[column][mask].to_numpy(dtype=object)
+            values = None if new is None else pd.Series(new)[mask].to_numpy(dtype=object)
+            self._parts.append(
+                pd.DataFrame(
+                    dict(zip(_COLUMNS, (self.records.index[mask], action, column, old, values, reason), strict=True))
+                )
+            )
+
+    def step(self, data: pd.DataFrame) -> Step:
+        """The finished step. Rows that were flagged or dropped are also announced by a warning."""
+        step = Step(data, pd.concat(self._parts, ignore_index=True) if self._parts else pd.DataFrame(columns=_COLUMNS))
+        counts = [
+            f"{n:,} {action} ({column}: {why})"
+            for (action, column, why), n in step.summary().items()
+            if action != "changed"
+        ]
+        if counts:
+            warn(f"Rows {'; '.join(counts)}. The step's .changes lists them.")
+        return step
+
+
+def is_blank(values: pd.Series) -> np.ndarray:
+    """Missing, or text with nothing but spaces."""
+    codes, distinct = pd.factorize(values)
+    return np.append([isinstance(value, str) and not value.strip() for value in distinct], True)[codes].astype(bool)
