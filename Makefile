@@ -5,7 +5,7 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/st_louis_system.py
@@ -18,6 +18,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed
+	$(BIN)/python tools/make_api.py
+
+bench: $(VENV)/.installed
+	$(INSTALL) --editable '.[bench]'
+	$(BIN)/python benchmarks/peers.py --device $(DEVICE)
+	$(BIN)/python benchmarks/growth.py --device $(DEVICE)
 
 clean:
 	rm -rf $(VENV) output build dist *.egg-info

@@ -20,6 +20,7 @@ import pandas as pd
 import spreg
 import torch
 from common import arguments, lag_data, peak_gb, show, timed
+from hetsar import Hetsar
 
 import spatialpyro as spp
 from spatialpyro.inference.system import driver
@@ -167,8 +168,16 @@ def heterogeneous():
     panel, W = lag_data(200, 100)
     ours, fit = timed(lambda: spp.HeterogeneousSAR("y ~ W(y) + x1", panel, W).fit(**DEVICE), 5)
     frame = panel.frame.sort_values(["unit", "time"]).reset_index(drop=True)
-    seconds, peer = quietly(lambda: HETSAR_CALL)
-    record("Heterogeneous SAR, N = 200, T = 100: s", "hetsar", ours, seconds, 30, HETSAR_GAP, 0.05)
+    seconds, peer = quietly(lambda: Hetsar().fit(frame, "y", ["x1"], "unit", "time", W.to_sparse().toarray()))
+    record(
+        "Heterogeneous SAR, N = 200, T = 100: s",
+        "hetsar",
+        ours,
+        seconds,
+        30,
+        np.abs(peer.df_est["Wy"].to_numpy() - fit.params.xs("W(y)", level="term")).max(),
+        0.05,
+    )
 
 
 def sweep():

@@ -1,6 +1,6 @@
 """Spatial econometrics for panels of firms, regions and industries, on PyTorch and Pyro."""
 
-from spatialpyro import datasets, distributions, errors, firms, plots, simulate, weights
+from spatialpyro import datasets, distributions, errors, firms, plots, results, simulate, weights
 from spatialpyro._version import __version__
 from spatialpyro.data.panel import Panel
 from spatialpyro.data.syntax import translog
@@ -39,6 +39,7 @@ __all__ = [
     "load",
     "plots",
     "read_table",
+    "results",
     "simulate",
     "translog",
     "weights",

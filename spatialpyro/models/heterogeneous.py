@@ -208,8 +208,8 @@ class HeterogeneousSAR:
             notes.append(
                 f"The search did not converge, least of all for units {some(units[np.argsort(-remaining)[:5]])}."
             )
-        # Some combination of the ψ then has a standard error as wide as the admissible interval's half.
-        if smallest * self._design.periods * float(fit.data.bounds.min()) ** 2 < 1:
+        # Some combination of the ψ then has a 95% interval as wide as the admissible one.
+        if smallest * self._design.periods * float(fit.data.bounds.min()) ** 2 < 1.96**2:
             weakest = some(units[shares > 0.25 * shares.max()])
             notes.append(
                 f"ψ is barely identified for units {weakest} (eigenvalue {smallest:.2g}). Add regressors or periods."

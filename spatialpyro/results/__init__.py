@@ -1,1 +1,18 @@
 """Estimates with their labels back on: summaries, impacts, tests, tables, plots and storage."""
+
+from spatialpyro.results.base import Results
+from spatialpyro.results.heterogeneous import HeterogeneousResults, UnitImpacts
+from spatialpyro.results.impacts import Impacts
+from spatialpyro.results.posterior import SystemResults
+from spatialpyro.results.production import ProductionResults
+from spatialpyro.results.regression import RegressionResults
+
+__all__ = [
+    "HeterogeneousResults",
+    "Impacts",
+    "ProductionResults",
+    "RegressionResults",
+    "Results",
+    "SystemResults",
+    "UnitImpacts",
+]

@@ -98,7 +98,7 @@ def test_munnells_states():
 @pytest.mark.parametrize("robust", [False, True])
 def test_coverage_and_the_tests_verdicts(robust):
     scores, pvalues = [], []
-    for seed in range(30):
+    for seed in range(80):
         data = spp.simulate.hausman_taylor(300, heteroskedastic=robust, seed=seed)
         fit = spp.SpatialHausmanTaylor(data.formula, data.panel, data.weights, **data.options).fit(robust)
         scores += list((fit.params - data.truth) / fit.std_errors)

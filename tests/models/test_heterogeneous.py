@@ -91,7 +91,7 @@ def test_coverage_mean_groups_and_the_equality_test():
     np.testing.assert_allclose(fit.mean_group().loc["W(y)", ["estimate", "std_error"]], [psi.mean(), psi.sem()])
     assert fit.mean_group("half").loc[(1, "W(y)"), "estimate"] == pytest.approx(psi[30:].mean())
     assert fit.equality_test(19).pvalue == 0.05
-    equal = FRAME.assign(y=torch.linalg.solve(torch.eye(6) - 0.4 * W, X.T + torch.randn(6, 120)).T.flatten())
+    equal = FRAME.assign(y=torch.linalg.solve(torch.eye(6) - 0.4 * W, X.T + torch.randn(6, 120)).T.flatten().numpy())
     assert model(equal).fit().equality_test(99).pvalue > 0.05
 
 

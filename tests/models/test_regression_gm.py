@@ -109,7 +109,7 @@ def test_the_bootstrap_equals_refitting_resampled_units():
 
 def minimum(function, start):
     return optimize.minimize(
-        function, start, method="Nelder-Mead", options={"xatol": 1e-10, "fatol": 1e-18, "maxiter": 5000}
+        function, start, method="Nelder-Mead", options={"xatol": 1e-9, "fatol": np.inf, "maxiter": 5000}
     ).x
 
 

@@ -103,7 +103,7 @@ def test_probed_traces_are_close_and_named(monkeypatch):
     frame, links = random_panel(600, 2, ["x", "e"]), delaunay(600)
     operator = as_weights(links).operator(panel_of(frame))
     y = spp.distributions.SpatialNormal(torch.tensor(0.2 * frame["x"].to_numpy()), 0.6, 1.0, operator).sample()
-    model = spp.SpatialRegression("y ~ W(y) + x", panel_of(frame.assign(y=y)), as_weights(links))
+    model = spp.SpatialRegression("y ~ W(y) + x", panel_of(frame.assign(y=y.numpy())), as_weights(links))
     exact = model.fit("qml")
     monkeypatch.setattr(information, "_EXACT_ROWS", 100)
     probed = model.fit("qml")

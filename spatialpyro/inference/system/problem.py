@@ -94,13 +94,17 @@ class Problem:
 
     def __init__(self, system: System, prior: Prior, logdet: LogDet, device: torch.device) -> None:
         self.system, self.logdet, self.device = system, logdet, device
-        self.sequential = device.type == "cpu"  # draw the censored cells one by one, in compiled code
         self.rows, self.equations = system.y.shape
         self.slopes, self.spillovers = len(system.regressors), len(system.spatial.links)
         self.size = self.slopes + self.spillovers
         self._lay_out_columns()
         self._lay_out_strata()
         self._lay_out_prior(prior)
+
+    @cached_property
+    def sequential(self) -> bool:
+        """Whether the censored cells are drawn one by one, in compiled code."""
+        return self.device.type == "cpu"
 
     def _lay_out_columns(self) -> None:
         system, links, device = self.system, self.system.spatial.links, self.device

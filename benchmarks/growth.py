@@ -1,0 +1,117 @@
+"""Time and memory of every estimator at a usual size and at ten times that, on Delaunay neighbours in random order.
+
+Each size runs in a process of its own. Added memory is the most that the job holds above what the process held before
+it; the peak is the whole process's, libraries and data included.
+"""
+
+import json
+import subprocess
+import sys
+import threading
+import time
+
+import psutil
+from common import arguments, lag_data, peak_gb, show, timed
+
+import spatialpyro as spp
+
+options = arguments(__doc__, device="cpu", only="", size=0)
+DEVICE = {"device": options.device}
+
+
+def gm(units):
+    panel, W = lag_data(units, error=True)
+    return lambda: spp.SpatialRegression("y ~ x1 + x2", panel, W, error="W").fit(heteroskedastic=True, **DEVICE)
+
+
+def fixed(units):
+    panel, W = lag_data(units, 3)
+    return lambda: spp.SpatialRegression("y ~ W(y) + x1 + x2", panel, W, effects="fixed").fit(cov="cluster", **DEVICE)
+
+
+def qml(units):
+    panel, W = lag_data(units)
+    return lambda: spp.SpatialRegression("y ~ W(y) + x1 + x2", panel, W).fit("qml", **DEVICE).impacts()
+
+
+def hausman_taylor(units):
+    panel, W = lag_data(units, 3, error=True)
+    return lambda: spp.SpatialHausmanTaylor("y ~ x1 + x2 + east", panel, W, correlated="x1").fit(True, **DEVICE)
+
+
+def heterogeneous(units):
+    panel, W = lag_data(units, 100)
+    return lambda: spp.HeterogeneousSAR("y ~ W(y) + x1 + x2", panel, W).fit(**DEVICE)
+
+
+def production(units):
+    data = spp.simulate.production(units, seed=0)
+    return lambda: spp.LevinsohnPetrin(data.formula, data.panel, **data.options).fit(draws=50, progress=False, **DEVICE)
+
+
+def linkage(units):
+    records = spp.simulate.census(units, max(10, units // 50), seed=0).records[["code", "name", "year", "workers"]]
+    return lambda: spp.firms.resolve_duplicates(spp.firms.link(records).data, "workers")
+
+
+def system(units):
+    panel, W = lag_data(units, 3)
+    panel = spp.Panel(panel.frame.assign(y=panel.frame["y"].clip(0)), "unit", "time")
+    formulas, settings = ["y ~ W(y) + x1", "x2 ~ W(x2) + x1"], {"thin": 1, "progress": False, **DEVICE}
+    return lambda: (
+        spp.SpatialSystem(formulas, panel, W, censored={"y": (0, None)}).sample(100, 50, seed=0, **settings).impacts()
+    )
+
+
+JOBS = {
+    gm: ("Robust GM error model", 100_000),
+    fixed: ("Fixed-effects 2SLS, T = 3", 33_400),
+    qml: ("QML lag with impacts", 10_000),
+    hausman_taylor: ("Hausman-Taylor, T = 3", 10_000),
+    heterogeneous: ("Heterogeneous SAR, T = 100", 200),
+    production: ("Levinsohn-Petrin, T = 6, 50 draws", 10_000),
+    linkage: ("Linking and resolving, 3.9 records a firm", 64_000),
+    system: ("Censored system, T = 3, 4 × 150 sweeps, impacts", 10_000),
+}
+
+
+def measure(make, units):
+    make(50 if make is heterogeneous else 1600)()  # loads the libraries and the compiled code
+    job, process = make(units), psutil.Process()
+    held = [process.memory_info().rss]
+
+    def watch():
+        while True:
+            held.append(process.memory_info().rss)
+            time.sleep(0.01)
+
+    threading.Thread(target=watch, daemon=True).start()
+    seconds, _ = timed(job)
+    print(json.dumps([seconds, (max(held) - held[0]) / 1e9, peak_gb()]))
+
+
+rows = []
+for make, (name, units) in JOBS.items():
+    if make.__name__ not in (options.only or make.__name__).split(","):
+        continue
+    if options.size:
+        measure(make, options.size)
+        sys.exit()
+    command = [sys.executable, __file__, "--device", options.device, "--only", make.__name__, "--size"]
+    small, large = (
+        json.loads(subprocess.check_output([*command, str(size)]).splitlines()[-1]) for size in (units, 10 * units)
+    )
+    row = {
+        "Job": name,
+        "Units": f"{units:,} → {10 * units:,}",
+        "Seconds": f"{small[0]:.2f} → {large[0]:.1f}",
+        "Time ×": large[0] / small[0],
+    }
+    row |= {
+        "Added GB": f"{small[1]:.2f} → {large[1]:.2f}",
+        "Peak GB": f"{small[2]:.2f} → {large[2]:.2f}",
+        "Peak ×": large[2] / small[2],
+    }
+    rows.append(row)
+    print(row, file=sys.stderr, flush=True)
+show(rows, digits=1)

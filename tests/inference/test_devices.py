@@ -1,0 +1,106 @@
+"""The code path that CUDA takes, run on the CPU; and CUDA itself where there is one."""
+
+import numpy as np
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import spatialpyro as spp
+from spatialpyro.inference.streams import Streams
+from spatialpyro.inference.system import driver
+from spatialpyro.inference.system.problem import Problem
+from spatialpyro.linalg.tensors import CPU
+from tests import cases
+from tests.helpers import panel_of
+from tests.models.test_system import simultaneous, system
+
+pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
+PANEL = panel_of(cases.frame())
+
+
+class Synchronisations(TorchFunctionMode):
+    """Records the calls that would make the host wait for a device."""
+
+    NAMES = frozenset(
+        {
+            "item",
+            "tolist",
+            "numpy",
+            "cpu",
+            "nonzero",
+            "unique",
+            "__bool__",
+            "__int__",
+            "__float__",
+            "__index__",
+            "tensor",
+            "masked_select",
+        }
+        | {
+            "linalg_cholesky",
+            "linalg_solve",
+            "linalg_inv",
+            "linalg_eigh",
+            "linalg_eigvals",
+            "linalg_svdvals",
+            "linalg_pinv",
+        }
+    )
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        masked = (
+            function.__name__ in ("__getitem__", "__setitem__") and getattr(arguments[1], "dtype", None) == torch.bool
+        )
+        if function.__name__ in self.NAMES or masked:
+            self.calls.append(function.__name__)
+        return function(*arguments, **(options or {}))
+
+
+@pytest.fixture(autouse=True)
+def _device_path(monkeypatch):
+    monkeypatch.setattr(Problem, "sequential", False)
+
+
+@pytest.mark.parametrize("name", cases.MODELS)
+def test_no_tensor_lands_on_the_default_device(name):
+    wanted = cases.MODELS[name](PANEL, cases.weights())
+    with torch.device("meta"):
+        found = cases.MODELS[name](PANEL, cases.weights())
+    np.testing.assert_allclose(found.std_errors, wanted.std_errors)
+
+
+@pytest.mark.parametrize("name", driver.SCHEMES)
+def test_a_sweep_never_waits_for_the_device(name):
+    problem = system(simultaneous(30, 3).drop(40))._problem(CPU)
+    scheme, noise = driver.SCHEMES[name](problem), Streams(0, range(4), (), CPU)
+    run = driver.start(scheme, driver.Settings(name, 1, 1, 4, 0))
+    state = scheme.step(driver.as_state(problem, run.point), run.tuning, noise, 0)[0]
+    with torch.device("meta"), Synchronisations() as seen:
+        for sweep in range(3):
+            state = scheme.step(state, run.tuning, noise, sweep)[0]
+        assert seen.calls == []
+        assert state.coefficients.isfinite().all()
+    assert seen.calls == ["__bool__"]
+
+
+def test_waits_do_not_grow_with_the_rows_or_the_draws():
+    def count(firms, draws):
+        data = spp.simulate.firm_panel(firms, 50, 3, seed=0)
+        model = spp.SpatialRegression(data.formula, data.panel, data.weights, effects="fixed")
+        with Synchronisations() as seen:
+            model.fit(cov="bootstrap", draws=draws)
+        return len(seen.calls)
+
+    assert count(800, 10) == count(4000, 100) < 400
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("name", cases.MODELS)
+def test_cuda_agrees_with_the_cpu(name):
+    cpu, cuda = (cases.MODELS[name](PANEL, cases.weights(), device=device) for device in ("cpu", "cuda"))
+    assert ((cuda.params - cpu.params).abs() < (1.0 if name == "system" else 1e-4) * cpu.std_errors).all()
+    np.testing.assert_allclose(cuda.std_errors, cpu.std_errors, rtol=0.6 if name == "system" else 1e-4)
