@@ -3,13 +3,17 @@
 import argparse
 import os
 import platform
+import re
 import resource
 import sys
+import threading
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import scipy.sparse as sp
 import torch
 from scipy.spatial import Delaunay
@@ -40,8 +44,27 @@ def timed(function, repeats=1):
 
 
 def peak_gb():
-    """This process's peak resident memory."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    """This process's peak resident memory. On Linux, getrusage would include the parent's."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    return 1024e-9 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def watched(function):
+    """A call's time, the most GB that it added to the process, and its result."""
+    process, done = psutil.Process(), threading.Event()
+    held = [process.memory_info().rss]
+
+    def watch():
+        while not done.wait(0.005):
+            held.append(process.memory_info().rss)
+
+    threading.Thread(target=watch).start()
+    try:
+        seconds, result = timed(function)
+    finally:
+        done.set()
+    return seconds, (max(held) - held[0]) / 1e9, result
 
 
 def show(rows, title="", digits=3):
@@ -57,7 +80,8 @@ def show(rows, title="", digits=3):
 
 
 def lag_data(units, periods=1, error=False):
-    """A panel with y = 0.4 Wy + 1 + x1 − x2 + effects + errors, or with that lag on the errors, and Delaunay weights."""
+    """A panel with y = 0.4 Wy + 1 + x1 − x2 + effects + errors, or with that lag on the errors, and
+    Delaunay weights."""
     rng = np.random.default_rng(0)
     places = rng.random((units, 2))
     offsets, columns = Delaunay(places).vertex_neighbor_vertices

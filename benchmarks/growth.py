@@ -7,11 +7,8 @@ it; the peak is the whole process's, libraries and data included.
 import json
 import subprocess
 import sys
-import threading
-import time
 
-import psutil
-from common import arguments, lag_data, peak_gb, show, timed
+from common import arguments, lag_data, peak_gb, show, watched
 
 import spatialpyro as spp
 
@@ -77,17 +74,8 @@ JOBS = {
 
 def measure(make, units):
     make(50 if make is heterogeneous else 1600)()  # loads the libraries and the compiled code
-    job, process = make(units), psutil.Process()
-    held = [process.memory_info().rss]
-
-    def watch():
-        while True:
-            held.append(process.memory_info().rss)
-            time.sleep(0.01)
-
-    threading.Thread(target=watch, daemon=True).start()
-    seconds, _ = timed(job)
-    print(json.dumps([seconds, (max(held) - held[0]) / 1e9, peak_gb()]))
+    seconds, added, _ = watched(make(units))
+    print(json.dumps([seconds, added, peak_gb()]))
 
 
 rows = []

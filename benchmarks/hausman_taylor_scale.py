@@ -1,4 +1,5 @@
-"""The heteroskedastic fit at the size of Baltagi, Egger and Kesina (2014), against one product of W with the regressors.
+"""The heteroskedastic fit at the size of Baltagi, Egger and Kesina (2014), against one product of W with
+the regressors.
 
 Without --cutoff, each case runs in a process of its own, so that its peak memory is its own.
 """

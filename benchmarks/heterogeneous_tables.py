@@ -62,5 +62,6 @@ rates = (
 )
 show((100 * rates).reset_index(), "Tests of one ψ at 5%, with 4 connections; power against a ψ that is 0.3 lower", 1)
 print(
-    f"Largest bias {table['our_bias'].abs().max():.3f} (paper {table['bias'].abs().max():.3f}); unconverged {table['unconverged'].mean():.2%}"
+    f"Largest bias {table['our_bias'].abs().max():.3f} (paper {table['bias'].abs().max():.3f}); "
+    f"unconverged {table['unconverged'].mean():.2%}"
 )

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import spreg
 import torch
-from common import arguments, lag_data, peak_gb, show, timed
+from common import arguments, lag_data, peak_gb, show, timed, watched
 from hetsar import Hetsar
 
 import spatialpyro as spp
@@ -45,7 +45,7 @@ def record(job, peer, ours, theirs, target, gap=np.nan, tolerance=np.inf):
             "Gap": f"{gap:.0e}",
         }
     )
-    print(rows[-1], file=sys.stderr, flush=True)
+    print(f"{job}: {rows[-1]['Ratio']}", file=sys.stderr, flush=True)
 
 
 def quietly(function, repeats=1):
@@ -132,21 +132,24 @@ def fixed():
             abs(ours[2] - peer[2]),
             1e-4,
         )
-        record("The same: GB above the loaded libraries", "", ours[1], peer[1], 3)
+        record("The same: GB that the fit adds", "", ours[1], peer[1], 3)
+        record("The same: GB of the whole process", "", ours[3], peer[3], "")
         return
-    for units in (1600 if options.side == "ours" else 50, 3000):  # the first fit loads the libraries
-        (panel, W), before = lag_data(units, 4), peak_gb()
-        if options.side == "ours":
-            model = lambda panel=panel, W=W: spp.SpatialRegression("y ~ x1 + x2 + W(y)", panel, W, effects="fixed").fit(
-                "qml", **DEVICE
-            )
-            seconds, fit = timed(model, 3)
-            lag = fit.params["W(y)"]
-        else:
-            seconds, fit = quietly(lambda data=for_spreg(panel, W): spreg.Panel_FE_Lag(*data))  # noqa: B008
-            lag = fit.rho
-        start = before if units < 3000 else start  # noqa: F821
-    print(json.dumps([seconds, peak_gb() - start, float(lag)]))
+
+    def side(units):
+        panel, W = lag_data(units, 4)
+        if options.side == "peer":
+            data = for_spreg(panel, W)
+            return lambda: float(spreg.Panel_FE_Lag(*data).rho)
+        return lambda: (
+            spp.SpatialRegression("y ~ W(y) + x1 + x2", panel, W, effects="fixed").fit("qml", **DEVICE).params["W(y)"]
+        )
+
+    quietly(side(50))  # loads the libraries
+    job = side(3000)
+    with contextlib.redirect_stdout(io.StringIO()):
+        seconds, added, lag = watched(job)
+    print(json.dumps([min(seconds, quietly(job)[0]), added, lag, peak_gb()]))
     sys.exit()
 
 

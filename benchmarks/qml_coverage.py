@@ -6,7 +6,7 @@ from common import arguments, show
 import spatialpyro as spp
 from spatialpyro.simulate.simulated import grid_panel, spread
 
-options = arguments(__doc__, replications=400, units=100)
+options = arguments(__doc__, replications=400, units=100, only_both=0)
 n, rows = options.units, []
 places = grid_panel(n, 3, dict(zip("ab", np.tile(np.random.default_rng(0).random((2, n)), 3), strict=True)))
 W = spp.weights.knn(places, 4, x="a", y="b")
@@ -15,6 +15,8 @@ for effects, lag, rho, errors in [
     ("fixed", 0.4, 0, "χ²"),
     ("random", 0.4, 0, "χ²"),
 ]:
+    if options.only_both and not (lag and rho):
+        continue
     hits = []
     for seed in range(options.replications):
         rng = np.random.default_rng([len(rows), seed])

@@ -142,7 +142,8 @@ def shock(
     )
     if not len(rows):
         raise OptionError(
-            f"The sample has no row for unit {unit!r}{f' in {period!r}' * (period is not None)}. Its units are {some(units.unique(), 3)}."
+            f"The sample has no row for unit {unit!r}{f' in {period!r}' * (period is not None)}. "
+            f"Its units are {some(units.unique(), 3)}."
         )
     impulse = np.zeros((spatial.rows, spatial.equations))
     impulse[rows[-1], outcomes.index(equation) if equation is not None and len(outcomes) > 1 else hit] = 1

@@ -93,7 +93,8 @@ def _legacy_encoding(raw: bytes, name: str) -> str:
             return "cp1252"
     line = raw[: raw.index(lines[0])].count(b"\n") + 1
     raise DataError(
-        f"The encoding of {name} is unclear: line {line} is not UTF-8, and is neither plainly Windows-1252 nor GB18030. "
+        f"The encoding of {name} is unclear: line {line} is not UTF-8, and "
+        "is neither plainly Windows-1252 nor GB18030. "
         "Pass encoding=."
     )
 

@@ -40,13 +40,15 @@ _MISSING = frozenset(
 )
 _NUMBERS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|[1-9]\d?(?:{re.escape(other)}\d\d)+{re.escape(other)}\d{{3}})"
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|"
+        rf"[1-9]\d?(?:{re.escape(other)}\d\d)+{re.escape(other)}\d{{3}})"
         rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?|[-+]?inf(?:inity)?"
     )
     for mark, other in (".,", ",.")
 }
 _DATE = re.compile(
-    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}|\d\d?\.?[- ]?[a-z]{3,9}\.?[- ]?(?:\d\d){1,2}|[a-z]{3,9}\.? \d\d?,? \d{4})"
+    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}|"
+    r"\d\d?\.?[- ]?[a-z]{3,9}\.?[- ]?(?:\d\d){1,2}|[a-z]{3,9}\.? \d\d?,? \d{4})"
     r"(?:[ t]\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|[-+]\d\d:?\d\d)?)?"
 )
 _SIGNS = str.maketrans({"−": "-", "’": "'"})
@@ -104,7 +106,8 @@ class _Column:
         if stray.any():
             raise DataError(
                 f"{self.rules.file} has {self.where(stray)}, which otherwise holds numbers. Correct it; or pass "
-                f"na_values=[{some(np.array(self.values, dtype=object)[stray], 3)}] if it means missing, decimal= if the "
+                f"na_values=[{some(np.array(self.values, dtype=object)[stray], 3)}] "
+                "if it means missing, decimal= if the "
                 f"decimal mark is not {mark!r}, or text=[{self.name!r}] if the column holds codes."
             )
         table = str.maketrans({" ": None, "'": None, ".": None, ",": None} | {mark: "."})
@@ -171,7 +174,8 @@ def _decimal_mark(columns: list[_Column], rules: Rules) -> str:
         )
         if unclear.any():
             raise DataError(
-                f"{rules.file} has {column.where(unclear)}, where the mark may separate decimals or thousands. Pass decimal='.' or decimal=','."
+                f"{rules.file} has {column.where(unclear)}, where the mark may separate decimals "
+                "or thousands. Pass decimal='.' or decimal=','."
             )
     return "."
 

@@ -103,7 +103,8 @@ def parse_dates(text: pd.Index, column: str, day_first: bool | None = None, exam
         )
         if (second if day_first else first).max() > 12:
             raise DataError(
-                f"Not all dates in column {column!r} have the {'day' if day_first else 'month'} first. Write them alike."
+                f"Not all dates in column {column!r} have the {'day' if day_first else 'month'} "
+                "first. Write them alike."
             )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
@@ -112,7 +113,8 @@ def parse_dates(text: pd.Index, column: str, day_first: bool | None = None, exam
         )
     if dates.hasnans or dates.year.min() < 1000 or 0 < len(numeric) < len(text):
         raise DataError(
-            f"The values of column {column!r} have no clear order in time: {some(text[dates.isna()] if dates.hasnans else text)}. "
+            f"The values of column {column!r} have no clear order in time: "
+            f"{some(text[dates.isna()] if dates.hasnans else text)}. "
             "Use numbers, dates in one format, quarters such as '2010Q3', or an ordered pandas.Categorical."
         )
     return dates.tz_localize(None)

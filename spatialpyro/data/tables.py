@@ -233,7 +233,8 @@ def _table(rows: Rows, header: int | None, file: str) -> tuple[list[str], Rows, 
             skipped.append((number, cells))
         elif not columns[-1] < len(cells) or _filled(cells[len(names) :]):
             raise DataError(
-                f"Row {number} of {file} has {len(cells)} fields, but the names in row {rows[start][0]} have {len(names)}. "
+                f"Row {number} of {file} has {len(cells)} fields, but the names "
+                f"in row {rows[start][0]} have {len(names)}. "
                 "Mend that row, or set header= or delimiter=."
             )
         else:

@@ -29,7 +29,8 @@ class HeterogeneousSpatialNormal(TorchDistribution):
 
     Example:
         >>> W = spp.weights.ring(5).operator()
-        >>> spp.distributions.HeterogeneousSpatialNormal(torch.zeros(5, 8), torch.rand(5) / 2, torch.ones(5), W).sample().shape
+        >>> loc, psi = torch.zeros(5, 8), torch.rand(5) / 2
+        >>> spp.distributions.HeterogeneousSpatialNormal(loc, psi, torch.ones(5), W).sample().shape
         torch.Size([5, 8])
     """
 

@@ -158,7 +158,7 @@ class SpatialSystemNormal(FilteredNormal):
 
     Example:
         >>> W = spp.weights.ring(6).operator()
-        >>> spp.distributions.SpatialSystemNormal(torch.zeros(6, 2), torch.tensor([0.4, 0.2]), torch.eye(2), W).event_shape
+        >>> spp.distributions.SpatialSystemNormal(torch.zeros(6, 2), 0.4, torch.eye(2), W).event_shape
         torch.Size([6, 2])
     """
 

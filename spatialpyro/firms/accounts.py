@@ -25,8 +25,8 @@ def fill_value_added(
     a row is never taken as zero. Rows that stay missing, or whose value added or output is not positive, are flagged.
 
     Example:
-        >>> records = pd.DataFrame({"value_added": [np.nan], "gross": [10.0], "materials": [6.0], "vat": [1.0]})
-        >>> spp.firms.fill_value_added(records, inputs="materials", output="gross", tax="vat").data["value_added"].item()
+        >>> records = pd.DataFrame({"value_added": [np.nan], "gross": [10.0], "bought": [6.0], "vat": [1.0]})
+        >>> spp.firms.fill_value_added(records, inputs="bought", output="gross", tax="vat").data["value_added"].item()
         5.0
     """
     account = Account(records, [value_added, inputs, output, revenue, inventory_change, tax])

@@ -73,8 +73,10 @@ def apply_crosswalk(
     for rows, reason in ((doubled, "the crosswalk maps it twice"), (lacking, "the crosswalk lacks it")):
         if rows.any() and unmatched == "raise":
             raise DataError(
-                f"In column {column!r}, {rows.sum():,} rows have a code such as {some(values[rows].unique())}, and {reason}; "
-                f"its codes look like {some(crosswalk[old], 2)}. Mend the crosswalk, or use unmatched='keep' or 'missing'."
+                f"In column {column!r}, {rows.sum():,} rows have a code such as "
+                f"{some(values[rows].unique())}, and {reason}; "
+                f"its codes look like {some(crosswalk[old], 2)}. Mend the crosswalk, "
+                "or use unmatched='keep' or 'missing'."
             )
         account.add(rows, "flagged", column, reason, values if unmatched == "keep" else None)
     result = _replaced(values, found | ((doubled | lacking) & (unmatched == "missing")), values.map(mapping))

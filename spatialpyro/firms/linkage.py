@@ -61,7 +61,8 @@ def link(
         max_partners: See above.
 
     Example:
-        >>> records = pd.DataFrame({"code": ["1", "2", "2"], "name": ["Acme Ltd", "ＡＣＭＥ LTD", "Apex"], "year": [1, 2, 3]})
+        >>> names = ["Acme Ltd", "ＡＣＭＥ LTD", "Apex"]
+        >>> records = pd.DataFrame({"code": ["1", "2", "2"], "name": names, "year": [1, 2, 3]})
         >>> spp.firms.link(records).data["firm"].tolist()
         [0, 0, 0]
     """

@@ -24,7 +24,8 @@ class Meat:
 
 
 def with_leading_block(joint: Tensor, block: Tensor) -> Tensor:
-    """A joint covariance with its leading block replaced and its canonical correlations kept, so that it stays valid."""
+    """A joint covariance with its leading block replaced and its canonical correlations kept, so that it
+    stays valid."""
     k = len(block)
     result = torch.block_diag(block, joint[k:, k:])
     (old, old_failed), (new, new_failed) = torch.linalg.cholesky_ex(joint[:k, :k]), torch.linalg.cholesky_ex(block)

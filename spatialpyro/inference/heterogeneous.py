@@ -56,7 +56,8 @@ class Spread:
     """The covariance of each unit's (ψ, β), without forming it.
 
     The sandwich is FF′ for the per-period ``influence`` F (..., N, 1 + K, T). The inverse Hessian is ``local``
-    (..., N, K, K) within each unit, plus what ``spatial`` (..., N, N), the covariance of ψ, passes on through ``loadings``.
+    (..., N, K, K) within each unit, plus what ``spatial`` (..., N, N), the covariance of ψ, passes on
+    through ``loadings``.
     """
 
     loadings: Tensor  # (..., N, 1 + K)

@@ -13,7 +13,8 @@ from spatialpyro.linalg.tensors import eye
 
 @dataclass(frozen=True)
 class Optimum:
-    """The last point (..., d), its value, and each coordinate's squared distance from its optimum in Newton's metric."""
+    """The last point (..., d), its value, and each coordinate's squared distance from its optimum in
+    Newton's metric."""
 
     point: Tensor
     value: Tensor

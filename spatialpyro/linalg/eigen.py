@@ -14,6 +14,7 @@ from scipy.sparse import linalg as spla
 from spatialpyro.errors import WeightsError
 from spatialpyro.linalg.operators import Block, DenseOperator, Operator, SparseOperator, distinct_blocks
 
+_ROUGH = 1e-3  # the lowest eigenvalues can be so close together that more digits take minutes
 EIGEN_ROWS = 500  # above this, 32 sparse factorisations cost less than the eigenvalues
 
 
@@ -101,11 +102,11 @@ def _reducible_radius(block: SparseOperator, labels: np.ndarray) -> float:
     return radius
 
 
-def _extreme(block: Block, which: str) -> complex:
+def _extreme(block: Block, which: str, tolerance: float = 1e-10) -> complex:
     product = spla.LinearOperator((block.n, block.n), matvec=block.apply_host, dtype=np.float64)
     start = 1 + 0.1 * np.random.default_rng(0).standard_normal(block.n)
     try:
-        return spla.eigs(product, k=1, which=which, v0=start, ncv=40, tol=1e-10, return_eigenvectors=False)[0]
+        return spla.eigs(product, k=1, which=which, v0=start, ncv=40, tol=tolerance, return_eigenvectors=False)[0]
     except spla.ArpackNoConvergence as error:
         raise WeightsError(
             "The extreme eigenvalues of the weights did not converge. Use normalize='row', where they are known."
@@ -115,12 +116,13 @@ def _extreme(block: Block, which: str) -> complex:
 def lowest_real_eigenvalue(operator: Operator) -> float:
     """The most negative real eigenvalue ω, so that I − λW is regular for 1/ω < λ ≤ 0.
 
-    For large sparse weights it is the least real part of any eigenvalue, which can only narrow that interval.
+    For large sparse weights it is the least real part of any eigenvalue, less 0.1%, which can only narrow
+    that interval.
     """
 
     def lowest(block: Block) -> float:
         if not prefers_eigenvalues(block):
-            return float(np.real(_extreme(block, "SR")))
+            return float(np.real(_extreme(block, "SR", _ROUGH))) * (1 + _ROUGH)
         values = eigenvalues(block)
         return float(values.real[np.abs(values.imag) <= 1e-8 * np.abs(values).max()].min(initial=0.0))
 

@@ -51,9 +51,9 @@ class Operator(ABC):
         """Sums of absolute entries by row, or by column."""
 
     @property
+    @abstractmethod
     def blocks(self) -> Sequence[Block]:
         """The diagonal blocks, in order. A repeated block is the same object each time."""
-        raise NotImplementedError
 
     def to_dense(self) -> np.ndarray:
         """The entries as an n × n array."""
@@ -121,6 +121,10 @@ class Block(Operator):
     @property
     def blocks(self) -> Sequence[Block]:
         return (self,)
+
+    @abstractmethod
+    def scale_rows(self, factors: np.ndarray) -> Block:
+        """diag(factors) W."""
 
     @abstractmethod
     def take(self, rows: np.ndarray) -> Block:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,3 +69,8 @@ def sparse_tensor(matrix: Any, device: torch.device) -> Tensor:
         return torch.sparse_csr_tensor(
             offsets, columns, values, size=matrix.shape, dtype=torch.float64, device=device, check_invariants=False
         )
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    """A copy of a dataclass with its tensors on ``device``."""
+    return replace(value, **{name: part.to(device) for name, part in vars(value).items() if isinstance(part, Tensor)})

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -131,7 +132,7 @@ def diagonal_matrix(values: np.ndarray, sizes: Sequence[int]) -> list[Matrix]:
 
 def _table(matrices: Sequence[Matrix]) -> np.ndarray:
     table = np.zeros((len(matrices),) * 2)
-    for r, s in zip(*np.triu_indices(len(matrices)), strict=True):
+    for r, s in combinations_with_replacement(range(len(matrices)), 2):
         table[r, s] = table[s, r] = matrices[r].inner(matrices[s])
     return table
 
@@ -164,7 +165,7 @@ def diagonal_traces(forms: Sequence[Sequence[Matrix]]) -> Callable[[np.ndarray],
 
         return rescaled
     cores = [form[0].core if len(form) == 1 else sp.block_diag([m.core for m in form], format="csr") for form in forms]
-    pairs = list(zip(*np.triu_indices(len(forms)), strict=True))
+    pairs = list(combinations_with_replacement(range(len(forms)), 2))
     products = [_squares(cores[r]) if r == s else cores[r].multiply(cores[s]) for r, s in pairs]
 
     def weighted(errors: np.ndarray) -> np.ndarray:

@@ -88,7 +88,8 @@ class SpatialHausmanTaylor:
         require_varying_outcome(design, equation, within=True)
         if endogenous := [column.name for column in equation.columns if column.endogenous]:
             raise FormulaError(
-                f"Hausman-Taylor takes no current outcome on the right, as in {some(endogenous)}. Use SpatialRegression."
+                "Hausman-Taylor takes no current outcome on the right, as in "
+                f"{some(endogenous)}. Use SpatialRegression."
             )
         if changing := [name for name, W in design.operators.items() if not commutes([W], design.units)]:
             raise WeightsError(
@@ -119,7 +120,8 @@ class SpatialHausmanTaylor:
         available = len(independent(units.means(clean), clean.norm(dim=0))) - len(fixed)
         if available < len(needed):
             raise IdentificationError(
-                f"The {len(needed)} correlated time-invariant terms ({some(equation.names[j] for j in needed)}) need as "
+                f"The {len(needed)} correlated time-invariant terms "
+                f"({some(equation.names[j] for j in needed)}) need as "
                 f"many uncorrelated time-varying ones, but there are {available}; time dummies do not count. Add such "
                 "terms, list fewer in correlated=, or use fixed effects."
             )
@@ -135,7 +137,8 @@ class SpatialHausmanTaylor:
         estimator: Literal["ht", "fixed", "random"] = "ht",
         device: str = "cpu",
     ) -> RegressionResults:
-        """Estimate, and test random effects (``hausman``) and Hausman-Taylor (``hausman_taylor``) against fixed effects.
+        """Estimate, and test random effects (``hausman``) and Hausman-Taylor (``hausman_taylor``) against
+        fixed effects.
 
         Args:
             heteroskedastic: Let the variance of ν differ in any way. It needs three periods.

@@ -31,9 +31,9 @@ from spatialpyro.errors import (
 )
 from spatialpyro.inference.diagnostics import Statistic, chi_squared
 from spatialpyro.inference.gm import commutes
-from spatialpyro.inference.heterogeneous import Data, Fit, Spread
+from spatialpyro.inference.heterogeneous import Data, Fit
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.tensors import host, indices, resolve_device, tensor
+from spatialpyro.linalg.tensors import CPU, host, indices, moved, resolve_device, tensor
 from spatialpyro.models.common import sample_facts
 from spatialpyro.models.equation import sorted_tests
 from spatialpyro.results.heterogeneous import HeterogeneousResults
@@ -123,7 +123,8 @@ class HeterogeneousSAR:
         if spanned.any():
             j = int(spanned.any(0).argmax())
             raise IdentificationError(
-                f"{names[j]} is constant over time, or collinear with the other terms, for units {some(units[spanned[:, j]])}. "
+                f"{names[j]} is constant over time, or collinear with the other "
+                f"terms, for units {some(units[spanned[:, j]])}. "
                 "Each unit needs its own variation in every term: remove the term, or those units."
             )
 
@@ -150,14 +151,13 @@ class HeterogeneousSAR:
             resolve_device(device),
         )
         data = replace(self._data, bounds=bound * self._data.bounds)
-        fit = Fit(replace(data, **{k: v.to(place) for k, v in vars(data).items() if isinstance(v, Tensor)}))  # type: ignore[arg-type]
-        spread = Spread(
-            **{name: None if part is None else part.cpu() for name, part in vars(fit.spread(cov == "robust")).items()}
-        )  # type: ignore[arg-type]
+        fit = Fit(moved(data, place))
+        spread = moved(fit.spread(cov == "robust"), CPU)
         unusable = ~host(spread.variances() > 0).all(1)
         if unusable.any():
             raise IdentificationError(
-                f"The Hessian gives no positive variance for units {some(units[unusable])}, as can happen on the bound. "
+                "The Hessian gives no positive variance for units "
+                f"{some(units[unusable])}, as can happen on the bound. "
                 "Use cov='robust', add regressors, or let groups of units share ψ."
             )
         smallest, shares = fit.identification()

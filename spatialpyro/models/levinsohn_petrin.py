@@ -139,7 +139,8 @@ class LevinsohnPetrin:
         paired = np.bincount(host(design.units.codes), self._previous >= 0) > 0
         if not paired.all():
             notes.append(
-                f"{(~paired).sum():,} firms have no consecutive periods, and serve the first stage only: {some(design.unit_ids[~paired])}."
+                f"{(~paired).sum():,} firms have no consecutive periods, and serve the "
+                f"first stage only: {some(design.unit_ids[~paired])}."
             )
         y, residuals = host(equation.y), sds[-1] * host(data.y - data.first @ (data.first.T @ data.y))
         facts = {

@@ -105,7 +105,8 @@ class SpatialRegression:
         if self._effects == "fixed" and not commutes([design.operators[name] for name in self._errors], design.units):
             cause = "the weights change by period" if design.is_balanced else "the panel is unbalanced"
             raise DataError(
-                f"Fixed effects with a spatial error need the within transform to commute with the weights, but {cause}. "
+                "Fixed effects with a spatial error need the within transform "
+                f"to commute with the weights, but {cause}. "
                 "Leave out error= and use cov='conley' or 'cluster', use effects='random', or use panel.balanced()."
             )
 
@@ -172,9 +173,9 @@ class SpatialRegression:
     def model(self, observed: bool = True) -> Tensor:
         """The Gaussian model behind ``method="qml"``, for Pyro's NUTS, SVI and ``Predictive``.
 
-        Its sites are ``coef`` (the terms, in order), ``rho``, ``error_sd``, ``unit_sd`` and ``y``, with weak priors that
-        follow the data's units. Under fixed effects, ``y`` holds the T − 1 orthonormal deviations of each unit. With
-        ``observed=False`` it simulates ``y``.
+        Its sites are ``coef`` (the terms, in order), ``rho``, ``error_sd``, ``unit_sd`` and ``y``, with
+        weak priors that follow the data's units. Under fixed effects, ``y`` holds the T − 1 orthonormal
+        deviations of each unit. With ``observed=False`` it simulates ``y``.
         """
         return self._pyro_model(observed)
 

@@ -164,7 +164,7 @@ class GMEstimation:
         return diagnostics.contrast(gap, spread, reference, len(tested))
 
     def _tests(self, fit: gm.GMFit, meat: Meat | None) -> dict[str, Outcome]:
-        effects, final, found = self.model._effects, fit.final, {}
+        effects, final, found = self.model._effects, fit.final, dict[str, Outcome]()
         units = self.units if effects == "fixed" else None
         if not self.errors and effects != "random" and (self.endogenous or not any(self.model._endogenous)):
             matrices = {name: W for name, W in self.design.operators.items() if abs(W.diagonal()).max() < 1e-12}

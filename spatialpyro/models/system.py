@@ -76,7 +76,7 @@ class SpatialSystem:
         effects: Literal["random", "none"] | None = None,
         priors: Priors | None = None,
     ) -> None:
-        formulas = [parse(text) for text in (formula if isinstance(formula, list | tuple) else [formula])]  # type: ignore[list-item]
+        formulas = [parse(text) for text in (formula if isinstance(formula, list | tuple) else [formula])]  # type: ignore[arg-type]
         if not formulas:
             raise FormulaError("A system needs at least one formula.")
         if effects == "fixed":

@@ -30,7 +30,11 @@ def read_limits(censored: Mapping[str, Sequence[float | None]] | None, outcomes:
         outcome = name if name in outcomes else term_name(name)
         if outcome not in outcomes:
             raise OptionError(f"censored names {name!r}, which is no outcome. {suggestion(name, outcomes)}")
-        if np.ndim(pair) != 1 or len(pair) != 2 or not all(v is None or isinstance(v, numbers.Real) for v in pair):
+        if (
+            not hasattr(pair, "__len__")
+            or len(pair) != 2
+            or not all(v is None or isinstance(v, numbers.Real) for v in pair)
+        ):
             raise OptionError(f"The limits of {name!r} must be (low, high), with None for no limit, not {pair!r}.")
         low, high = (-np.inf if pair[0] is None else float(pair[0])), (np.inf if pair[1] is None else float(pair[1]))
         if not low < high:

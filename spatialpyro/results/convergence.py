@@ -71,6 +71,7 @@ def convergence_warnings(table: pd.DataFrame, chains: int) -> list[str]:
     scarce = table["ess_bulk"][table["ess_bulk"] < _ESS_PER_CHAIN * chains].sort_values()
     if len(scarce):
         found.append(
-            f"The ESS is below {_ESS_PER_CHAIN} per chain (down to {scarce.iloc[0]}) for {some(flat_names(scarce.index))}."
+            f"The ESS is below {_ESS_PER_CHAIN} per chain (down to {scarce.iloc[0]}) "
+            f"for {some(flat_names(scarce.index))}."
         )
     return [warn(" ".join([*found, "Raise draws, warmup or thin."]), ConvergenceWarning)] if found else []

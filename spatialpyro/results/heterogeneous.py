@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators import DenseOperator
-from spatialpyro.linalg.tensors import eye, host, resolve_device, tensor
+from spatialpyro.linalg.tensors import eye, host, moved, resolve_device, tensor
 from spatialpyro.progress import progress_bar
 from spatialpyro.results.base import Results, ShockSystem, normal_table
 from spatialpyro.results.hypotheses import TestResult
@@ -143,8 +143,7 @@ class HeterogeneousResults(Results):
         check_count("draws", draws, least=19)
         if self._data.count < 2:
             raise UnavailableError("All units are in one group, so their ψ are equal by construction.")
-        place = resolve_device(device)
-        data = replace(self._data, **{k: v.to(place) for k, v in vars(self._data).items() if isinstance(v, Tensor)})  # type: ignore[arg-type]
+        data = moved(self._data, resolve_device(device))
         with progress_bar(progress, draws, "draw") as bar:
             statistic, pvalue = equality_test(data, draws, resolve_seed(seed), executor, bar.update)
         return TestResult("equal spatial coefficients", statistic, data.count - 1, pvalue)

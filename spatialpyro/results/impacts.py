@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Literal
 
@@ -199,7 +200,7 @@ class Impacts(AverageImpacts):
         return Summary("Average impacts", facts, self._tables(), self.notes)
 
 
-def labelled(labels: list[tuple[object, ...]], names: list[object]) -> pd.MultiIndex:
+def labelled(labels: Sequence[tuple[object, ...]], names: Sequence[object]) -> pd.MultiIndex:
     """A MultiIndex whose levels keep their order of appearance, so that pandas can slice it without warnings."""
     parts = [pd.factorize(pd.Index(level, tupleize_cols=False)) for level in zip(*labels, strict=True)]
     return pd.MultiIndex([levels for _, levels in parts], [codes for codes, _ in parts], names=names)

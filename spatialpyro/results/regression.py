@@ -204,9 +204,9 @@ class RegressionResults(Results):
         if self._structure.form.spillovers or self._fixed_effects is not None or self._structure.obstacle:
             raise UnavailableError("The decomposition is for models without fixed effects or a lag of the outcome.")
         x = self._exogenous()
-        parts, seen = {}, set()
+        parts, seen = {}, set[str]()
         for block, terms in blocks.items():
-            names = set()
+            names = set[str]()
             for term in map(term_name, [terms] if isinstance(terms, str) else terms):
                 found = {name for name in x if name == term or name.startswith(f"{term}[")}
                 if not found or found & seen:

@@ -151,7 +151,8 @@ def _decoded(manifest: dict[str, Any], array: Callable[[int], np.ndarray]) -> An
 
 
 def write(path: str | Path, kind: str, value: Any) -> None:
-    """Write a temporary file and move it into place, so that the path holds the old content or the new, never a part."""
+    """Write a temporary file and move it into place, so that the path holds the old content or the new,
+    never a part."""
     import h5netcdf
 
     target, encode = Path(path).expanduser(), _Encoder()
@@ -186,12 +187,14 @@ def read(path: str | Path, kind: str) -> Any:
             version, found = file.attrs.get("spatialpyro_format"), file.attrs.get("spatialpyro_kind")
             if version is not None and version > FORMAT:
                 raise StorageError(
-                    f"{source.name} has format {version}, from spatialpyro {file.attrs['spatialpyro_version']}, but this "
+                    f"{source.name} has format {version}, from spatialpyro "
+                    f"{file.attrs['spatialpyro_version']}, but this "
                     f"version reads up to format {FORMAT}. Upgrade spatialpyro."
                 )
             if version is None or found != kind:
                 raise StorageError(
-                    f"{source.name} is {f'a {found}' if found else 'not from spatialpyro'}, and no {kind}. Check the path."
+                    f"{source.name} is {f'a {found}' if found else 'not from spatialpyro'}, "
+                    f"and no {kind}. Check the path."
                 )
             manifest = json.loads(file["manifest"][:].tobytes())
             for older in range(int(version), FORMAT):

@@ -61,7 +61,7 @@ def censored_system(
     y = host(spatial.solve(tensor(spillovers), tensor(x.sum(-1) + np.tile(effects, (periods, 1)) + errors)))
 
     columns = {"y1": y[:, 0], "y2": y[:, 1].clip(limit), "y2_latent": y[:, 1]}
-    formulas, truth = [], {}
+    formulas, truth = [], dict[tuple[str, str], float]()
     for g, (own, other) in enumerate((("y1", "y2"), ("y2", "y1"))):
         regressors = {f"x{g + 1}{k + 1}": x[:, g, k] for k in range(3)}
         terms = {f"W({own})": spillovers[g], **({other: spillovers[2 + g]} if design > 2 else {})}

@@ -55,8 +55,8 @@ def input_output(
     """Each unit's flows of intermediate goods with every other, over its own output.
 
     Args:
-        flows: Columns ``from_country``, ``from_industry``, ``to_country``, ``to_industry`` and ``value``; and the panel's
-            time column if they change. Pairs that are not listed have no flow.
+        flows: Columns ``from_country``, ``from_industry``, ``to_country``, ``to_industry`` and ``value``;
+            and the panel's time column if they change. Pairs that are not listed have no flow.
         panel: One unit for each country and industry.
         country: The panel's column of countries.
         industry: Its column of industries.
@@ -152,7 +152,8 @@ def _weights(
         inside = (seller >= 0) & (buyer >= 0) & ((flows[dated[0]] == period).to_numpy() if dated else True)
         if not inside.any():
             raise WeightsError(
-                f"No flow joins two units{f' in {period}' * bool(dated)}. The panel has {some(pairs, 2)}; spell both alike."
+                f"No flow joins two units{f' in {period}' * bool(dated)}. The "
+                f"panel has {some(pairs, 2)}; spell both alike."
             )
         use, used = np.zeros((len(rows),) * 2), used | inside
         use[buyer[inside], seller[inside]] = values[inside]
@@ -163,7 +164,8 @@ def _weights(
         layers[period] = matrix_layer(matrix if diagonal else matrix - np.diag(matrix.diagonal()), units[panel.unit])
     if values[~used].any():
         warn(
-            f"{(~used).sum():,} flows, {values[~used].sum() / values.sum():.1%} of their value, have an end outside the panel and are left out."
+            f"{(~used).sum():,} flows, {values[~used].sum() / values.sum():.1%} of their "
+            "value, have an end outside the panel and are left out."
         )
     return Weights(layers[None] if panel.time is None else layers, normalize, islands)
 
@@ -181,8 +183,8 @@ def split_imports(
 
     Example:
         >>> imports = pd.DataFrame({"from_industry": "steel", "to_country": "DE", "to_industry": ["cars"], "value": 8})
-        >>> trade = pd.DataFrame({"from_country": ["FR", "IT"], "to_country": "DE", "industry": "steel", "value": [3, 1]})
-        >>> spp.weights.split_imports(imports, trade)["value"].tolist()
+        >>> trade = pd.DataFrame({"from_country": ["FR", "IT"], "to_country": "DE", "value": [3, 1]})
+        >>> spp.weights.split_imports(imports, trade.assign(industry="steel"))["value"].tolist()
         [6.0, 2.0]
     """
     check_choice("by", by, ("from_industry", "to_industry"))

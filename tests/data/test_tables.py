@@ -31,8 +31,10 @@ def assert_clean(frame):
         "Sales, by town\n\n"
         + CLEAN.replace(",\n", ",n/a\n\n").replace("town,", " town ,")
         + "\nSource: own survey, 2020\n",
-        "sep=;\nid;town;day;sales;\n007;Zürich;31.01.2020;1.234,5;\n010;Genève;03.02.2020;.;\n120;São Paulo;31.03.2020;-0,25;\n;;;;",
-        'Title,,,\nid,town,day,sales\n007,Zürich,1/31/2020,"1,234.50"\n010,Genève,2/3/2020,NA\n120,São Paulo,3/31/2020,(0.25)\nTotal,,,1234',
+        "sep=;\nid;town;day;sales;\n007;Zürich;31.01.2020;1.234,5;\n"
+        "010;Genève;03.02.2020;.;\n120;São Paulo;31.03.2020;-0,25;\n;;;;",
+        'Title,,,\nid,town,day,sales\n007,Zürich,1/31/2020,"1,234.50"\n'
+        "010,Genève,2/3/2020,NA\n120,São Paulo,3/31/2020,(0.25)\nTotal,,,1234",
     ],
 )
 def test_as_people_save_it(tmp_path, content, encoding):

@@ -87,7 +87,8 @@ def test_the_models_density_is_the_dense_one():
 
 
 def test_the_lag_model_is_near_maximum_likelihood_on_real_data():
-    """Munnell's states with random effects; the estimates are those of R's splm 1.6-5, spml(model="random", lag=TRUE)."""
+    """Munnell's states with random effects; the estimates are those of R's splm 1.6-5,
+    spml(model="random", lag=TRUE)."""
     data = spp.datasets.munnell()
     formula = "log(gsp) ~ W(log(gsp)) + log(pcap) + log(pc) + log(emp) + unemp"
     fit = spp.SpatialSystem(formula, data.panel, data.weights).sample(500, seed=0)

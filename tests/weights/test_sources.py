@@ -124,7 +124,7 @@ def test_gravity_solves_its_normal_equations():
 def test_bad_flows():
     with pytest.raises(spp.SpatialError, match="negative"):
         weights.input_output(FLOWS.assign(value=-FLOWS["value"]), ECONOMY.panel)
-    with pytest.raises(spp.SpatialError, match="Output is zero .* 'C00I00'"):
+    with pytest.raises(spp.SpatialError, match=r"Output is zero .* 'C00I00'"):
         weights.input_output(FLOWS, spp.Panel(UNITS.assign(output=np.arange(15)), "unit"))
     with pytest.warns(spp.SpatialWarning, match="29 flows"):
         weights.input_output(FLOWS, spp.Panel(UNITS[1:], "unit"))

@@ -14,6 +14,7 @@ from torch import Tensor
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.system.driver import (
     RATE,
+    Run,
     Scheme,
     Settings,
     Tensors,
@@ -36,19 +37,20 @@ class SystemKernel(MCMCKernel):
         self.model, self.transforms = model, dict[str, Any]()
         self._scheme, self._name, self._order, self._thin = scheme, name, order.to(scheme.problem.device), thin
         self._given: Tensors | None = None
-        self.setup(0)
+        self._run: Run | None = None
+        self._rates: dict[str, float] = {}
+        self._warmup = 0
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Begin a new chain."""
-        self._warmup, self._run = warmup_steps, None
+        self._warmup, self._run, self._rates = warmup_steps, None, {}
 
-    def _begin(self) -> Any:
+    def _begin(self) -> Run:
         if self._run is None:
             seed = int(torch.randint(2**62, (), device="cpu"))
             self._settings = Settings(self._name, 2**62, self._warmup, 1, seed, self._thin)
             point = None if self._given is None else self._point(self._given)
             self._run, self._pending, self._steps = start(self._scheme, self._settings, point), list[Tensors](), 0
-            self._rates: dict[str, float] = {}
         return self._run
 
     @property
@@ -101,7 +103,7 @@ class SystemKernel(MCMCKernel):
 
     def logging(self) -> OrderedDict[str, str]:
         """For the progress bar."""
-        rates = self._rates if self._run is not None else {}
+        rates = self._rates
         return OrderedDict({"acc. rate": f"{min(rates.values()):.2f}"} if rates else {})
 
     def diagnostics(self) -> dict[str, Any]:

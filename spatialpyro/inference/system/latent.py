@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -59,7 +61,7 @@ def _sweep(
     noise: Streams,
 ) -> None:
     units = (_NO_UNITS,) * 2 if problem.units is None else (problem.units.codes.numpy(), problem.unit_strata.numpy())
-    sweep_cells(
+    arguments: tuple[Any, ...] = (
         moving.numpy(),
         cells.column,
         cells.equation,
@@ -69,6 +71,7 @@ def _sweep(
         *cells.feeds,
         noise.uniform().numpy(),
     )
+    sweep_cells(*arguments)
 
 
 def _split(
