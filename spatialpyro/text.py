@@ -80,6 +80,10 @@ def _legacy_encoding(raw: bytes, name: str) -> str:
     """
     lines = [line for line in raw.splitlines() if not line.isascii()][:2000]
     sample = b"\n".join(lines)
+    if sum(not character.isascii() for character in sample.decode("utf-8", "ignore")) > 2 * sample.decode(
+        "utf-8", "replace"
+    ).count("\ufffd"):
+        return "utf-8"  # with stray bytes, which decoding will point out
     western, chinese = _decoded(sample, "cp1252"), _decoded(sample, "gb18030")
     if chinese is not None:
         foreign = [character for character in chinese if not character.isascii()]

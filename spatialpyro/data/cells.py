@@ -51,6 +51,8 @@ _DATE = re.compile(
     r"\d\d?\.?[- ]?[a-z]{3,9}\.?[- ]?(?:\d\d){1,2}|[a-z]{3,9}\.? \d\d?,? \d{4})"
     r"(?:[ t]\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|[-+]\d\d:?\d\d)?)?"
 )
+_NUMBER = re.compile(r"\s*[-+−(<>$€£¥]*\s*[\d.,'’\s]*\d\.?(?:[eE][-+]?\d+)?\s*[-)%*$€£¥]*\s*")
+_PLAIN = re.compile(r"(?:(?:-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:e[-+]?\d+)?)?\n)*+", re.ASCII)
 _SIGNS = str.maketrans({"−": "-", "’": "'"})
 
 
@@ -85,10 +87,9 @@ class _Column:
             mark: np.array([text is None or bool(pattern.fullmatch(text)) for text in self.plain]) & ~self.absent
             for mark, pattern in _NUMBERS.items()
         }
-        counts, numeric = np.bincount(self.codes), self.reads["."] | self.reads[","]
         self.is_date = self.every(_DATE)
         is_id = any(text and re.fullmatch(r"0\d+|\d{19,}", text) for text in self.plain)
-        mostly = counts[numeric].sum() >= counts[~self.absent].sum() / 2
+        mostly = looks_numeric(cells[~self.absent[self.codes]])
         self.is_number = name not in rules.text and not self.is_date and not is_id and mostly
 
     def every(self, pattern: re.Pattern[str]) -> bool:
@@ -149,8 +150,16 @@ class _Column:
         )
 
 
+def looks_numeric(values: pd.Series) -> bool:
+    """Whether most of a text column's cells, or most of its distinct values, are numbers in some notation."""
+    counts = values.value_counts()
+    numeric = np.array([bool(_NUMBER.fullmatch(str(value))) for value in counts.index], dtype=bool)
+    return bool(2 * counts[numeric].sum() >= counts.sum() or 2 * numeric.sum() > len(numeric))
+
+
 def _plain(text: str) -> str:
     text = (text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_SIGNS)).lower()
+    text = f"-{text[:-1]}" if text[:1].isdecimal() and text[-1] == "-" else text
     return f"-{text[1:-1]}" if text[:1] == "(" and text[-1] == ")" and text[1].isdecimal() else text
 
 
@@ -180,10 +189,27 @@ def _decimal_mark(columns: list[_Column], rules: Rules) -> str:
     return "."
 
 
+def _plain_numbers(cells: pd.Series, rules: Rules) -> np.ndarray | None:
+    """A fast path for the usual column: numbers as programs write them, with a point that can only be decimal."""
+    if cells.name in rules.text or rules.missing or rules.decimal == "," or rules.delimiter is None:
+        return None
+    values = cells.tolist()
+    joined = "\n".join(values) + "\n"
+    if not _PLAIN.fullmatch(joined) or joined.count("\n") != len(values) or ("." in joined and rules.delimiter != ","):
+        return None
+    if "." in joined or "e" in joined or "" in values:
+        return np.array([float(value) if value else np.nan for value in values])
+    return np.array(list(map(int, values)), dtype=np.int64)
+
+
 def converted(cells: pd.DataFrame, rules: Rules) -> pd.DataFrame:
     """The typed table. The index of ``cells`` holds the rows' numbers in the file."""
-    columns = [_Column(name, cells[name], rules) for name in cells]
+    typed = {name: _plain_numbers(cells[name], rules) for name in cells}
+    if any(re.search(r"\d,\d", " ".join(map(str, cells[name]))) for name, values in typed.items() if values is None):
+        typed = dict.fromkeys(typed)  # a comma may be a decimal mark, which concerns every column
+    columns = [_Column(name, cells[name], rules) for name, values in typed.items() if values is None]
     mark = rules.decimal or _decimal_mark([column for column in columns if column.is_number], rules)
-    return pd.DataFrame(
-        {c.name: (c.numbers(mark) if c.is_number else c.other())[c.codes] for c in columns}
-    ).infer_objects()
+    typed |= {
+        column.name: (column.numbers(mark) if column.is_number else column.other())[column.codes] for column in columns
+    }
+    return pd.DataFrame(typed).infer_objects()

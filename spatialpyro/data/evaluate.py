@@ -16,6 +16,7 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
+from spatialpyro.data.cells import looks_numeric
 from spatialpyro.data.panel import Panel
 from spatialpyro.data.syntax import TIME_LAG, called, key, operands
 from spatialpyro.errors import DataError, FormulaError, SpatialError, some, suggestion
@@ -174,11 +175,8 @@ def refuse_numbers_as_text(values: pd.Series, name: str, labels: pd.Index) -> No
     """Raise if a text column is mostly numbers: it would turn into one dummy per value."""
     if pd.api.types.is_numeric_dtype(values) or _is_categorical(values):
         return
-    numeric = (
-        values.astype(str).str.fullmatch(r"\s*[-+]?[\d.,' ]*\d(?:[eE][-+]?\d+)?\s*%?").fillna(False).to_numpy(bool)
-    )
     present = values.notna().to_numpy()
-    if numeric.sum() > present.sum() / 2:
+    if present.any() and looks_numeric(values):
         stray = np.flatnonzero(present & pd.to_numeric(values, errors="coerce").isna().to_numpy())
         where = f", because of {some(values.iloc[stray], 3)} in rows {some(labels[stray], 3)}" if len(stray) else ""
         raise DataError(

@@ -115,3 +115,15 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         file.truncate(3 * 2**30)
     with pytest.raises(spp.SpatialError, match="limit is 2 GB"):
         spp.read_table(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize("cells", ["5%,7%,9%", "$5,$7,$9", "1.5,2.5,withheld,withheld,withheld"])
+def test_numbers_in_disguise_never_pass_as_text(tmp_path, cells):
+    with pytest.raises(spp.SpatialError, match="column 'b'"):
+        read(tmp_path, "a;b\n" + "\n".join(f"1;{cell}" for cell in cells.split(",")))
+
+
+def test_a_stray_byte_in_utf_8_is_pointed_out(tmp_path):
+    (tmp_path / "t.csv").write_bytes(CLEAN.encode() + b"121,Orl\xe9ans,2020-04-01,1")
+    with pytest.raises(spp.SpatialError, match="Line 5"):
+        spp.read_table(tmp_path / "t.csv")

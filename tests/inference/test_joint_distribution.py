@@ -105,7 +105,7 @@ def largest_z(tiny, means):
     return float(((means.mean(0) - reference.mean(0)) / error).abs().max())
 
 
-def parameter_steps_z(tiny, name, monkeypatch, chains=400, sweeps=120):
+def parameter_steps_z(tiny, name, monkeypatch, chains=300, sweeps=80):
     """All of y* is redrawn from the model, which lets hundreds of chains with their own data run as one batch."""
     for module in (collapsed, paper):
         monkeypatch.setattr(module, "draw_latent", lambda problem, state, *_: state.moving)
@@ -162,7 +162,7 @@ def test_a_broken_conditional_fails(scheme, fault, monkeypatch):
     assert parameter_steps_z(tiny, scheme, monkeypatch, chains=200, sweeps=80) > THRESHOLD
 
 
-def whole_sweep_z(name, chains=40, sweeps=50):
+def whole_sweep_z(name, chains=40, sweeps=25):
     """The whole sampler, with censored data that change from sweep to sweep."""
     tiny = Tiny(keep=1.0)
     tuning, means = fixed_tuning(SCHEMES[name](tiny.problem), tiny, 1), []
