@@ -27,6 +27,7 @@ class Factor:
 
     size: int
     lu: Any
+    places: Any = None  # of the unknowns in a sparse factorisation
 
     @property
     def pivots(self) -> np.ndarray:
@@ -42,8 +43,8 @@ class Factor:
         if isinstance(self.lu, tuple):
             return scipy.linalg.lu_solve(self.lu, rhs, trans=int(transpose), check_finite=False)
         padded = np.zeros((self.lu.shape[0], rhs.shape[1]), order="F")
-        padded[: self.size] = rhs
-        return self.lu.solve(padded, "T" if transpose else "N")[: self.size]
+        padded[self.places] = rhs
+        return self.lu.solve(padded, "T" if transpose else "N")[self.places]
 
 
 class Pencil:
@@ -81,6 +82,7 @@ class Pencil:
                 add(sp.eye_array(self.rows) if block is None else block.to_sparse(), row, column, j)
         add(sp.eye_array(total), 0, 0, -1)
         self.total = total
+        self._places: np.ndarray | None = None
         self._row, self._column, self._value, self._coefficient = map(np.concatenate, zip(*entries, strict=True))
 
     def graph(self) -> Any:
@@ -111,10 +113,18 @@ class Pencil:
 
     def _sparse_factor(self, coefficients: np.ndarray) -> Factor:
         values = self._value * np.append(-coefficients, 1.0)[self._coefficient]
-        matrix = sp.csc_array((values, (self._row, self._column)), shape=(self.total, self.total))
+        # Finding an order with little fill can cost as much as factorising, so the first one found is kept.
+        places = self._places
+        position = (self._row, self._column) if places is None else (places[self._row], places[self._column])
+        matrix = sp.csc_array((values, position), shape=(self.total, self.total))
         # Inside the stable region the diagonal dominates, so diagonal pivots are safe and keep the fill low.
         try:
-            lu = spla.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
+            ordering = "MMD_AT_PLUS_A" if places is None else "NATURAL"
+            lu = spla.splu(
+                matrix, ordering, diag_pivot_thresh=1e-6, relax=1, panel_size=4, options={"SymmetricMode": True}
+            )
         except RuntimeError as error:
             raise SpatialError(_SINGULAR) from error
-        return Factor(self.size, lu)
+        if places is None:
+            self._places = lu.perm_c.copy()
+        return Factor(self.size, lu, slice(self.size) if places is None else places[: self.size])
