@@ -283,7 +283,7 @@ def test_other_endogenous_terms():
         (lambda seed: spp.simulate.two_errors(300, heteroskedastic=True, seed=seed), {"heteroskedastic": True}),
         (lambda seed: spp.simulate.firm_panel(300, 60, 3, seed=seed), {}),
         (
-            lambda seed: spp.simulate.firm_panel(300, 60, 3, "random", "spatial", seed=seed),
+            lambda seed: spp.simulate.firm_panel(1200, 150, 5, "random", "spatial", seed=seed),
             {"heteroskedastic": True, "draws": 10},
         ),
     ],
