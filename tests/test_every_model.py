@@ -135,6 +135,23 @@ def test_collinear_terms_are_named(name):
         fit(name, terms=" + I(x - z)")
 
 
+@spatial
+def test_an_estimate_on_its_bound_is_named_in_a_warning_and_in_the_summary(name):
+    # An explosive lag along a chain, where no determinant keeps the likelihood from the bound.
+    links = np.eye(UNITS, k=1)
+    links[-1, -2] = name == "heterogeneous"
+    y = np.linalg.solve(np.eye(UNITS) - 1.4 * np.eye(UNITS, k=1), FRAME["e"].to_numpy().reshape(-1, UNITS).T).T.ravel()
+    if name == "gm":  # Its lag is an unbounded IV estimate. Only the error's coefficient is searched for.
+        y = np.linalg.solve(
+            np.eye(UNITS) - 0.3 * links, (y + 1e3 * FRAME["x"].to_numpy()).reshape(-1, UNITS).T
+        ).T.ravel()
+    with pytest.warns(spp.ConvergenceWarning) as caught:
+        found = fit(name, FRAME.assign(y=y, c=y.clip(0)), cases.weights(links=links))
+    messages = [str(warning.message) for warning in caught if "bound" in str(warning.message)]
+    assert any(label in message for message in messages for label in ("W(y)", "W(c)", "rho[W]", "ψ"))
+    assert set(messages) <= set(found.summary().notes)
+
+
 @every
 def test_no_bare_nan(name):
     found = fit(name)

@@ -24,8 +24,7 @@ class Meat:
 
 
 def with_leading_block(joint: Tensor, block: Tensor) -> Tensor:
-    """A joint covariance with its leading block replaced and its canonical correlations kept, so that it
-    stays valid."""
+    """Replace a joint covariance's leading block. Its canonical correlations are kept, so it stays valid."""
     k = len(block)
     result = torch.block_diag(block, joint[k:, k:])
     (old, old_failed), (new, new_failed) = torch.linalg.cholesky_ex(joint[:k, :k]), torch.linalg.cholesky_ex(block)

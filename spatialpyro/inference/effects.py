@@ -183,8 +183,7 @@ class Effects:
         return inside + low * norm.cdf(a) + high * norm.sf(b)
 
     def probing_error(self) -> tuple[float, float]:
-        """The probes' error in a mean diagonal and in one row's, relative to the largest mean, from two
-        sets of signs."""
+        """The probes' relative error in a mean diagonal and in one row's, from two sets of signs."""
         first, second = (self.multipliers(self.points.mean(0), resign)[0] for resign in (0, 1))
         scale = np.maximum(np.abs(first.mean(-1)).max(-1), 1e-300)[:, None]
         by_row = np.sqrt(np.square(first - second).mean(-1) / 2) / scale

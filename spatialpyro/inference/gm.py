@@ -239,8 +239,7 @@ def fixed_effects(data: Data, units: Units, robust: bool, weighting: str) -> GMF
 def within_then_between(
     y: Tensor, z: Tensor, units: Units, within_basis: Tensor | None, between_basis: Tensor | None
 ) -> Tensor:
-    """The influence matrix of a consistent first step: a within fit, then a between fit of what that
-    cannot identify."""
+    """The influence matrix of a consistent first step: a within fit, then a between fit of the other terms."""
     demeaned = units.within(z)
     varying = independent(demeaned, z.norm(dim=0))
     others = [j for j in range(z.shape[1]) if j not in varying]

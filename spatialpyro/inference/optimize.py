@@ -13,8 +13,7 @@ from spatialpyro.linalg.tensors import eye
 
 @dataclass(frozen=True)
 class Optimum:
-    """The last point (..., d), its value, and each coordinate's squared distance from its optimum in
-    Newton's metric."""
+    """The last point (..., d), its value, and each coordinate's share of the gain that Newton still promises."""
 
     point: Tensor
     value: Tensor

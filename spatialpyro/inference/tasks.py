@@ -81,8 +81,7 @@ class Tasks:
         )
 
     def _on_pool(self, function: Callable[..., Any], tasks: list[bytes]) -> Iterable[bytes]:
-        """A pool does not say which worker takes a task, so the data go along only after a worker has
-        asked for them."""
+        """A pool does not say who takes a task, so the data go along only after a worker has asked for them."""
         results: dict[int, bytes] = {}
         supplied = 0
         while waiting := [i for i in range(len(tasks)) if i not in results]:

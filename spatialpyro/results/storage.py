@@ -151,8 +151,7 @@ def _decoded(manifest: dict[str, Any], array: Callable[[int], np.ndarray]) -> An
 
 
 def write(path: str | Path, kind: str, value: Any) -> None:
-    """Write a temporary file and move it into place, so that the path holds the old content or the new,
-    never a part."""
+    """Write a temporary file and move it into place, so that the path never holds half a file."""
     import h5netcdf
 
     target, encode = Path(path).expanduser(), _Encoder()

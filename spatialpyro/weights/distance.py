@@ -68,9 +68,9 @@ class Locations:
         )
 
     def links(self, decay: Callable[[np.ndarray], np.ndarray], cutoff: float | None) -> Block:
-        """decay(distance) between different points within the cutoff. Beyond a tenth of all pairs, dense is leaner."""
+        """decay(distance) between different points within the cutoff. Above 1 in 16 pairs, dense is leaner."""
         n, tree = len(self.points), KDTree(self.points)
-        if cutoff is not None and tree.count_neighbors(tree, self._reach(cutoff)) <= max(n**2 / 10, 1e6):
+        if cutoff is not None and tree.count_neighbors(tree, self._reach(cutoff)) <= max(n**2 / 16, 1e6):
             first, second, distance = self.pairs(cutoff)
             upper = sp.csr_array((decay(distance), (first, second)), shape=(n, n))
             return SparseOperator(upper + upper.T)

@@ -91,8 +91,13 @@ def test_coverage_mean_groups_and_the_equality_test():
     np.testing.assert_allclose(fit.mean_group().loc["W(y)", ["estimate", "std_error"]], [psi.mean(), psi.sem()])
     assert fit.mean_group("half").loc[(1, "W(y)"), "estimate"] == pytest.approx(psi[30:].mean())
     assert fit.equality_test(19).pvalue == 0.05
-    equal = FRAME.assign(y=torch.linalg.solve(torch.eye(6) - 0.4 * W, X.T + torch.randn(6, 120)).T.flatten().numpy())
-    assert model(equal).fit().equality_test(99).pvalue > 0.05
+
+
+def test_the_equality_test_is_uniform_where_units_share_their_dependence():
+    outcomes = torch.linalg.solve(torch.eye(6) - 0.4 * W, X.T + torch.randn(16, 6, 120))
+    pvalues = [model(FRAME.assign(y=y.T.flatten().numpy())).fit().equality_test(19).pvalue for y in outcomes]
+    # Three standard errors of the mean of 16 uniform draws.
+    assert np.mean(pvalues) == pytest.approx(0.525, abs=0.22)
 
 
 def test_the_hierarchical_model_runs_under_nuts():

@@ -206,8 +206,7 @@ class CollapsedScheme:
         return draw_covariances(problem, torch.stack([scatter[:, 0] + gaps @ gaps.mT, effects @ effects.mT], 1), noise)
 
     def tune(self, state: State, tuning: Tuning | None, history: Tensor, rates: Accepted, length: int) -> Tuning:
-        """Fit log|L| and the ridge's steps to each chain's own recent spillovers. ``history`` is (chains,
-        sweeps, J)."""
+        """Fit log|L| and the walks to each chain's recent spillovers. ``history`` is (chains, sweeps, J)."""
         problem, k = self.problem, self.problem.slopes
         if not problem.spillovers:
             return {}
