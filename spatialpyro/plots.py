@@ -133,7 +133,7 @@ def shock(
     spatial, point, hit, outcomes, index = fit._shock_system()
     if equation is not None and equation not in outcomes:
         raise OptionError(f"{equation!r} is no outcome. {suggestion(equation, outcomes)}")
-    matrices = [abs(link.operator.to_sparse()) for link in spatial.links if link.operator is not None]
+    matrices = [abs(W.to_sparse()) for W in spatial.matrices]
     if not matrices:
         raise UnavailableError("The model has no spatial lag or error, so a shock stays where it is.")
     units = index.get_level_values(0)

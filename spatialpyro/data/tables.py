@@ -219,7 +219,7 @@ def _table(rows: Rows, header: int | None, file: str) -> tuple[list[str], Rows, 
     if start is None or start == len(rows) - 1:
         raise DataError(f"{file} has no row of column names with data below it. Check header= and delimiter=.")
     (number, names), body, skipped = rows[start], [], rows[:start]
-    if header is None and sum(bool(re.fullmatch(r"[-+]?\d*[.,]\d+", str(name))) for name in names) > 0:
+    if header is None and _has_decimals(names):
         raise DataError(
             f"Row {number} of {file} holds numbers where column names are expected. Add names, or set header=."
         )

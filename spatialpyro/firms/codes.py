@@ -66,8 +66,10 @@ def apply_crosswalk(
     values, blank = records[column].astype(object), is_blank(records[column])
     chosen = np.ones(len(records), dtype=bool) if where is None else where.to_numpy()
     found, doubled = chosen & values.isin(mapping.index).to_numpy(), chosen & values.isin(twice).to_numpy()
-    lacking = chosen & ~blank & ~found & ~doubled & ~(values.isin(crosswalk[new]).to_numpy() & (where is None))
-    reused = values[found & values.isin(crosswalk[new]).to_numpy() & (values.map(mapping) != values).to_numpy()]
+    translated, is_new = values.map(mapping), values.isin(crosswalk[new]).to_numpy()
+    changed = found & (translated != values).to_numpy()
+    lacking = chosen & ~blank & ~found & ~doubled & ~(is_new & (where is None))
+    reused = values[changed & is_new]
     if where is None and len(reused):
         raise DataError(f"Codes {some(reused.unique())} are both old and new. Say which rows are old with where=.")
     for rows, reason in ((doubled, "the crosswalk maps it twice"), (lacking, "the crosswalk lacks it")):
@@ -79,11 +81,9 @@ def apply_crosswalk(
                 "or use unmatched='keep' or 'missing'."
             )
         account.add(rows, "flagged", column, reason, values if unmatched == "keep" else None)
-    result = _replaced(values, found | ((doubled | lacking) & (unmatched == "missing")), values.map(mapping))
+    result = _replaced(values, found | ((doubled | lacking) & (unmatched == "missing")), translated)
     account.add(chosen & blank, "flagged", column, "blank")
-    account.add(
-        found & (values.map(mapping) != values).to_numpy(), "changed", column, "translated by the crosswalk", result
-    )
+    account.add(changed, "changed", column, "translated by the crosswalk", result)
     return account.step(records.assign(**{column: result}))
 
 

@@ -86,8 +86,9 @@ class Emulated:
 
     def stacked(self) -> np.ndarray:
         """The values at all points."""
-        shape = (len(self.points), *self._exact(self.points[0]).shape)
-        values = np.empty(shape) if self.surface is None else host(self.surface(tensor(self.points)))
+        if self.surface is None:
+            return np.stack([self._exact(point) for point in self.points])
+        values = host(self.surface(tensor(self.points)))
         for index in np.flatnonzero(~self.covered):
             values[index] = self._exact(self.points[index])
         return values

@@ -45,6 +45,13 @@ class Data:
         """From groups to units."""
         return values if self.groups is None else values.index_select(axis, self.groups)
 
+    @property
+    def group_bounds(self) -> Tensor:
+        """The tightest bound in each group."""
+        if self.groups is None:
+            return self.bounds
+        return self.bounds.new_full((self.count,), torch.inf).scatter_reduce(0, self.groups, self.bounds, "amin")
+
     @cached_property
     def count(self) -> int:
         """The number of spatial coefficients."""
@@ -97,9 +104,7 @@ class Fit:
         self.explained = self.basis.mT @ pair
         self.rest = pair - self.basis @ self.explained
         self.a, self.b, _, self.c = (self.rest.mT @ self.rest).flatten(-2).unbind(-1)
-        bounds = data.bounds
-        if data.groups is not None:
-            bounds = bounds.new_full((data.count,), torch.inf).scatter_reduce(0, data.groups, bounds, "amin")
+        bounds = data.group_bounds
         start = torch.clamp(data.gather(self.b) / data.gather(self.c) / 2, -bounds / 2, bounds / 2)
         self.optimum: Optimum = maximize(self._value, self._derivatives, start, -bounds, bounds, 1e-10)
         self.psi, self.at_bound = (

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import IdentificationError
-from spatialpyro.inference.qml import Likelihood, Maximum, matrices
+from spatialpyro.inference.qml import Likelihood, Maximum
 from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.probes import Probes, make_probes
 from spatialpyro.linalg.tensors import CPU, host, tensor
@@ -35,7 +35,7 @@ class _Scores:
         return tensor(self._solvers[which](host(x)[None], transpose)[0])
 
     def filtered(self, x: Tensor, transpose: bool = False) -> Tensor:
-        return x - sum(rho * M.apply(x, transpose) for rho, M in zip(self.rho, matrices(self.model.error), strict=True))
+        return x - sum(rho * M.apply(x, transpose) for rho, M in zip(self.rho, self.model.error.matrices, strict=True))
 
     def power(self, x: Tensor, exponent: float) -> Tensor:
         """(Ω/σ_ν²) to a power, times x."""
@@ -46,7 +46,7 @@ class _Scores:
     def linear(self) -> Tensor:
         """(n, parameters): the d, which are zero for ρ and the variances."""
         expected = self.solve("lag", self.x @ self.found.slopes.cpu()[:, None])
-        moved = self.filtered(torch.cat([self.x, *(W @ expected for W in matrices(self.model.lag))], 1))
+        moved = self.filtered(torch.cat([self.x, *(W @ expected for W in self.model.lag.matrices)], 1))
         whitened = self.power(moved, -0.5) / self.found.variance**0.5
         return torch.nn.functional.pad(whitened, (0, len(self.rho) + 1 + (self.units is not None)))
 
@@ -56,10 +56,9 @@ class _Scores:
         errors, back = self.solve("error", self.power(x, 0.5)), self.filtered(narrow, True)
         outcomes = self.solve("lag", errors)
         pairs = [
-            (self.filtered(W @ outcomes), self.solve("lag", W.apply(back, True), True))
-            for W in matrices(self.model.lag)
+            (self.filtered(W @ outcomes), self.solve("lag", W.apply(back, True), True)) for W in self.model.lag.matrices
         ]
-        pairs += [(M @ errors, M.apply(narrow, True)) for M in matrices(self.model.error)]
+        pairs += [(M @ errors, M.apply(narrow, True)) for M in self.model.error.matrices]
         products = [
             self.power(ahead, -0.5) + self.power(self.solve("error", behind, True), 0.5) for ahead, behind in pairs
         ]

@@ -209,22 +209,21 @@ class Moments:
         return traces.diagonal_traces(self._matrices)
 
     @cached_property
-    def _traces(self) -> dict[Space, tuple[list[int], Tensor]]:
+    def _traces(self) -> dict[Space, Tensor]:
         found = {}
         for space in dict.fromkeys(form.space for form in self.forms):
-            members = [r for r, form in enumerate(self.forms) if form.space == space]
-            matrices = [self._matrices[r] for r in members]
+            matrices = [self._matrices[r] for r, form in enumerate(self.forms) if form.space == space]
             if space == "within" and self.units is not None:
                 table = traces.within_traces(matrices, self.units)
             else:  # the between moments are used only where Q1 commutes with the weights
                 table = traces.plain_traces(matrices) / (len(matrices[0]) if space == "between" else 1)
-            found[space] = (members, tensor(table, self.device))
+            found[space] = tensor(table, self.device)
         return found
 
     def covariance(self, variances: Tensor) -> Tensor:
         """2 tr(A_r Ω A_s Ω) for normal errors with one variance in each space."""
         blocks = zip(self._traces.values(), variances, strict=True)
-        return torch.block_diag(*(2 * variance.square() * table for (_, table), variance in blocks))
+        return torch.block_diag(*(2 * variance.square() * table for table, variance in blocks))
 
     def robust_covariance(self, errors: Tensor) -> Tensor:
         """The same with Ω estimated by each unit's own products of errors, for forms without a diagonal."""

@@ -17,7 +17,7 @@ from spatialpyro.inference.optimize import Optimum, autograd_derivatives, maximi
 from spatialpyro.linalg.eigen import is_admissible, lowest_real_eigenvalue, stability_radius
 from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.logdet import exact_with_gradient
-from spatialpyro.linalg.operators import Operator, PeriodOperator
+from spatialpyro.linalg.operators import PeriodOperator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.linalg.traces import Matrix
@@ -49,7 +49,7 @@ class Likelihood:
         joined = torch.cat([self.y[:, None], self.x], 1)
         joined = (tensor(helmert, joined.device) @ joined.view(periods, -1)).view(-1, joined.shape[1])
         shorter = {
-            id(W): PeriodOperator([W.blocks[0]] * (periods - 1)) for W in matrices(self.lag) + matrices(self.error)
+            id(W): PeriodOperator([W.blocks[0]] * (periods - 1)) for W in self.lag.matrices + self.error.matrices
         }
         lag, error = (
             Filter([replace(link, operator=shorter[id(link.operator)]) for link in spatial.links], len(joined))
@@ -72,16 +72,11 @@ class Maximum:
     converged: bool
 
 
-def matrices(spatial: Filter) -> list[Operator]:
-    """The matrices of a single equation's filter."""
-    return [link.operator for link in spatial.links if link.operator is not None]
-
-
 class _Determinant:
     """One filter's exact log|·| and gradient, with a Hessian that starts from −tr(W_j W_k) and learns from secants."""
 
     def __init__(self, spatial: Filter) -> None:
-        self.spatial, self.operators = spatial, matrices(spatial)
+        self.spatial, self.operators = spatial, spatial.matrices
         self.known: dict[bytes, tuple[float, np.ndarray]] = {}
         self.origin = np.zeros((len(self.operators),) * 2)
         for pencil, periods in spatial.pencils if self.operators else []:
@@ -114,10 +109,10 @@ class _Profile:
         self.lags, self.errors, self.rows = len(model.lag.links), len(model.error.links), len(model.y)
         # X is made orthonormal and taken out of the outcomes first, so that the Gram matrices lose no digits.
         basis, self.triangle = torch.linalg.qr(model.x)
-        outcomes = torch.stack([*(W @ model.y for W in matrices(model.lag)), model.y], 1)
+        outcomes = torch.stack([*(W @ model.y for W in model.lag.matrices), model.y], 1)
         self.explained = basis.T @ outcomes
         z = torch.cat([basis, outcomes - basis @ self.explained], 1)
-        z, self.k = torch.cat([z, *(M @ z for M in matrices(model.error))], 1), basis.shape[1]
+        z, self.k = torch.cat([z, *(M @ z for M in model.error.matrices)], 1), basis.shape[1]
         grams, self.sizes, self.counts = [z.T @ z], z.new_zeros(1), z.new_zeros(1)
         if (units := model.units) is not None:
             sizes, counts = units.sizes.unique(return_counts=True)

@@ -109,6 +109,11 @@ class Filter:
             solved[members] = self.factorised(point)(sides[members].T, transpose).T
         return tensor(solved).to(rhs).reshape(rhs.shape)
 
+    @property
+    def matrices(self) -> list[Operator]:
+        """The weights of the spatial links, in order."""
+        return [link.operator for link in self.links if link.operator is not None]
+
     def factorised(self, point: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
         """A function that applies L⁻¹, or its transpose, at one φ to arrays of shape (equations, rows, k)."""
         factors = [(pencil.factor(point), periods) for pencil, periods in self.pencils] if self.links else []

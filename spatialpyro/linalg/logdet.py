@@ -37,7 +37,7 @@ class LogDet:
         self._parts: list[_Spectral | _Factored] = []
         lone: dict[int, list[int]] = {}
         for members, part in _feedback_sets(spatial):
-            operators = {id(link.operator): link.operator for link in part.links if link.operator is not None}
+            operators = {id(W): W for W in part.matrices}
             if len(operators) > 1:
                 self._parts.append(_Factored(part, members, device))
             elif len(members) == 1:

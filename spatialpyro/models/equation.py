@@ -12,14 +12,25 @@ from torch import Tensor
 
 from spatialpyro.data.checks import require_full_rank
 from spatialpyro.data.design import INTERCEPT, Design, Equation
-from spatialpyro.errors import ConvergenceWarning, DataError, IdentificationError, some, warn
+from spatialpyro.data.instruments import as_list
+from spatialpyro.errors import ConvergenceWarning, DataError, IdentificationError, OptionError, some, warn
 from spatialpyro.inference.diagnostics import Outcome
-from spatialpyro.linalg.eigen import is_admissible
+from spatialpyro.inference.moments import BOUND
+from spatialpyro.linalg.eigen import is_admissible, stability_radius
+from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.tensors import host
 from spatialpyro.models.common import sample_facts
 from spatialpyro.results.base import tests_table
 from spatialpyro.results.hypotheses import TestResult
 from spatialpyro.results.structure import Structure, structure_of
+
+
+def error_matrices(error: str | Sequence[str] | None) -> list[str]:
+    """The distinct names in a model's ``error``."""
+    names = as_list(error)
+    if len(set(names)) < len(names):
+        raise OptionError(f"error names a matrix twice: {some(names)}.")
+    return names
 
 
 def absorb_intercept(design: Design, equation: Equation) -> Equation:
@@ -68,6 +79,12 @@ def bound_warnings(names: Sequence[str], at_bound: Sequence[bool], converged: bo
     return [warn(note, ConvergenceWarning) for note in notes]
 
 
+def rho_warnings(names: Sequence[str], operators: Sequence[Operator], rho: Tensor, converged: bool) -> list[str]:
+    """`bound_warnings` for the GM estimates of a spatial error."""
+    sizes = [abs(float(value)) * stability_radius(W) for value, W in zip(rho, operators, strict=True)]
+    return bound_warnings([f"rho[{name}]" for name in names], [size > BOUND - 1e-6 for size in sizes], converged)
+
+
 def negative_variance_warning(variance: float) -> list[str]:
     """Warn that σ_μ² is put at zero."""
     message = (
@@ -109,9 +126,8 @@ def result_fields(
         )
     structure, notes = structure_of(design, [equation]), list(notes)
     spillovers, operators = list(structure.form.spillovers), [design.operators[name] for name in errors]
-    lags = [link.operator for link in structure.form.spatial.links if link.operator is not None]
     outside = "The estimate of {} is outside the admissible region, where spillovers do not die out."
-    if structure.obstacle is None and not is_admissible(values[spillovers], lags):
+    if structure.obstacle is None and not is_admissible(values[spillovers], structure.form.spatial.matrices):
         obstacle = outside.format(some(names[j] for j in spillovers)) + " There are no impacts or predictions."
         structure = replace(structure, obstacle=warn(obstacle, ConvergenceWarning))
         notes.append(obstacle)

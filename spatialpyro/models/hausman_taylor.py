@@ -27,16 +27,15 @@ from spatialpyro.inference import diagnostics
 from spatialpyro.inference.diagnostics import Outcome
 from spatialpyro.inference.gm import commutes
 from spatialpyro.inference.hausman_taylor import HausmanTaylor
-from spatialpyro.inference.moments import BOUND
-from spatialpyro.linalg.eigen import stability_radius
 from spatialpyro.linalg.rank import independent
 from spatialpyro.linalg.tensors import resolve_device
 from spatialpyro.models.equation import (
-    bound_warnings,
     dynamics_warning,
+    error_matrices,
     negative_variance_warning,
     require_varying_outcome,
     result_fields,
+    rho_warnings,
 )
 from spatialpyro.results.regression import RegressionResults
 
@@ -76,11 +75,9 @@ class SpatialHausmanTaylor:
         correlated: str | Sequence[str],
         error: str | Sequence[str] | None = "W",
     ) -> None:
-        self._errors = as_list(error)
+        self._errors = error_matrices(error)
         if self._errors and weights is None:
             raise OptionError("A spatial error needs weights. Pass them, or use error=None.")
-        if len(set(self._errors)) < len(self._errors):
-            raise OptionError(f"error names a matrix twice: {some(self._errors)}.")
         design = self._design = build_design([parse(formula)], panel, weights, also_used=self._errors)
         equation = design.equations[0]
         require_repeated_units(design, "Hausman-Taylor", "Use SpatialRegression.")
@@ -166,11 +163,8 @@ class SpatialHausmanTaylor:
         )
         estimate = getattr(all_three, "hausman_taylor" if estimator == "ht" else estimator)
         found = estimate.components
-        sizes = [abs(float(rho)) * stability_radius(W) for rho, W in zip(found.rho, operators, strict=True)]
         notes = [*self._notes, *negative_variance_warning(float(found.unit))]
-        notes += bound_warnings(
-            [f"rho[{n}]" for n in self._errors], [s > BOUND - 1e-6 for s in sizes], bool(found.solution.converged)
-        )
+        notes += rho_warnings(self._errors, operators, found.rho, bool(found.solution.converged))
         facts = {
             "Errors": "heteroskedastic" if heteroskedastic else "homoskedastic",
             "Instruments": _INSTRUMENTS[instruments],

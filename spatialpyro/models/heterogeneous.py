@@ -224,9 +224,7 @@ class HeterogeneousSAR:
         ``observed=False`` it simulates ``y``, with the regressors held fixed.
         """
         data = self._data
-        bounds, spread = _BOUND * data.bounds, data.y.std(-1)
-        if data.groups is not None:
-            bounds = bounds.new_full((data.count,), torch.inf).scatter_reduce(0, data.groups, bounds, "amin")
+        bounds, spread = _BOUND * data.group_bounds, data.y.std(-1)
         mean = pyro.sample("psi_mean", dist.Uniform(-bounds.mean(), bounds.mean()))
         sd = pyro.sample("psi_sd", dist.HalfNormal(bounds.mean() / 2))
         psi = pyro.sample("psi", TruncatedNormal(mean[..., None], sd[..., None], -bounds, bounds).to_event(1))

@@ -19,7 +19,7 @@ from spatialpyro.inference.gm import commutes
 from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.linalg.tensors import resolve_device
 from spatialpyro.models.covariance import Covariance
-from spatialpyro.models.equation import absorb_intercept, dynamics_warning, require_varying_outcome
+from spatialpyro.models.equation import absorb_intercept, dynamics_warning, error_matrices, require_varying_outcome
 from spatialpyro.models.regression_gm import GMEstimation, Options
 from spatialpyro.models.regression_qml import fit_qml, pyro_model
 from spatialpyro.results.regression import RegressionResults
@@ -60,9 +60,7 @@ class SpatialRegression:
         instruments: str | Sequence[str] | None = None,
     ) -> None:
         check_choice("effects", effects, ("none", "fixed", "random"))
-        self._effects, self._errors, self._weights = effects, as_list(error), weights
-        if len(set(self._errors)) < len(self._errors):
-            raise OptionError(f"error names a matrix twice: {some(self._errors)}.")
+        self._effects, self._errors, self._weights = effects, error_matrices(error), weights
         self._formulas = [parse(formula)]
         if as_list(instruments):
             self._formulas.append(parse(" + ".join(as_list(instruments)), has_outcome=False))

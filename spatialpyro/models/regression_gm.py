@@ -17,11 +17,9 @@ from spatialpyro.inference.bootstrap import Resampled, bootstrap
 from spatialpyro.inference.covariance import Meat, with_leading_block
 from spatialpyro.inference.diagnostics import Outcome
 from spatialpyro.inference.linear import orthonormal, regress, two_step
-from spatialpyro.inference.moments import BOUND
-from spatialpyro.linalg.eigen import stability_radius
 from spatialpyro.linalg.rank import independent
 from spatialpyro.models.covariance import Covariance
-from spatialpyro.models.equation import bound_warnings, negative_variance_warning, result_fields
+from spatialpyro.models.equation import negative_variance_warning, result_fields, rho_warnings
 from spatialpyro.results.regression import RegressionResults
 
 if TYPE_CHECKING:
@@ -221,10 +219,7 @@ class GMEstimation:
         if self.errors:
             kind = "robust to heteroskedasticity" if options.heteroskedastic else "homoskedastic"
             facts["Moments and errors of rho"] = f"{kind}, {options.weighting} weighting"
-            sizes = [abs(float(rho)) * stability_radius(M) for rho, M in zip(fit.rho, self.errors, strict=True)]
-            self.notes += bound_warnings(
-                [f"rho[{name}]" for name in model._errors], [s > BOUND - 1e-6 for s in sizes], fit.converged
-            )
+            self.notes += rho_warnings(model._errors, self.errors, fit.rho, fit.converged)
         tests = self._tests(fit, meat)
         if self.used:
             facts["Instruments"] = str(len(self.used))

@@ -43,7 +43,7 @@ def _likelihood(model: SpatialRegression, device: torch.device) -> tuple[qml.Lik
     likelihood = qml.Likelihood(model._equation.y.to(device), form.x.to(device), form.spatial, error, units)
     if model._effects != "fixed":
         return likelihood, form
-    if not design.is_balanced or not commutes(qml.matrices(form.spatial), design.units):
+    if not design.is_balanced or not commutes(form.spatial.matrices, design.units):
         raise DataError(
             "The likelihood with fixed effects needs a balanced panel and weights that do not change by period. "
             "Use method='gm', effects='random', or panel.balanced()."

@@ -59,7 +59,7 @@ def _digests(scheme: Scheme) -> dict[str, str]:
 
     problem = scheme.problem
     system, prior = problem.system, problem.prior
-    matrices = [link.operator.to_sparse() for link in system.spatial.links if link.operator is not None]
+    matrices = [W.to_sparse() for W in system.spatial.matrices]
     return {
         "data": digest(system.y, system.x, system.low, system.high, [] if system.units is None else system.units.codes),
         "formulas": digest(problem.selector),

@@ -39,7 +39,7 @@ def _start_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     centre, widths = np.zeros(len(links)), 0.7 * ratios / radii
     if not problem.gammas:
         return centre, widths
-    operators = {id(link.operator): link.operator for link in links if link.operator is not None}
+    operators = {id(W): W for W in system.spatial.matrices}
     instruments = torch.cat([system.x, *(operator @ system.x for operator in operators.values())], 1)
     basis = host(torch.linalg.qr(instruments[:, independent(instruments)])[0])
     for g in {link.equation for link in links}:
