@@ -16,7 +16,10 @@ def _gram_triangle(x: Tensor) -> Tensor | None:
     gram = x.T @ x
     sizes = gram.diagonal().sqrt()
     root, failed = torch.linalg.cholesky_ex(gram / sizes[:, None] / sizes, upper=True)
-    return root * sizes if not failed and root.isfinite().all() and torch.linalg.svdvals(root)[-1] > 1e-5 else None
+    # Whether the factorisation of a singular matrix fails is up to rounding, so the steps must not depend on it.
+    is_sound = (failed == 0) & root.isfinite().all()
+    smallest = torch.linalg.svdvals(torch.where(is_sound, root, 0.0))[-1]
+    return root * sizes if smallest > 1e-5 else None
 
 
 def tall_qr(x: Tensor) -> tuple[Tensor, Tensor]:

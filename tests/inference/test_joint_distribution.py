@@ -105,16 +105,27 @@ def largest_z(tiny, means):
     return float(((means.mean(0) - reference.mean(0)) / error).abs().max())
 
 
-def parameter_steps_z(tiny, name, monkeypatch, chains=300, sweeps=80):
-    """All of y* is redrawn from the model, which lets hundreds of chains with their own data run as one batch."""
+def parameter_steps_z(tiny, name, monkeypatch, chains=300, sweeps=80, is_broken=False):
+    """All of y* is redrawn from the model, which lets hundreds of chains with their own data run as one batch.
+
+    A broken sampler can drive a chain so near the region's edge that rounding ends it. Such a chain stays at its last
+    sound point, so that the verdict comes from the distribution alone. An exact sampler must lose none.
+    """
     for module in (collapsed, paper):
         monkeypatch.setattr(module, "draw_latent", lambda problem, state, *_: state.moving)
-    scheme, noise = SCHEMES[name](tiny.problem), Streams(0, range(chains), (), CPU)
-    tuning, (coefficients, covariances), total = fixed_tuning(scheme, tiny, chains), tiny.draw_prior(chains), 0
+    scheme = SCHEMES[name](tiny.problem)
+    noise = Streams(0, range(chains), (), CPU)
+    tuning = fixed_tuning(scheme, tiny, chains)
+    coefficients, covariances = tiny.draw_prior(chains)
+    total = 0
     for sweep in range(sweeps):
         state = State(coefficients, covariances, tiny.moving(tiny.draw_outcomes(coefficients, covariances)))
         state, _ = scheme.step(state, tuning, noise, sweep % 2)
-        coefficients, covariances = state.coefficients, state.covariances
+        is_sound = statistics(state.coefficients, state.covariances).isfinite().all(1)
+        is_sound &= (torch.linalg.cholesky_ex(state.covariances).info == 0).all(1)
+        assert is_broken or is_sound.all()
+        coefficients = torch.where(is_sound[:, None], state.coefficients, coefficients)
+        covariances = torch.where(is_sound[:, None, None, None], state.covariances, covariances)
         total = total + statistics(coefficients, covariances) / sweeps
     return largest_z(tiny, total)
 
@@ -132,13 +143,13 @@ def test_parameter_steps_keep_the_joint_distribution(scheme, options, monkeypatc
 def test_the_surrogate_determinant_is_corrected_exactly(monkeypatch):
     tiny = Tiny(own_weights=True, keep=1.0)
     assert tiny.logdet.needs_correction
-    # A surrogate that is badly off: the correction step must undo it.
+    # A surrogate that is badly off: the correction step must undo it. Left alone, it pulls away from the region's edge.
     surrogate, correction = tiny.logdet.surrogate, tiny.logdet.correction
-    monkeypatch.setattr(tiny.logdet, "surrogate", lambda phi: surrogate(phi) + 0.8 * phi[..., 0])
-    monkeypatch.setattr(tiny.logdet, "correction", lambda phi: correction(phi) - 0.8 * phi[..., 0])
+    monkeypatch.setattr(tiny.logdet, "surrogate", lambda phi: surrogate(phi) - 1.5 * phi[..., 0] ** 2)
+    monkeypatch.setattr(tiny.logdet, "correction", lambda phi: correction(phi) + 1.5 * phi[..., 0] ** 2)
     assert parameter_steps_z(tiny, "collapsed", monkeypatch, chains=100, sweeps=60) < THRESHOLD
     tiny.logdet.needs_correction = False
-    assert parameter_steps_z(tiny, "collapsed", monkeypatch, chains=100, sweeps=60) > THRESHOLD
+    assert parameter_steps_z(tiny, "collapsed", monkeypatch, chains=100, sweeps=60, is_broken=True) > THRESHOLD
 
 
 def without_determinant(tiny, monkeypatch):
@@ -159,7 +170,7 @@ def one_degree_too_many(tiny, monkeypatch):
 def test_a_broken_conditional_fails(scheme, fault, monkeypatch):
     tiny = Tiny(region="paper")
     fault(tiny, monkeypatch)
-    assert parameter_steps_z(tiny, scheme, monkeypatch, chains=200, sweeps=80) > THRESHOLD
+    assert parameter_steps_z(tiny, scheme, monkeypatch, chains=200, sweeps=80, is_broken=True) > THRESHOLD
 
 
 def whole_sweep_z(name, chains=40, sweeps=25):

@@ -299,16 +299,13 @@ def test_simulated_parameters_are_covered(make, options):
 
 
 def test_hausman_tells_correlated_effects_from_random_ones():
-    def pvalue(effects):
-        data = spp.simulate.firm_panel(600, 60, effects=effects, seed=0)
-        return (
-            spp.SpatialRegression(data.formula, data.panel, data.weights, effects="random")
-            .fit()
-            .diagnostics()
-            .loc["hausman", "pvalue"]
-        )
+    def pvalue(effects, seed):
+        data = spp.simulate.firm_panel(600, 60, effects=effects, seed=seed)
+        fit = spp.SpatialRegression(data.formula, data.panel, data.weights, effects="random").fit(draws=200)
+        return fit.diagnostics().loc["hausman", "pvalue"]
 
-    assert pvalue("fixed") < 1e-6 < 0.02 < pvalue("random")
+    assert np.median([pvalue("fixed", seed) for seed in range(3)]) < 1e-6
+    assert np.median([pvalue("random", seed) for seed in range(7)]) > 0.05
 
 
 @pytest.mark.parametrize(
