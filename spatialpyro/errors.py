@@ -66,9 +66,12 @@ class ConvergenceWarning(SpatialWarning):
 
 def warn(message: str, category: type[Warning] = SpatialWarning) -> str:
     """Warn at the caller's line outside the package, and return the message for the summary to repeat."""
-    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    package = str(Path(__file__).parent)
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)
     return message
 

@@ -62,7 +62,8 @@ def impacts(effects: AverageImpacts) -> Any:
         >>> len(spp.plots.impacts(fit.impacts()).axes)
         3
     """
-    table, result = effects.table, figure(10, 1.2 + 0.3 * len(effects.table))
+    table = effects.table
+    result = figure(10, 1.2 + 0.3 * len(effects.table))
     for axes, kind in zip(
         result.subplots(1, 3, sharex=True, sharey=True), ("direct", "indirect", "total"), strict=True
     ):
@@ -93,11 +94,10 @@ def moran(values: str | pd.Series, panel: Panel, weights: Weights) -> Any:
     if known.sum() < 3 or not x[known].std() > 0:
         raise DataError("The values are constant or missing, so they have no spatial correlation.")
     weights._check_covers(panel, "W")
-    operator, z = (
-        weights._normalized(weights._restricted(panel, np.flatnonzero(known))),
-        (x[known] - x[known].mean()) / x[known].std(),
-    )
-    lag, result = operator.apply_host(z), figure(5, 4.6)
+    operator = weights._normalized(weights._restricted(panel, np.flatnonzero(known)))
+    z = (x[known] - x[known].mean()) / x[known].std()
+    lag = operator.apply_host(z)
+    result = figure(5, 4.6)
     axes = result.subplots()
     axes.scatter(z, lag, s=14 if len(z) < 2000 else 3, alpha=0.6, linewidths=0)
     axes.axline((0, lag.mean()), slope=z @ lag / len(z), color="C3")

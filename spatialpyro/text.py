@@ -37,7 +37,8 @@ def checked_path(path: str | Path) -> Path:
 def read_text(path: str | Path, encoding: str | None = None) -> tuple[str, str | None]:
     """A file's text with ``\\n`` line ends, and the legacy encoding that was inferred, if one was."""
     file = checked_path(path)
-    raw, inferred = file.read_bytes(), None
+    raw = file.read_bytes()
+    inferred = None
     encoding = encoding or _unicode_encoding(raw)
     if encoding is None:
         encoding = inferred = _legacy_encoding(raw, file.name)
@@ -84,7 +85,8 @@ def _legacy_encoding(raw: bytes, name: str) -> str:
         "utf-8", "replace"
     ).count("\ufffd"):
         return "utf-8"  # with stray bytes, which decoding will point out
-    western, chinese = _decoded(sample, "cp1252"), _decoded(sample, "gb18030")
+    western = _decoded(sample, "cp1252")
+    chinese = _decoded(sample, "gb18030")
     if chinese is not None:
         foreign = [character for character in chinese if not character.isascii()]
         common = sum(_is_common_chinese(character) for character in foreign)

@@ -72,7 +72,9 @@ class _Column:
     """A column's distinct values. Numbers from a spreadsheet are already typed, and the rest is text."""
 
     def __init__(self, name: str, cells: pd.Series, rules: Rules) -> None:
-        self.name, self.rows, self.rules = name, cells.index, rules
+        self.name = name
+        self.rows = cells.index
+        self.rules = rules
         self.codes, distinct = pd.factorize(cells)
         self.values: list[Any] = distinct.tolist()
         self.plain = [_plain(value) if isinstance(value, str) else None for value in self.values]

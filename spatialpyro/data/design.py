@@ -222,14 +222,17 @@ def _equation(
         if any(depends_on(tree, outcome, panel.frame.columns) for outcome in outcomes)
     }
     matrix = _matrix(formula.terms, values, len(index))
-    x, names = np.asarray(matrix, dtype=float), matrix.model_spec.column_names
+    x = np.asarray(matrix, dtype=float)
+    names = matrix.model_spec.column_names
     places = {tuple(f.expr for f in term.factors): place for term, place in matrix.model_spec.term_indices.items()}
     multipliers = None
     if any(len(factors) > 1 and endogenous.intersection(factors) for factors in places):
         ones = {text: pd.Series(np.ones(len(index))) for text in endogenous if type(values[text]) is pd.Series}
         multipliers = np.asarray(_matrix(formula.terms, {**values, **ones}, len(index)), dtype=float)
 
-    columns, order, outcome_keys = [], [], [key(outcome) for outcome in outcomes]
+    columns = []
+    order = []
+    outcome_keys = [key(outcome) for outcome in outcomes]
     for term in formula.terms:
         factors = tuple(factor.expr for factor in term.factors if factor.expr in values)
         inside = [text for text in factors if text in endogenous]

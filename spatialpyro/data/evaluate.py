@@ -43,7 +43,10 @@ class Evaluator:
         limits: Mapping[str, tuple[float, float]],
         state: dict[str, Any],
     ) -> None:
-        self.panel, self.weights, self.limits, self.state = panel, weights, limits, state
+        self.panel = panel
+        self.weights = weights
+        self.limits = limits
+        self.state = state
 
     def unusable(self, node: ast.expr) -> Iterator[tuple[np.ndarray, str]]:
         """The rows in which an expression has no value, by cause, found without taking any spatial lag."""
@@ -209,7 +212,8 @@ def _is_categorical(values: Any) -> bool:
 def _as_table(value: Any) -> pd.Series | pd.DataFrame:
     """Any factor's value as one column or several."""
     if isinstance(value, FactorValues):
-        metadata, value = value.__formulaic_metadata__, value.__wrapped__
+        metadata = value.__formulaic_metadata__
+        value = value.__wrapped__
         if metadata.kind.value == "categorical":
             return pd.Series(value).astype("category")
         if metadata.column_names is not None and np.ndim(value) == 2:

@@ -23,7 +23,8 @@ def as_list(names: str | Sequence[str] | None) -> list[str]:
 
 def built_from(equation: Equation, terms: Sequence[str], option: str, through_time: bool) -> list[bool]:
     """Which columns are one of ``terms``, or a spatial lag, function or interaction of one; or also a time lag."""
-    trees, walk = equation.parsed.factors, ast.walk if through_time else current_nodes
+    trees = equation.parsed.factors
+    walk = ast.walk if through_time else current_nodes
     parts = [{key(node) for text in column.factors for node in walk(trees[text])} for column in equation.columns]
     chosen = [False] * len(parts)
     for given in terms:

@@ -32,7 +32,8 @@ class Panel:
     def __init__(self, frame: pd.DataFrame, unit: str, time: str | None = None) -> None:
         keys = [unit] if time is None else [unit, time]
         frame = _checked(frame, keys)
-        self.unit, self.time = unit, time
+        self.unit = unit
+        self.time = time
 
         ids = frame[unit]
         ids = ids.astype(ids.cat.categories.dtype) if isinstance(ids.dtype, pd.CategoricalDtype) else ids
@@ -43,12 +44,15 @@ class Panel:
         self.units: pd.Index = pd.Index(units, tupleize_cols=False).rename(None)
 
         self.periods: pd.Index | None = None
-        period_codes, self._steps = np.zeros(len(frame), dtype=np.int64), np.zeros(1, dtype=np.int64)
+        period_codes = np.zeros(len(frame), dtype=np.int64)
+        self._steps = np.zeros(1, dtype=np.int64)
         if time is not None:
             period_codes, labels = pd.factorize(frame[time])
             steps = time_steps(labels, time)
             by_time = np.argsort(steps)
-            self.periods, self._steps, period_codes = labels[by_time], steps[by_time], np.argsort(by_time)[period_codes]
+            self.periods = labels[by_time]
+            self._steps = steps[by_time]
+            period_codes = np.argsort(by_time)[period_codes]
 
         cells = period_codes * len(self.units) + unit_codes
         order = np.argsort(cells, kind="stable")
@@ -58,7 +62,8 @@ class Panel:
             cure = "Pass time= if this is a panel." if time is None else "Keep one row of each."
             raise DataError(f"There are several rows for one {' and '.join(keys)}: {some(shown)}. {cure}")
         self.frame: pd.DataFrame = frame.take(order).reset_index(drop=True)
-        self._unit_codes, self._period_codes = unit_codes[order], period_codes[order]
+        self._unit_codes = unit_codes[order]
+        self._period_codes = period_codes[order]
 
     @property
     def nobs(self) -> int:
@@ -75,7 +80,8 @@ class Panel:
         """The (unit, period) of each row of ``frame``; the unit alone for a cross-section."""
         if self.periods is None:
             return self.units[self._unit_codes].rename(self.unit)
-        levels, codes = [self.units, self.periods], [self._unit_codes, self._period_codes]
+        levels = [self.units, self.periods]
+        codes = [self._unit_codes, self._period_codes]
         return pd.MultiIndex(levels, codes, names=[self.unit, self.time], verify_integrity=False)
 
     def balanced(self, columns: list[str] | None = None) -> Panel:

@@ -85,7 +85,8 @@ def parse_dates(text: pd.Index, column: str, day_first: bool | None = None, exam
     """Dates from text. Whether the day comes first is inferred if some day exceeds 12, or if all are the first."""
     numeric = text.str.extract(f"^{_DAY_OR_MONTH}").dropna().astype(int).to_numpy()
     if len(numeric):
-        (first, second), (largest_first, largest_second) = numeric.T, numeric.max(0)
+        (first, second) = numeric.T
+        (largest_first, largest_second) = numeric.max(0)
         if (
             day_first is None
             and max(largest_first, largest_second) <= 12

@@ -41,7 +41,8 @@ def parse(formula: str, has_outcome: bool = True) -> Parsed:
     except (FormulaicError, SyntaxError) as error:
         plain = re.sub(r"\x1b\[[\d;]*m", "", str(error))
         raise FormulaError(f"Cannot read the formula {formula!r}: {plain}") from error
-    left, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+    left = getattr(parsed, "lhs", None)
+    terms = getattr(parsed, "rhs", parsed)
     if not isinstance(terms, SimpleFormula) or (left is not None) != has_outcome:
         shape = "'outcome ~ terms'" if has_outcome else "a list of terms"
         raise FormulaError(f"{formula!r} must have the form {shape}.")

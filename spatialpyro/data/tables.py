@@ -23,7 +23,8 @@ from spatialpyro.text import checked_path, read_text
 
 Rows = list[tuple[int, list[Any]]]
 _DELIMITERS = "\t;,|"
-_EXCEL, _TYPED = (".xlsx", ".xlsm"), (".dta", ".parquet", ".pq")
+_EXCEL = (".xlsx", ".xlsm")
+_TYPED = (".dta", ".parquet", ".pq")
 _SAMPLE = 200
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 
@@ -121,11 +122,14 @@ def _delimited(file: Path, encoding: str | None, delimiter: str | None) -> tuple
     require_memory(25 * file.stat().st_size, f"Reading {file.name}", "Read the columns you need with pandas.read_csv.")
     content, inferred = read_text(file, encoding)
     if declared := re.match(r'"?sep=(.)"?[\t;,|]*\n', content):
-        content, delimiter = content[declared.end() - 1 :], delimiter or declared[1]
+        content = content[declared.end() - 1 :]
+        delimiter = delimiter or declared[1]
     delimiter = delimiter or _delimiter(content)
     if len(delimiter) != 1:
         raise OptionError(f"delimiter must be one character, not {delimiter!r}.")
-    rows, reader, line = [], csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True), 1
+    rows = []
+    reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
+    line = 1
     for cells in reader:
         if reader.line_num > line and any(cell.count(delimiter) >= 3 and cell.count("\n") > 1 for cell in cells):
             raise DataError(f"A quotation mark in row {line} of {file.name} is not closed. Remove or double it.")
@@ -218,7 +222,9 @@ def _table(rows: Rows, header: int | None, file: str) -> tuple[list[str], Rows, 
     start = next(starts, None)
     if start is None or start == len(rows) - 1:
         raise DataError(f"{file} has no row of column names with data below it. Check header= and delimiter=.")
-    (number, names), body, skipped = rows[start], [], rows[:start]
+    (number, names) = rows[start]
+    body = []
+    skipped = rows[:start]
     if header is None and _has_decimals(names):
         raise DataError(
             f"Row {number} of {file} holds numbers where column names are expected. Add names, or set header=."

@@ -38,12 +38,14 @@ class LatentCells(TorchDistribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
     def __init__(self, observed: Tensor, low: Any = None, high: Any = None, batch_shape: Any = ()) -> None:
-        self.observed, (self.low, self.high) = observed, _limits(low, high, observed)
+        self.observed = observed
+        (self.low, self.high) = _limits(low, high, observed)
         if ((observed < self.low) | (observed > self.high)).any():
             raise DataError("Some observed values lie beyond their censoring limits. Check the limits.")
         below = observed <= self.low
         censored = below | (observed >= self.high)
-        self._limit, self._below = observed[censored], below[censored]
+        self._limit = observed[censored]
+        self._below = below[censored]
         super().__init__(torch.Size(batch_shape), self._limit.shape, validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> LatentCells:
@@ -51,7 +53,8 @@ class LatentCells(TorchDistribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Any:
-        low, high = torch.where(self._below, -math.inf, self._limit), torch.where(self._below, self._limit, math.inf)
+        low = torch.where(self._below, -math.inf, self._limit)
+        high = torch.where(self._below, self._limit, math.inf)
         return constraints.independent(Limits(low, high), 1)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -99,7 +102,10 @@ class CensoredSpatialNormal(TorchDistribution):
         validate_args: bool | None = None,
     ) -> None:
         batch = torch.broadcast_shapes(base.batch_shape, () if latent is None else latent.shape[:-1])
-        self.base_dist, self.low, self.high, self.latent = base.expand(batch), low, high, latent
+        self.base_dist = base.expand(batch)
+        self.low = low
+        self.high = high
+        self.latent = latent
         super().__init__(batch, base.event_shape, validate_args=validate_args)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> CensoredSpatialNormal:
@@ -115,7 +121,8 @@ class CensoredSpatialNormal(TorchDistribution):
         if self._validate_args and ((value < low) | (value > high)).any():
             raise DataError("Some observed values lie beyond their censoring limits. Check the limits.")
         flat = value.flatten(-self.event_dim)
-        below, above = (value <= low).flatten(-self.event_dim), (value >= high).flatten(-self.event_dim)
+        below = (value <= low).flatten(-self.event_dim)
+        above = (value >= high).flatten(-self.event_dim)
         censored = below | above
         cells = 0 if self.latent is None else self.latent.shape[-1]
         if (censored.sum(-1) != cells).any():

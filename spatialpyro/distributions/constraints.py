@@ -20,7 +20,8 @@ class Limits(constraints.Constraint):
     """[low, high] for each element, where either limit may be infinite."""
 
     def __init__(self, low: Tensor, high: Tensor) -> None:
-        self.lower_bound, self.upper_bound = low, high
+        self.lower_bound = low
+        self.upper_bound = high
         super().__init__()
 
     def check(self, value: Tensor) -> Tensor:
@@ -36,9 +37,12 @@ class _ToLimits(Transform):
     def __init__(self, limits: Limits, cache_size: int = 0) -> None:
         super().__init__(cache_size)
         self.codomain = self.limits = limits
-        below, above = limits.lower_bound.isfinite(), limits.upper_bound.isfinite()
-        self.both, self.either = below & above, below | above
-        low, high = torch.where(below, limits.lower_bound, 0.0), torch.where(above, limits.upper_bound, 0.0)
+        below = limits.lower_bound.isfinite()
+        above = limits.upper_bound.isfinite()
+        self.both = below & above
+        self.either = below | above
+        low = torch.where(below, limits.lower_bound, 0.0)
+        high = torch.where(above, limits.upper_bound, 0.0)
         self.start = torch.where(below, low, high)
         self.span = torch.where(self.both, high - low, torch.where(above, -1.0, 1.0))
 
@@ -72,7 +76,8 @@ class Stable(constraints.Constraint):
     event_dim = 1
 
     def __init__(self, region: Region, positions: Tensor) -> None:
-        self.region, self.positions = region, positions
+        self.region = region
+        self.positions = positions
         super().__init__()
 
     def size(self, value: Tensor) -> Tensor:

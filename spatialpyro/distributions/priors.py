@@ -47,7 +47,8 @@ class InverseWishart(TorchDistribution):
     def __init__(self, df: Any, scale: Tensor, validate_args: bool | None = None) -> None:
         df, scale = as_tensors(df, scale)
         batch = torch.broadcast_shapes(df.shape, scale.shape[:-2])
-        self.df, self.scale = df.expand(batch), scale.expand(*batch, -1, -1)
+        self.df = df.expand(batch)
+        self.scale = scale.expand(*batch, -1, -1)
         super().__init__(batch, scale.shape[-2:], validate_args=validate_args)
         if self._validate_args and not (self.df > scale.shape[-1] - 1).all():
             raise SpatialError(f"An InverseWishart of size {scale.shape[-1]} needs df > {scale.shape[-1] - 1}.")
@@ -56,13 +57,15 @@ class InverseWishart(TorchDistribution):
         return InverseWishart(self.df.expand(batch_shape), self.scale, self._validate_args)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        shape, like = self._extended_shape(torch.Size(sample_shape)), self.scale
+        shape = self._extended_shape(torch.Size(sample_shape))
+        like = self.scale
         degrees = (self.df[..., None] - torch.arange(shape[-1], device=like.device)).expand(shape[:-1])
         normal = torch.randn(shape, dtype=like.dtype, device=like.device)
         return inverse_wishart(torch.linalg.cholesky(like), torch.distributions.Chi2(degrees).rsample(), normal)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        size, scale_root = self.event_shape[0], torch.linalg.cholesky(self.scale)
+        size = self.event_shape[0]
+        scale_root = torch.linalg.cholesky(self.scale)
         root, valid = safe_cholesky(value)
         spread = torch.linalg.solve_triangular(root, scale_root, upper=False).square().sum((-2, -1))
         constant = self.df * (half_logdet(scale_root) - size * math.log(2) / 2) - torch.mvlgamma(self.df / 2, size)
@@ -87,7 +90,10 @@ class CoefficientPrior(TorchDistribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
     def __init__(self, mean: Tensor, sd: Tensor, positions: Tensor, region: Region, batch_shape: Any = ()) -> None:
-        self.loc, self.sd, self.positions, self.region = mean, sd, positions, region
+        self.loc = mean
+        self.sd = sd
+        self.positions = positions
+        self.region = region
         self.precision = sd**-2
         own = region.loadings.diagonal(dim1=-2, dim2=-1)  # (d, G): each λ's radius, in its equation
         self._radii = own.sum(-1)
@@ -119,7 +125,8 @@ class CoefficientPrior(TorchDistribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
-        wanted, kept = math.prod(shape[:-1]), []
+        wanted = math.prod(shape[:-1])
+        kept = []
         for _ in range(2000):
             draws = self._propose(max(wanted, 2000))
             kept.append(draws[self.support.check(draws)])

@@ -40,7 +40,8 @@ def component_log_prob(
         scatter = errors.new_zeros((*errors.shape[:-2], len(sizes), equations, equations))
         scatter = scatter.index_add(-3, group, means[..., :, None] * means[..., None, :])
         value = value - 0.5 * torch.cholesky_solve(scatter, roots).diagonal(dim1=-2, dim2=-1).sum((-2, -1))
-        value, valid = value - half_logdet(roots) @ counts.to(errors.dtype), valid & each.all(-1)
+        value = value - half_logdet(roots) @ counts.to(errors.dtype)
+        valid = valid & each.all(-1)
     return torch.where(valid, value - 0.5 * rows * equations * math.log(2 * math.pi), -math.inf)
 
 
@@ -62,13 +63,14 @@ class FilteredNormal(TorchDistribution):
         units: Units | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self.loc, self.coefficients, self.covariance, self.unit_covariance = (
-            loc,
-            coefficients,
-            covariance,
-            unit_covariance,
-        )
-        self.logdet, self.spatial, self.form, self.units = logdet, logdet.spatial, form, units
+        self.loc = loc
+        self.coefficients = coefficients
+        self.covariance = covariance
+        self.unit_covariance = unit_covariance
+        self.logdet = logdet
+        self.spatial = logdet.spatial
+        self.form = form
+        self.units = units
         shapes = [loc.shape[:-2], coefficients.shape[:-1], covariance.shape[:-2]]
         batch = torch.broadcast_shapes(*shapes, () if unit_covariance is None else unit_covariance.shape[:-2])
         super().__init__(batch, torch.Size((self.spatial.rows, self.spatial.equations)), validate_args=validate_args)
@@ -124,7 +126,9 @@ class ErrorFiltered(TorchDistribution):
     has_rsample = True
 
     def __init__(self, loc: Tensor, coefficients: Tensor, logdet: LogDet, errors: FilteredNormal) -> None:
-        self.loc, self.coefficients, self.logdet = loc, coefficients, logdet
+        self.loc = loc
+        self.coefficients = coefficients
+        self.logdet = logdet
         self.errors = errors.expand(torch.broadcast_shapes(loc.shape[:-2], coefficients.shape[:-1], errors.batch_shape))
         super().__init__(self.errors.batch_shape, errors.event_shape, validate_args=False)
 

@@ -60,7 +60,8 @@ def log_mass(a: Tensor, b: Tensor) -> Tensor:
 
 def truncated_quantile(u: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """The u-quantile of a standard normal cut to [a, b]; the limits may be infinite."""
-    a, b = a.clamp(-_FAR, _FAR), b.clamp(-_FAR, _FAR)
+    a = a.clamp(-_FAR, _FAR)
+    b = b.clamp(-_FAR, _FAR)
     flip, a, b = _mirrored(a, b)
     u = u.clamp(2**-53, 1 - 2**-53)
     u = torch.where(flip, 1 - u, u)

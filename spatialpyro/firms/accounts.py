@@ -62,7 +62,8 @@ def local_indices(
     account = Account(records, [size, area, industry], [year])
     if taken := [name for name in ("specialisation", "herfindahl") if name in records.columns]:
         raise DataError(f"The records already have the columns {some(taken)}. Rename or drop them.")
-    sizes, usable = account.numbers(size), np.ones(len(records), dtype=bool)
+    sizes = account.numbers(size)
+    usable = np.ones(len(records), dtype=bool)
     if (sizes < 0).any():
         raise DataError(f"Column {size!r} is negative in rows {some(records.index[sizes < 0])}. Correct them.")
     for column in (size, area, industry):

@@ -55,7 +55,8 @@ def apply_crosswalk(
         >>> spp.firms.apply_crosswalk(pd.DataFrame({"area": ["01", "A"]}), "area", crosswalk).data["area"].tolist()
         ['A', 'A']
     """
-    account, (mapping, twice) = Account(records, [column]), _pairs(crosswalk, old, new)
+    account = Account(records, [column])
+    (mapping, twice) = _pairs(crosswalk, old, new)
     check_choice("unmatched", unmatched, ("raise", "keep", "missing"))
     if where is not None and not (
         isinstance(where, pd.Series) and where.dtype == bool and where.index.equals(records.index)
@@ -63,10 +64,13 @@ def apply_crosswalk(
         raise OptionError(
             "where must be a column of truth values with the records' index, such as records['year'] < 2003."
         )
-    values, blank = records[column].astype(object), is_blank(records[column])
+    values = records[column].astype(object)
+    blank = is_blank(records[column])
     chosen = np.ones(len(records), dtype=bool) if where is None else where.to_numpy()
-    found, doubled = chosen & values.isin(mapping.index).to_numpy(), chosen & values.isin(twice).to_numpy()
-    translated, is_new = values.map(mapping), values.isin(crosswalk[new]).to_numpy()
+    found = chosen & values.isin(mapping.index).to_numpy()
+    doubled = chosen & values.isin(twice).to_numpy()
+    translated = values.map(mapping)
+    is_new = values.isin(crosswalk[new]).to_numpy()
     changed = found & (translated != values).to_numpy()
     lacking = chosen & ~blank & ~found & ~doubled & ~(is_new & (where is None))
     reused = values[changed & is_new]
@@ -108,7 +112,8 @@ def recover_areas(
     wanted = is_blank(records[area]) | (False if valid is None else ~records[area].isin(list(valid)).to_numpy())
     mapping, twice = _pairs(records[~wanted] if table is None else table, postcode, area)
     postcodes = records[postcode].astype(object)
-    found, spanning = wanted & postcodes.isin(mapping.index).to_numpy(), wanted & postcodes.isin(twice).to_numpy()
+    found = wanted & postcodes.isin(mapping.index).to_numpy()
+    spanning = wanted & postcodes.isin(twice).to_numpy()
     result = _replaced(records[area], found, postcodes.map(mapping))
     account.add(found, "changed", area, "recovered from the postcode", result)
     account.add(spanning, "flagged", area, "the postcode lies in several areas")
@@ -124,7 +129,8 @@ def most_frequent(records: pd.DataFrame, columns: str | Sequence[str], firm: str
         >>> spp.firms.most_frequent(records, "area").data["area"].tolist()
         ['b', 'b', 'b']
     """
-    account, data = Account(records, as_list(columns), [firm, year]), records.copy()
+    account = Account(records, as_list(columns), [firm, year])
+    data = records.copy()
     firms = pd.factorize(records[firm])[0]
     periods, labels = pd.factorize(records[year])
     steps = time_steps(labels, year)[periods]

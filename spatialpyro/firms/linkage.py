@@ -32,7 +32,8 @@ def _keys(values: pd.Series) -> np.ndarray:
 
 def _partners(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
     """For each row, how many different ``others`` occur with its key; zero where the key is −1."""
-    known, width = (keys >= 0) & (others >= 0), others.max(initial=0) + 1
+    known = (keys >= 0) & (others >= 0)
+    width = others.max(initial=0) + 1
     counts = np.bincount(pd.unique(keys[known] * width + others[known]) // width, minlength=keys.max(initial=0) + 1)
     return np.where(keys >= 0, counts[keys], 0)
 
@@ -66,14 +67,17 @@ def link(
         >>> spp.firms.link(records).data["firm"].tolist()
         [0, 0, 0]
     """
-    account, n = Account(records, [code, name], [year]), len(records)
+    account = Account(records, [code, name], [year])
+    n = len(records)
     check_count("max_partners", max_partners)
     if firm in records.columns or not n:
         raise DataError(f"The records are empty, or already have a column {firm!r}. Name the new one with firm=.")
-    keys, years = {code: _keys(records[code]), name: _keys(records[name])}, pd.factorize(records[year])[0]
+    keys = {code: _keys(records[code]), name: _keys(records[name])}
+    years = pd.factorize(records[year])[0]
     usable = {}
     for column, other in ((code, name), (name, code)):
-        own, partner = keys[column], keys[other]
+        own = keys[column]
+        partner = keys[other]
         yearly = np.where(own >= 0, pd.factorize(own * (years.max() + 1) + years)[0], -1)
         in_year = _partners(yearly, np.where(partner >= 0, partner, partner.max() + 1 + np.arange(n)))
         suspect = (own >= 0) & ((_partners(own, partner) > max_partners) | np.isin(own, own[in_year > 2]))
@@ -85,7 +89,9 @@ def link(
         )
 
     # Codes and names are the nodes, and each record is a link. A record with neither is a node of its own.
-    first, second, names_from = usable[code], usable[name], keys[code].max() + 1
+    first = usable[code]
+    second = usable[name]
+    names_from = keys[code].max() + 1
     alone_from = names_from + keys[name].max() + 1
     second = np.where(second >= 0, names_from + second, np.where(first >= 0, first, alone_from + np.arange(n)))
     first = np.where(first >= 0, first, second)
@@ -116,7 +122,8 @@ def resolve_duplicates(records: pd.DataFrame, by: str | Sequence[str], firm: str
         raise OptionError("Name the numeric columns to compare in by=.")
     values = np.column_stack([account.numbers(column) for column in columns])
     periods, labels = pd.factorize(records[year])
-    steps, firms = time_steps(labels, year)[periods], pd.factorize(records[firm])[0]
+    steps = time_steps(labels, year)[periods]
+    firms = pd.factorize(records[firm])[0]
     cells = firms * (steps.max() + 2) + steps
     copies = pd.Series(cells).duplicated(keep=False).to_numpy().copy()
     copies[copies] = pd.DataFrame(values[copies]).assign(cell=cells[copies]).duplicated()
@@ -124,9 +131,11 @@ def resolve_duplicates(records: pd.DataFrame, by: str | Sequence[str], firm: str
     while True:  # a year that is settled can settle its neighbour
         rows = np.flatnonzero(kept)
         contested = pd.Series(cells[rows]).duplicated(keep=False).to_numpy()
-        single, rivals = rows[~contested], rows[contested]
+        single = rows[~contested]
+        rivals = rows[contested]
         places = np.stack([pd.Index(cells[single]).get_indexer(cells[rivals] + shift) for shift in (-1, 1)], 1)
-        adjacent, own = np.vstack([values[single], np.full(len(columns), np.nan)])[places], values[rivals, None]
+        adjacent = np.vstack([values[single], np.full(len(columns), np.nan)])[places]
+        own = values[rivals, None]
         gaps = np.abs(own - adjacent) / np.maximum(np.abs(own) + np.abs(adjacent), 1e-300)
         gaps = np.where(np.isnan(own) & ~np.isnan(adjacent), 1.0, gaps)  # a missing value is as far as can be
         distance = pd.DataFrame(gaps.reshape(len(rivals), 2 * len(columns))).mean(axis=1)

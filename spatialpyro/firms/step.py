@@ -49,7 +49,8 @@ class Account:
                 raise DataError(
                     f"Column {column!r} is missing in rows {some(records.index[records[column].isna()])}. Fill it in."
                 )
-        self.records, self._parts = records, list[pd.DataFrame]()
+        self.records = records
+        self._parts = list[pd.DataFrame]()
 
     def numbers(self, column: str) -> pd.Series:
         """A numeric column as floats."""

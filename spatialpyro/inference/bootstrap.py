@@ -29,8 +29,10 @@ def unit_counts(units: int, seed: int, draws: Sequence[int], device: torch.devic
 def weighted_products(left: Tensor, right: Tensor, units: Units, counts: Tensor) -> Tensor:
     """Σ_i counts_i left_i′ right_i for each draw. Each unit's product is formed once, for all draws."""
     total = left.new_zeros((len(counts), left.shape[1] * right.shape[1]))
-    order, sizes = units.codes.argsort(stable=True), units.sizes.long()
-    starts, chunk = sizes.cumsum(0) - sizes, max(1, _CELLS // max(1, total.shape[1]))
+    order = units.codes.argsort(stable=True)
+    sizes = units.sizes.long()
+    starts = sizes.cumsum(0) - sizes
+    chunk = max(1, _CELLS // max(1, total.shape[1]))
     for size in sizes.unique().tolist():
         for members in (sizes == size).nonzero()[:, 0].split(chunk):
             rows = order[starts[members, None] + torch.arange(size, device=order.device)]
@@ -49,7 +51,8 @@ class Resampled:
 
 
 def _deviations(job: Resampled, draws: range) -> Tensor:
-    counts, found = unit_counts(job.units.count, job.seed, draws, job.units.codes.device), []
+    counts = unit_counts(job.units.count, job.seed, draws, job.units.codes.device)
+    found = []
     for fit in job.fits:
         # Work in coordinates in which the full sample's first-stage fit is orthonormal.
         basis = torch.linalg.qr(fit.influence)[0] if job.fixed_weights else fit.basis.contiguous()

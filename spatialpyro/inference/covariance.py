@@ -27,7 +27,8 @@ def with_leading_block(joint: Tensor, block: Tensor) -> Tensor:
     """Replace a joint covariance's leading block. Its canonical correlations are kept, so it stays valid."""
     k = len(block)
     result = torch.block_diag(block, joint[k:, k:])
-    (old, old_failed), (new, new_failed) = torch.linalg.cholesky_ex(joint[:k, :k]), torch.linalg.cholesky_ex(block)
+    (old, old_failed) = torch.linalg.cholesky_ex(joint[:k, :k])
+    (new, new_failed) = torch.linalg.cholesky_ex(block)
     if not old_failed and not new_failed:
         result[:k, k:] = new @ torch.linalg.solve_triangular(old, joint[:k, k:], upper=False)
         result[k:, :k] = result[:k, k:].T

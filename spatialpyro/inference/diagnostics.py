@@ -54,23 +54,28 @@ def spatial_tests(fit: LinearFit, operator: Operator, units: Units | None, level
         return float((traces.plain_traces(halves) if units is None else traces.within_traces(halves, units))[0, 0])
 
     trace = operator.cached(("squared trace", units is None), squared_trace)
-    e, rows = fit.residuals[:, None], len(fit.y) - (0 if units is None else units.count)
-    variance, lagged = e.square().sum() / rows, symmetric(e)
+    e = fit.residuals[:, None]
+    rows = len(fit.y) - (0 if units is None else units.count)
+    variance = e.square().sum() / rows
+    lagged = symmetric(e)
     error_score = (e * lagged).sum() / variance
     if not fit.is_ols:
         estimation = (fit.influence @ (fit.z.T @ lagged)).square().sum() / variance
         return {"moran_z": _normal(error_score / (2 * trace + 4 * estimation).sqrt())}
 
-    df, moved = rows - fit.z.shape[1], symmetric(fit.basis)
+    df = rows - fit.z.shape[1]
+    moved = symmetric(fit.basis)
     inner = fit.basis.T @ moved
-    mean, second = -inner.trace(), trace - 2 * moved.square().sum() + inner.square().sum()
+    mean = -inner.trace()
+    second = trace - 2 * moved.square().sum() + inner.square().sum()
     spread = 2 * (df * second - mean.square()) / (df**2 * (df + 2))
     if not spread > 1e-12 * trace / df**2:
         return {"moran_z": "the weights act on the residuals as a constant"}
     lag = project(operator @ levels[:, None])
     expected = lag - project(operator @ e)
     signal = (expected - fit.basis @ (fit.basis.T @ expected)).square().sum() / variance
-    lag_score, information = (e * lag).sum() / variance, signal + 2 * trace
+    lag_score = (e * lag).sum() / variance
+    information = signal + 2 * trace
     found: dict[str, Outcome] = {
         "moran_z": _normal((error_score / rows - mean / df) / spread.sqrt()),
         "lm_error": chi_squared(error_score.square() / (2 * trace), 1),
@@ -78,7 +83,8 @@ def spatial_tests(fit: LinearFit, operator: Operator, units: Units | None, level
     }
     if signal < 1e-9 * trace:
         return found | {"robust_lm_lag": "without informative regressors, a lag and an error cannot be told apart"}
-    robust_lag, share = (lag_score - error_score).square() / signal, 2 * trace / information
+    robust_lag = (lag_score - error_score).square() / signal
+    share = 2 * trace / information
     return found | {
         "robust_lm_error": chi_squared((error_score - share * lag_score).square() / (2 * trace * (1 - share)), 1),
         "robust_lm_lag": chi_squared(robust_lag, 1),
@@ -94,9 +100,11 @@ def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> O
     squares = residuals.square()
     if units is not None:
         periods = units.sizes[units.codes]
-        squares, x = (squares * periods / (periods - 1))[periods > 1], x[periods > 1]
+        squares = (squares * periods / (periods - 1))[periods > 1]
+        x = x[periods > 1]
         units = Units(units.codes[periods > 1], units.sizes)
-    basis, centred = orthonormal(x - x.mean(0), x.norm(dim=0)), squares - squares.mean()
+    basis = orthonormal(x - x.mean(0), x.norm(dim=0))
+    centred = squares - squares.mean()
     if basis.shape[1] == 0:
         return "there is no regressor for the variance to depend on"
     score = basis.T @ centred
@@ -112,11 +120,13 @@ def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> O
 def first_stage(endogenous: Tensor, exogenous: Tensor, basis: Tensor, absorbed: int) -> list[Outcome]:
     """For each endogenous column, the F test of the instruments that are not among the exogenous terms."""
     included = orthonormal(exogenous)
-    overlap, rest = included.T @ basis, endogenous - included @ (included.T @ endogenous)
+    overlap = included.T @ basis
+    rest = endogenous - included @ (included.T @ endogenous)
     # The instruments' part outside the exogenous terms has the Gram matrix I − overlap′overlap.
     values, vectors = torch.linalg.eigh(eye(basis.shape[1], basis) - overlap.T @ overlap)
     excluded = vectors[:, values > 1e-10] / values[values > 1e-10].sqrt()
-    explained, df = (excluded.T @ (basis.T @ rest)).square().sum(0), excluded.shape[1]
+    explained = (excluded.T @ (basis.T @ rest)).square().sum(0)
+    df = excluded.shape[1]
     free = len(basis) - absorbed - included.shape[1] - df
     if df == 0 or free <= 0:
         return ["there are as many instruments as rows, or none beyond the exogenous terms"] * endogenous.shape[1]

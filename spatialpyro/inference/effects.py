@@ -52,7 +52,8 @@ class Emulated:
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, axes: tuple[int, ...]) -> None:
         """Errors are measured against the largest value seen along ``axes``."""
-        self.function, self.points = function, points
+        self.function = function
+        self.points = points
         self._last: tuple[bytes, np.ndarray] | None = None
         self._scale = np.abs(self._exact(points[0])).max(axes, keepdims=True)
         self.surface: Surface | None = None
@@ -72,7 +73,8 @@ class Emulated:
             core = leverage <= np.quantile(leverage, share)
             surface = fit_surface(function, np.unique(points[core], axis=0), tolerance, allowed)
             if surface is not None and surface.error <= 1:
-                self.surface, self.covered = surface, core
+                self.surface = surface
+                self.covered = core
                 return
 
     def _exact(self, point: np.ndarray) -> np.ndarray:
@@ -117,7 +119,9 @@ class Effects:
     def __init__(
         self, form: ReducedForm, shocks: list[Shock], parameters: np.ndarray, censoring: Censoring | None = None
     ) -> None:
-        self.form, self.parameters, self.censoring = form, parameters, censoring
+        self.form = form
+        self.parameters = parameters
+        self.censoring = censoring
         self.multipliers = Multipliers(form.spatial, shocks)
         self.points = parameters[:, list(form.spillovers)]
         self.emulations: list[Emulated] = []

@@ -67,7 +67,8 @@ def linear_terms(moments: Moments, influence: Tensor, filtered_z: Tensor, errors
 
 def cross_section(data: Data, robust: bool, optimal: bool, fgls: str | None) -> GMFit:
     """Badinger and Egger (2008), or with ``optimal`` the steps of Arraiz, Drukker, Kelejian and Prucha (2010)."""
-    moments, joined = Moments.cross_section(data.errors, robust, data.y), data.joined
+    moments = Moments.cross_section(data.errors, robust, data.y)
+    joined = data.joined
     lags = torch.stack([operator @ joined for operator in data.errors], -1)
 
     def filtered(rho: Tensor) -> Tensor:
@@ -100,7 +101,8 @@ def cross_section(data: Data, robust: bool, optimal: bool, fgls: str | None) -> 
         solution = moments.solve(coefficients, weights)
 
     # The covariance is taken at the final ρ.
-    rho, gain = solution.rho, solution.gain
+    rho = solution.rho
+    gain = solution.gain
     final = fit_joined(filtered(rho), data.instruments) if optimal or fgls is None else fit
     from_first = fgls is None or not optimal
     variance, linear, quadratic = spread(rho, delta, first if from_first else final, from_first)

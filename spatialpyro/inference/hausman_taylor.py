@@ -54,8 +54,14 @@ class HausmanTaylor:
         robust: bool,
         instruments: str,
     ) -> None:
-        self.y, self.a, self.operators, self.units, self.robust, self.kind = y, a, operators, units, robust, instruments
-        self.periods, self.everything = len(y) // units.count, list(range(a.shape[1]))
+        self.y = y
+        self.a = a
+        self.operators = operators
+        self.units = units
+        self.robust = robust
+        self.kind = instruments
+        self.periods = len(y) // units.count
+        self.everything = list(range(a.shape[1]))
         self.x = [j for j in self.everything if varying[j]]
         self.clean = [j for j in self.everything if not correlated[j]]
         self.joined = torch.cat([y[:, None], a], 1)
@@ -67,7 +73,8 @@ class HausmanTaylor:
         lagged = torch.stack([part @ residual for part in (self.joined, *self.lags)], 1)
         found = gm.components(lagged[:, 0], self.operators, self.units, "diagonal", self.robust, True, lagged)
         if self.robust and len(self.operators) == 1:
-            d, errors = tensor(column_squares(self.operators[0]), self.y.device), found.errors[:, None]
+            d = tensor(column_squares(self.operators[0]), self.y.device)
+            errors = found.errors[:, None]
             between = self.units.means(errors)
             lagged_sum = self.periods * (self.operators[0].blocks[0] @ between).square().sum()
             own = d @ errors[:, 0].square() / self.periods
@@ -90,7 +97,8 @@ class HausmanTaylor:
         def by_period(x: Tensor) -> Tensor:
             return x.view(self.periods, self.units.count, -1).transpose(0, 1).flatten(1)
 
-        columns, norms = [self.units.means(a[:, self.clean])], [a[:, self.clean].norm(dim=0)]
+        columns = [self.units.means(a[:, self.clean])]
+        norms = [a[:, self.clean].norm(dim=0)]
         extra = {"ht": [], "am": [j for j in self.x if j in self.clean], "bms": self.x}[self.kind]
         if extra:
             columns.append(by_period(self.units.within(a[:, extra])))
@@ -120,7 +128,8 @@ class HausmanTaylor:
         """The covariance of ε times x. Under heteroskedasticity its diagonal follows Stock and Watson (2008)."""
         if not self.robust:
             return estimate.components.omega(x)
-        squares, periods = self.units.within(estimate.errors).square(), self.periods
+        squares = self.units.within(estimate.errors).square()
+        periods = self.periods
         own = periods * squares / (periods - 2) - periods * self.units.between(squares) / (
             (periods - 1) * (periods - 2)
         )
@@ -139,9 +148,12 @@ class HausmanTaylor:
 
     def tests(self) -> dict[str, Outcome]:
         """Random effects, and Hausman-Taylor, against fixed effects (eqs. 16, 17 and 26 to 29)."""
-        base, fixed, means = self.hausman_taylor, self.fixed, self.units.means(self.a[:, self.x])
+        base = self.hausman_taylor
+        fixed = self.fixed
+        means = self.units.means(self.a[:, self.x])
         tested = independent(means - means.mean(0), means.norm(dim=0))
-        places, reference = [self.x[j] for j in tested], self.spread(fixed)[tested][:, tested]
+        places = [self.x[j] for j in tested]
+        reference = self.spread(fixed)[tested][:, tested]
 
         def against(estimate: Estimate, rank: int, subtract: bool) -> Outcome:
             gap = estimate.final.coefficients[places] - fixed.final.coefficients[tested]

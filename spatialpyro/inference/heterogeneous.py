@@ -86,7 +86,8 @@ class Spread:
             assert self.influence is not None
             pairs = [(jacobian.flatten(1) @ self.influence.flatten(0, 1),) * 2]
         else:
-            passed, slopes = (jacobian * self.loadings).sum(-1), jacobian[..., 1:]
+            passed = (jacobian * self.loadings).sum(-1)
+            slopes = jacobian[..., 1:]
             pairs = [
                 (passed @ self.spatial, passed),
                 (torch.einsum("fnk,nkl->fnl", slopes, self.local).flatten(1), slopes.flatten(1)),
@@ -98,7 +99,8 @@ class Fit:
     """The maximum of T log|I − ΨW| − (T/2) Σ_i log SSR_i(ψ_i), with its derivatives from G = W(I − ΨW)⁻¹."""
 
     def __init__(self, data: Data) -> None:
-        self.data, self.periods = data, data.y.shape[-1]
+        self.data = data
+        self.periods = data.y.shape[-1]
         pair = torch.stack([data.y, data.weights @ data.y], -1)
         self.basis, self.triangle = torch.linalg.qr(data.x)
         self.explained = self.basis.mT @ pair
@@ -107,10 +109,8 @@ class Fit:
         bounds = data.group_bounds
         start = torch.clamp(data.gather(self.b) / data.gather(self.c) / 2, -bounds / 2, bounds / 2)
         self.optimum: Optimum = maximize(self._value, self._derivatives, start, -bounds, bounds, 1e-10)
-        self.psi, self.at_bound = (
-            data.spread(self.optimum.point),
-            data.spread(self.optimum.point.abs() >= bounds * (1 - 1e-8)),
-        )
+        self.psi = data.spread(self.optimum.point)
+        self.at_bound = data.spread(self.optimum.point.abs() >= bounds * (1 - 1e-8))
 
     def _filter(self, psi: Tensor) -> Tensor:
         return eye(psi.shape[-1], psi) - psi[..., None] * self.data.weights
@@ -128,8 +128,11 @@ class Fit:
         return torch.linalg.solve_ex(self._filter(psi), self.data.weights.expand(*psi.shape, -1), left=False)[0]
 
     def _derivatives(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        data, periods, psi = self.data, self.periods, self.data.spread(point)
-        g, variances = self._g(psi), self._variances(psi)
+        data = self.data
+        periods = self.periods
+        psi = self.data.spread(point)
+        g = self._g(psi)
+        variances = self._variances(psi)
         pull = (self.b - self.c * psi) / variances
         hessian = (g * g.mT).mul_(-periods)
         hessian.diagonal(dim1=-2, dim2=-1).sub_(
@@ -161,7 +164,8 @@ class Fit:
 
     def spread(self, robust: bool) -> Spread:
         """H⁻¹JH⁻¹ or H⁻¹, through the Schur complement for ψ, which is the concentrated likelihood's Hessian."""
-        data, variances = self.data, self.variances
+        data = self.data
+        variances = self.variances
         inverse = torch.linalg.inv_ex(-self._derivatives(self.optimum.point)[1])[0]
         loadings = torch.nn.functional.pad(-self._fitted[..., 1], (1, 0), value=1.0)
         root = torch.linalg.solve_triangular(self.triangle, eye(self.triangle.shape[-1], variances), upper=True)
@@ -182,10 +186,13 @@ class Fit:
 
     def identification(self) -> tuple[Tensor, Tensor]:
         """The smallest eigenvalue of Proposition 3's matrix, and each unit's share in its eigenvector."""
-        data, g, variances = self.data, self._g(self.psi), self.variances
+        data = self.data
+        g = self._g(self.psi)
+        variances = self.variances
         signal = (g @ (data.x @ self.slopes[..., None])[..., 0])[..., None]
         signal = (signal - self.basis @ (self.basis.mT @ signal))[..., 0].square().mean(-1)
-        own, matrix = g.diagonal(), g * g.T
+        own = g.diagonal()
+        matrix = g * g.T
         matrix.diagonal().add_((g.square() @ variances + signal) / variances - (0 if data.pooled else 2 * own.square()))
         if data.pooled:
             matrix -= 2 * torch.outer(own, own) / len(own)

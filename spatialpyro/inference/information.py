@@ -26,8 +26,12 @@ class _Scores:
     """The d and S of (β, λ, ρ, σ_ν², σ_μ²), on the host, where the factorisations are."""
 
     def __init__(self, model: Likelihood, found: Maximum) -> None:
-        self.model, self.found, self.y, self.x = model, found, model.y.cpu(), model.x.cpu()
-        self.lags, self.rho = found.lags.cpu(), found.rho.cpu()
+        self.model = model
+        self.found = found
+        self.y = model.y.cpu()
+        self.x = model.x.cpu()
+        self.lags = found.lags.cpu()
+        self.rho = found.rho.cpu()
         self.units = None if model.units is None else model.units.to(CPU)
         self._solvers = {"lag": model.lag.factorised(host(self.lags)), "error": model.error.factorised(host(self.rho))}
 
@@ -53,7 +57,8 @@ class _Scores:
     def quadratic(self, x: Tensor) -> Tensor:
         """(parameters other than β, n, columns): each S times x."""
         narrow = self.power(x, -0.5)
-        errors, back = self.solve("error", self.power(x, 0.5)), self.filtered(narrow, True)
+        errors = self.solve("error", self.power(x, 0.5))
+        back = self.filtered(narrow, True)
         outcomes = self.solve("lag", errors)
         pairs = [
             (self.filtered(W @ outcomes), self.solve("lag", W.apply(back, True), True)) for W in self.model.lag.matrices
@@ -103,18 +108,23 @@ def _inverse(information: Tensor) -> Tensor:
 
 def covariance(model: Likelihood, found: Maximum, robust: bool) -> tuple[Tensor, float]:
     """The covariance of (β, λ, ρ), and the relative error that probed traces leave in a standard error."""
-    scores, sets, k = _Scores(model, found), _probe_sets(model), model.x.shape[1]
+    scores = _Scores(model, found)
+    sets = _probe_sets(model)
+    k = model.x.shape[1]
     linear = scores.linear()
-    informations, diagonals = [], []
+    informations = []
+    diagonals = []
     for probes in sets:
-        traces, diagonal = torch.zeros((), device=CPU), torch.zeros((), device=CPU)
+        traces = torch.zeros((), device=CPU)
+        diagonal = torch.zeros((), device=CPU)
         for columns in _chunks(probes):
             products = scores.quadratic(columns)
             traces = traces + products.flatten(1) @ products.flatten(1).T
             diagonal = diagonal + (products * columns).sum(-1).T / 2
         informations.append(linear.T @ linear + torch.nn.functional.pad(traces / 2, (k, 0, k, 0)))
         diagonals.append(diagonal)
-    inverse, kept = _inverse(torch.stack(informations).mean(0)), k + len(found.lags) + len(found.rho)
+    inverse = _inverse(torch.stack(informations).mean(0))
+    kept = k + len(found.lags) + len(found.rho)
     ratios = (_inverse(informations[0]).diagonal() / _inverse(informations[-1]).diagonal())[:kept]
     if robust:
         inverse = inverse + inverse @ _excess(scores, linear, diagonals, sets) @ inverse
@@ -123,7 +133,9 @@ def covariance(model: Likelihood, found: Maximum, robust: bool) -> tuple[Tensor,
 
 def _excess(scores: _Scores, linear: Tensor, diagonals: list[Tensor], sets: list[Probes]) -> Tensor:
     """What the errors' third and fourth cumulants add to the scores' covariance."""
-    k, errors, units = scores.x.shape[1], scores.errors(), scores.units
+    k = scores.x.shape[1]
+    errors = scores.errors()
+    units = scores.units
 
     def term(slopes: Tensor, squares: list[Tensor], third: Tensor | float, fourth: Tensor | float) -> Tensor:
         first, last = (torch.nn.functional.pad(part, (k, 0)) for part in (squares[0], squares[-1]))
@@ -137,8 +149,10 @@ def _excess(scores: _Scores, linear: Tensor, diagonals: list[Tensor], sets: list
     if units is None:
         return term(linear, diagonals, (errors**3).mean(), (errors**4).mean() - 3)
 
-    sizes, ratio = units.sizes, scores.found.ratio
-    deviations, means = units.within(errors)[:, 0], units.means(errors)[:, 0]
+    sizes = units.sizes
+    ratio = scores.found.ratio
+    deviations = units.within(errors)[:, 0]
+    means = units.means(errors)[:, 0]
     own = 1 - 1 / sizes[units.codes]
     third = (deviations**3).sum() / (own**3 - own * (1 - own) ** 2).sum().clamp(min=1.0) * (sizes.max() > 2)
     fourth = (deviations**4 - 3 * own**2).sum() / (own**4 + own * (1 - own) ** 3).sum()

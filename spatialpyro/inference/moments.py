@@ -54,7 +54,10 @@ class Moments:
     """A set of moments. The panel spaces each have a variance: σ_ν² within, and σ₁² = σ_ν² + T σ_μ² between."""
 
     def __init__(self, forms: Sequence[Form], operators: Sequence[Operator], units: Units | None, like: Tensor) -> None:
-        self.forms, self.operators, self.units, self.device = tuple(forms), tuple(operators), units, like.device
+        self.forms = tuple(forms)
+        self.operators = tuple(operators)
+        self.units = units
+        self.device = like.device
         has_variance = any(form.order == 0 for form in forms)
         self.spaces = list(dict.fromkeys(form.space for form in forms)) if has_variance else []
         self.rows = len(like)
@@ -95,7 +98,8 @@ class Moments:
         lags = {(space, m): self.operators[m] @ projected[space] for space, m in pairs}
         found = []
         for form in self.forms:
-            x, lag = projected[form.space], lags.get((form.space, form.matrix), projected[form.space])
+            x = projected[form.space]
+            lag = lags.get((form.space, form.matrix), projected[form.space])
             product = (lag if form.order == 2 else x).mT @ (lag if form.order else x)
             found.append(product if form.shift is None else product - x.mT @ (form.shift[:, None] * x))
         stacked = torch.stack(found, -3)
@@ -127,15 +131,18 @@ class Moments:
 
     def gain(self, coefficients: Tensor, rho: Tensor, weights: Tensor) -> Tensor:
         """The matrix that maps the moments' sampling error to that of ρ."""
-        jacobian, net = _evaluated(coefficients, rho)[1], self._concentrated(weights)[1]
+        jacobian = _evaluated(coefficients, rho)[1]
+        net = self._concentrated(weights)[1]
         return -torch.linalg.solve_ex(jacobian.mT @ net @ jacobian, jacobian.mT @ net)[0]
 
     def solve(self, coefficients: Tensor, weights: Tensor | None = None) -> Solution:
         """Minimise m′ weights m, with the variances concentrated out."""
-        weights, d = eye(len(self.forms), coefficients) if weights is None else weights, len(self.operators)
+        weights = eye(len(self.forms), coefficients) if weights is None else weights
+        d = len(self.operators)
         fitted, net = self._concentrated(weights)
         size = coefficients.abs().amax((-3, -2, -1), keepdim=True).clamp(min=1e-300)
-        scaled, unit_free = coefficients / size, net / net.abs().max().clamp(min=1e-300)
+        scaled = coefficients / size
+        unit_free = net / net.abs().max().clamp(min=1e-300)
 
         def value(rho: Tensor) -> Tensor:
             moments = _evaluated(scaled, rho)[0]
@@ -148,7 +155,8 @@ class Moments:
             return -(jacobian.mT @ pull)[..., 0], -curvature
 
         batch = coefficients.shape[:-3]
-        rho, converged = coefficients.new_zeros((*batch, d)), torch.ones(batch, dtype=torch.bool, device=self.device)
+        rho = coefficients.new_zeros((*batch, d))
+        converged = torch.ones(batch, dtype=torch.bool, device=self.device)
         if len(self.forms) > d + len(self.spaces) and d <= 4:
             # The objective is a quartic with several minima. Without spare moments, the root nearest zero is wanted.
             axis = np.linspace(-0.95, 0.95, 39 if d == 1 else 9 if d == 2 else 5)
@@ -158,7 +166,8 @@ class Moments:
             rho = grid[value(grid.view(len(grid), *[1] * len(batch), d)).argmax(0)]
         if d:
             best = maximize(value, derivatives, rho, -self.bounds, self.bounds, tolerance=1e-22)
-            rho, converged = best.point, best.converged
+            rho = best.point
+            converged = best.converged
         variances = (fitted @ _evaluated(coefficients, rho)[0])[..., 0]
         return Solution(rho, variances, self.gain(coefficients, rho, weights), converged)
 
@@ -183,7 +192,8 @@ class Moments:
     @cached_property
     def _order(self) -> np.ndarray | None:
         """For a large cross-section, an order that puts neighbours together. Traces are the same in any order."""
-        (first, *others), is_large = self.operators[0].blocks, self.rows > _REORDER_ROWS
+        (first, *others) = self.operators[0].blocks
+        is_large = self.rows > _REORDER_ROWS
         if self.units is not None or others or not is_large or not isinstance(first, SparseOperator):
             return None
         return csgraph.reverse_cuthill_mckee(first.matrix, symmetric_mode=True)
@@ -191,7 +201,9 @@ class Moments:
     @cached_property
     def _matrices(self) -> list[list[traces.Matrix]]:
         """Each form's B, by period, with its rows in ``_order``."""
-        order, sizes, found = self._order, [block.n for block in self.operators[0].blocks], []
+        order = self._order
+        sizes = [block.n for block in self.operators[0].blocks]
+        found = []
         operators = self.operators if order is None else [operator.blocks[0].take(order) for operator in self.operators]
         for form in self.forms:
             if form.order == 0:

@@ -35,7 +35,8 @@ def maximize(
     ``derivatives`` gives the gradient and Hessian. Coordinates that press against a bound are held there, and an
     indefinite Hessian is damped until the step points uphill. ``value`` may be −∞ outside its domain.
     """
-    point, current = start, value(start)
+    point = start
+    current = value(start)
     for _ in range(iterations):
         gradient, hessian = derivatives(point)
         margin = 1e-9 * (high - low).clamp(max=1.0)
@@ -46,13 +47,16 @@ def maximize(
         converged = remaining.sum(-1) <= tolerance + 1e-14 * current.abs()
         if converged.all():
             break
-        pending, length = ~converged, 1.0
+        pending = ~converged
+        length = 1.0
         for _ in range(40):
             trial = torch.clamp(point + length * step, low, high)
             reached = value(trial)
             better = pending & (reached > current)
-            point, current = torch.where(better[..., None], trial, point), torch.where(better, reached, current)
-            pending, length = pending & ~better, length / 2
+            point = torch.where(better[..., None], trial, point)
+            current = torch.where(better, reached, current)
+            pending = pending & ~better
+            length = length / 2
             if not pending.any():
                 break
         if (pending | converged).all():  # no step helps: either rounding has the last word, or the problem is stuck
@@ -63,7 +67,8 @@ def maximize(
 
 def _ascent(gradient: Tensor, hessian: Tensor, held: Tensor) -> Tensor:
     scale = hessian.diagonal(dim1=-2, dim2=-1).abs().clamp(min=1e-300).rsqrt()
-    identity, free = eye(gradient.shape[-1], gradient), scale.masked_fill(held, 0.0)
+    identity = eye(gradient.shape[-1], gradient)
+    free = scale.masked_fill(held, 0.0)
     curvature = torch.diag_embed(held.to(gradient.dtype)) - free[..., :, None] * hessian * free[..., None, :]
     damping = torch.zeros_like(curvature[..., :1, :1])
     for _ in range(30):

@@ -55,7 +55,8 @@ def estimate(data: Production, counts: Tensor) -> tuple[Tensor, Tensor]:
     solved = torch.linalg.solve_ex(products[..., :-1], products[..., -1])[0]
     singular = torch.linalg.eigvalsh(products[..., :-1])[:, 0] < 1e-10
     solved = solved.masked_fill(singular[:, None], 0.0)
-    free, firms = solved @ data.to_free.T, data.units.codes[data.current]
+    free = solved @ data.to_free.T
+    firms = data.units.codes[data.current]
 
     # A cubic in φ − β′k is linear in the monomials of (φ, k), so one Gram matrix serves every trial β.
     grams = []
@@ -64,7 +65,8 @@ def estimate(data: Production, counts: Tensor) -> tuple[Tensor, Tensor]:
         level = torch.cat([(data.first @ first - explained)[:, None], data.state, (data.y - explained)[:, None]], 1)
         z = torch.cat([monomials(level[data.previous, :-1], 3), level[data.current]], 1)
         grams.append(z.T @ (weights[firms, None] * z) / len(z))
-    gram, states = torch.stack(grams), data.state.shape[1]
+    gram = torch.stack(grams)
+    states = data.state.shape[1]
     exponents = _exponents(states + 1, 3)
     ways = [math.factorial(row.sum()) / math.prod(map(math.factorial, row)) for row in exponents]
     by_degree = tensor((exponents.sum(1) == np.arange(4)[:, None]) * ways, gram.device)
@@ -74,7 +76,8 @@ def estimate(data: Production, counts: Tensor) -> tuple[Tensor, Tensor]:
         """Minus the mean squared residual of eq. 4."""
         v = torch.nn.functional.pad(-beta, (1, 0), value=1.0)
         cubic = by_degree * monomials(v / v.norm(dim=-1, keepdim=True), 3)[..., None, :]
-        omega, output = torch.nn.functional.pad(v, (0, 1)), torch.nn.functional.pad(v[..., 1:], (1, 0))
+        omega = torch.nn.functional.pad(v, (0, 1))
+        output = torch.nn.functional.pad(v[..., 1:], (1, 0))
         output = torch.nn.functional.pad(output, (0, 1), value=1.0)
         psi = torch.linalg.solve_ex(cubic @ gram[:, :m, :m] @ cubic.mT, cubic @ gram[:, :m, m:] @ omega[..., None])[0]
         residual = torch.cat([-(cubic.mT @ psi)[..., 0], output], -1)
@@ -83,9 +86,11 @@ def estimate(data: Production, counts: Tensor) -> tuple[Tensor, Tensor]:
     # Refine the best points of a fixed grid, so that no seed enters the estimate.
     grid = tensor(REACH * (2 * qmc.Sobol(states, scramble=False).random(512 if states == 1 else 4096) - 1), gram.device)
     values = torch.cat([value(part[:, None].expand(-1, len(gram), -1)) for part in grid.split(256)])
-    starts, reach = grid[values.topk(4, dim=0)[1]], torch.full_like(grid[0], REACH)
+    starts = grid[values.topk(4, dim=0)[1]]
+    reach = torch.full_like(grid[0], REACH)
     found = maximize(value, lambda beta: autograd_derivatives(value, beta), starts, -reach, reach, 1e-16)
-    best, each = found.value.argmax(0), indices(range(len(gram)), gram.device)
+    best = found.value.argmax(0)
+    each = indices(range(len(gram)), gram.device)
     coefficients = torch.cat([free, found.point[best, each]], 1)
     return coefficients.masked_fill(singular[:, None], torch.nan), found.converged[best, each]
 

@@ -76,7 +76,8 @@ class _Determinant:
     """One filter's exact log|·| and gradient, with a Hessian that starts from −tr(W_j W_k) and learns from secants."""
 
     def __init__(self, spatial: Filter) -> None:
-        self.spatial, self.operators = spatial, spatial.matrices
+        self.spatial = spatial
+        self.operators = spatial.matrices
         self.known: dict[bytes, tuple[float, np.ndarray]] = {}
         self.origin = np.zeros((len(self.operators),) * 2)
         for pencil, periods in spatial.pencils if self.operators else []:
@@ -85,7 +86,8 @@ class _Determinant:
         self.restart()
 
     def restart(self) -> None:
-        self.hessian, self.last = self.origin.copy(), (np.zeros(len(self.origin)), np.zeros(len(self.origin)))
+        self.hessian = self.origin.copy()
+        self.last = (np.zeros(len(self.origin)), np.zeros(len(self.origin)))
 
     def at(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         if point.tobytes() not in self.known:
@@ -94,7 +96,8 @@ class _Determinant:
         return self.known[point.tobytes()]
 
     def derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gradient, step = self.at(point)[1], point - self.last[0]
+        gradient = self.at(point)[1]
+        step = point - self.last[0]
         miss = gradient - self.last[1] - self.hessian @ step
         if abs(miss @ step) > 1e-8 * np.linalg.norm(miss) * np.linalg.norm(step) > 0:
             self.hessian = self.hessian + np.outer(miss, miss) / (miss @ step)
@@ -106,19 +109,26 @@ class _Profile:
     """The likelihood without its determinants, in θ = (λ, ρ, log(1 + σ_μ²/σ_ν²)), with β and σ_ν² concentrated out."""
 
     def __init__(self, model: Likelihood) -> None:
-        self.lags, self.errors, self.rows = len(model.lag.links), len(model.error.links), len(model.y)
+        self.lags = len(model.lag.links)
+        self.errors = len(model.error.links)
+        self.rows = len(model.y)
         # X is made orthonormal and taken out of the outcomes first, so that the Gram matrices lose no digits.
         basis, self.triangle = torch.linalg.qr(model.x)
         outcomes = torch.stack([*(W @ model.y for W in model.lag.matrices), model.y], 1)
         self.explained = basis.T @ outcomes
         z = torch.cat([basis, outcomes - basis @ self.explained], 1)
-        z, self.k = torch.cat([z, *(M @ z for M in model.error.matrices)], 1), basis.shape[1]
-        grams, self.sizes, self.counts = [z.T @ z], z.new_zeros(1), z.new_zeros(1)
+        z = torch.cat([z, *(M @ z for M in model.error.matrices)], 1)
+        self.k = basis.shape[1]
+        grams = [z.T @ z]
+        self.sizes = z.new_zeros(1)
+        self.counts = z.new_zeros(1)
         if (units := model.units) is not None:
             sizes, counts = units.sizes.unique(return_counts=True)
-            means, demeaned = units.means(z), units.within(z)
+            means = units.means(z)
+            demeaned = units.within(z)
             grams = [demeaned.T @ demeaned, *(size * (part := means[units.sizes == size]).T @ part for size in sizes)]
-            self.sizes, self.counts = torch.cat([self.sizes, sizes]), torch.cat([self.counts, counts])
+            self.sizes = torch.cat([self.sizes, sizes])
+            self.counts = torch.cat([self.counts, counts])
         width = self.k + self.lags + 1
         self.grams = (
             torch.stack(grams)
@@ -131,9 +141,12 @@ class _Profile:
         """The coefficients on X's basis, the weighted sum of squares, and log|Ω/σ_ν²|."""
         lags, rho, ratio = theta.tensor_split([self.lags, self.lags + self.errors], -1)
         inflation = 1 + self.sizes * ratio.expm1().sum(-1, keepdim=True)
-        v, w = torch.nn.functional.pad(-rho, (1, 0), value=1.0), torch.nn.functional.pad(-lags, (0, 1), value=1.0)
+        v = torch.nn.functional.pad(-rho, (1, 0), value=1.0)
+        w = torch.nn.functional.pad(-lags, (0, 1), value=1.0)
         weights = v[..., None, :, None] * v[..., None, None, :] / inflation[..., None, None]
-        gram, k, w = torch.tensordot(weights, self.grams, 3), self.k, w[..., None]
+        gram = torch.tensordot(weights, self.grams, 3)
+        k = self.k
+        w = w[..., None]
         cross = gram[..., :k, k:] @ w
         shift = torch.linalg.solve_ex(gram[..., :k, :k], cross)[0]
         squares = w.mT @ gram[..., k:, k:] @ w - cross.mT @ shift
@@ -146,10 +159,8 @@ class _Profile:
 
 def _climb(profile: _Profile, determinants: list[_Determinant], low: Tensor, high: Tensor) -> Optimum:
     """Find the modes with second-order determinants, which cost nothing, and then refine each with exact ones."""
-    places, d = (
-        [slice(0, profile.lags), slice(profile.lags, profile.lags + profile.errors)],
-        profile.lags + profile.errors,
-    )
+    places = [slice(0, profile.lags), slice(profile.lags, profile.lags + profile.errors)]
+    d = profile.lags + profile.errors
 
     def padded(blocks: list[np.ndarray]) -> Tensor:
         return torch.block_diag(*(tensor(block, low.device) for block in blocks), low.new_zeros((len(low) - d,) * 2))
@@ -196,20 +207,14 @@ def _climb(profile: _Profile, determinants: list[_Determinant], low: Tensor, hig
 
 def maximum(model: Likelihood) -> Maximum:
     """Maximise over the admissible region."""
-    profile, determinants, device = (
-        _Profile(model),
-        [_Determinant(model.lag), _Determinant(model.error)],
-        model.y.device,
-    )
-    edges, random = (
-        [_EDGE / stability_radius(W) for part in determinants for W in part.operators],
-        model.units is not None,
-    )
-    low, high, d = (
-        tensor([-e for e in edges] + [0.0] * random, device),
-        tensor(edges + [_LARGEST_RATIO] * random, device),
-        len(edges),
-    )
+    profile = _Profile(model)
+    determinants = [_Determinant(model.lag), _Determinant(model.error)]
+    device = model.y.device
+    edges = [_EDGE / stability_radius(W) for part in determinants for W in part.operators]
+    random = model.units is not None
+    low = tensor([-e for e in edges] + [0.0] * random, device)
+    high = tensor(edges + [_LARGEST_RATIO] * random, device)
+    d = len(edges)
     best = Optimum(low, profile(low), low, low.new_ones(()))
     if len(low):
         best = _climb(profile, determinants, low, high)

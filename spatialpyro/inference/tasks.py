@@ -38,7 +38,9 @@ class Tasks:
     """
 
     def __init__(self, executor: Any, data: Any) -> None:
-        self.executor, self.data, self._token = executor, data, uuid.uuid4().hex
+        self.executor = executor
+        self.data = data
+        self._token = uuid.uuid4().hex
         self._is_dask = hasattr(executor, "scatter") and hasattr(executor, "submit")
         if executor is not None and not self._is_dask and not isinstance(executor, Executor):
             raise OptionError(f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}.")

@@ -32,7 +32,8 @@ def symmetric_form(matrix: Any) -> Any | None:
     if np.any(matrix.data * mirror.data <= 0):
         return None
     # d_i w_ij = d_j w_ji fixes log d along a spanning forest; every other link then has to agree.
-    n, ratios = matrix.shape[0], np.log(mirror.data / matrix.data)
+    n = matrix.shape[0]
+    ratios = np.log(mirror.data / matrix.data)
     steps = sp.csr_array((ratios, matrix.indices, matrix.indptr), shape=matrix.shape)
     links = abs(matrix)
     roots = np.unique(csgraph.connected_components(links, directed=False)[1], return_index=True)[1]
@@ -40,7 +41,8 @@ def symmetric_form(matrix: Any) -> Any | None:
     parent[roots] = roots
     potential = np.asarray(steps[np.arange(n), parent]).ravel()
     while not np.array_equal(parent, parent[parent]):
-        potential, parent = potential + potential[parent], parent[parent]
+        potential = potential + potential[parent]
+        parent = parent[parent]
     rows = np.repeat(np.arange(n), np.diff(matrix.indptr))
     if np.any(np.abs(potential[rows] - potential[matrix.indices] - ratios) > 1e-11):
         return None

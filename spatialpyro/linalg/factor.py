@@ -55,7 +55,9 @@ class Pencil:
     """
 
     def __init__(self, terms: Sequence[tuple[int, int, Block | None]], rows: int, equations: int) -> None:
-        self.terms, self.rows, self.size = list(terms), rows, rows * equations
+        self.terms = list(terms)
+        self.rows = rows
+        self.size = rows * equations
         blocks = [block for _, _, block in terms if block is not None]
         self.is_dense = self.size <= _DENSE_ROWS or any(
             block.n > 500 and prefers_eigenvalues(block) for block in blocks
@@ -65,14 +67,16 @@ class Pencil:
 
     def _assemble(self) -> None:
         """List every entry with the coefficient that multiplies it; coefficient −1 stands for a constant."""
-        entries, total = [], self.size
+        entries = []
+        total = self.size
 
         def add(matrix: Any, row: int, column: int, coefficient: int) -> None:
             part = sp.coo_array(matrix)
             entries.append((part.row + row, part.col + column, part.data, np.full(part.nnz, coefficient)))
 
         for j, (equation, source, block) in enumerate(self.terms):
-            row, column = equation * self.rows, source * self.rows
+            row = equation * self.rows
+            column = source * self.rows
             if isinstance(block, GroupOperator):
                 add(sp.diags_array(block.own), row, column, j)
                 add(block.spread, row, total, j)
@@ -100,7 +104,8 @@ class Pencil:
         return self._dense_factor(coefficients) if self.is_dense else self._sparse_factor(coefficients)
 
     def _dense_factor(self, coefficients: np.ndarray) -> Factor:
-        matrix, n = np.eye(self.size, dtype=coefficients.dtype, order="F"), self.rows
+        matrix = np.eye(self.size, dtype=coefficients.dtype, order="F")
+        n = self.rows
         for value, (equation, source, block) in zip(coefficients, self.terms, strict=True):
             part = matrix[equation * n : (equation + 1) * n, source * n : (source + 1) * n]
             part -= value * (np.eye(n) if block is None else block.to_dense())

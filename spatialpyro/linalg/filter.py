@@ -35,7 +35,9 @@ class Filter:
     """L(φ) for ``rows`` observations of ``equations`` outcomes. Vectors have shape (..., rows, equations)."""
 
     def __init__(self, links: Sequence[Link], rows: int, equations: int = 1) -> None:
-        self.links, self.rows, self.equations = tuple(links), rows, equations
+        self.links = tuple(links)
+        self.rows = rows
+        self.equations = equations
         sizes = {tuple(block.n for block in link.operator.blocks) for link in links if link.operator is not None}
         if len(sizes) > 1 or any(sum(size) != rows for size in sizes):
             raise WeightsError(f"All weights must cover the same {rows} rows. Take each from the same panel.")
@@ -130,7 +132,8 @@ class Filter:
 
     def _iterate(self, coefficients: Tensor, rhs: Tensor, transpose: bool) -> Tensor | None:
         """Sum the Neumann series to rounding error, or give up."""
-        total, term = rhs.clone(), rhs
+        total = rhs.clone()
+        term = rhs
         for _ in range(100):
             for _ in range(8):
                 term = self.spillover(coefficients, term, transpose)
@@ -145,7 +148,8 @@ class _Correction(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, spatial: Filter, coefficients: Tensor) -> Tensor:
-        ctx.spatial, ctx.coefficients = spatial, coefficients
+        ctx.spatial = spatial
+        ctx.coefficients = coefficients
         return torch.zeros_like(residual)
 
     @staticmethod

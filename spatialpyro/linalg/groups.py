@@ -21,7 +21,9 @@ class GroupOperator(Block):
 
     def __init__(self, spread: Any, gather: Any, own: np.ndarray) -> None:
         super().__init__(len(own))
-        self.spread, self.gather, self.own = sp.csr_array(spread), sp.csr_array(gather), own
+        self.spread = sp.csr_array(spread)
+        self.gather = sp.csr_array(gather)
+        self.own = own
 
     def _product(self, x: Tensor, transpose: bool) -> Tensor:
         steps = [("gather", self.gather), ("spread", self.spread)]
@@ -42,7 +44,8 @@ class GroupOperator(Block):
         return GroupOperator(sp.diags_array(factors) @ self.spread, self.gather, factors * self.own)
 
     def absolute_sums(self, transpose: bool = False) -> np.ndarray:
-        spread, ones = abs(self.spread), np.ones(self.n)
+        spread = abs(self.spread)
+        ones = np.ones(self.n)
         sums = self.gather.T @ (spread.T @ ones) if transpose else spread @ (self.gather @ ones)
         return np.maximum(sums - np.abs(self.own), 0.0)
 

@@ -87,7 +87,9 @@ def exact_logdet(spatial: Filter, coefficients: np.ndarray) -> float:
 
 def exact_with_gradient(spatial: Filter, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
     """log|L| and its gradient at one φ: a tiny imaginary step turns each pivot's phase into its log-derivative."""
-    step, value, gradient = 1e-30, 0.0, np.zeros(len(coefficients))
+    step = 1e-30
+    value = 0.0
+    gradient = np.zeros(len(coefficients))
     for j, direction in enumerate(np.eye(len(coefficients))):
         for pencil, periods in spatial.pencils:
             pivots = pencil.factor(coefficients + 1j * step * direction).pivots
@@ -131,8 +133,10 @@ class _Spectral:
     """Σ_j log|I − φ_j W| over equations without feedback that share W."""
 
     def __init__(self, found: Spectrum, members: list[int], device: torch.device) -> None:
-        self.members, self.error = indices(members, device), found.error * len(members)
-        self.weights, self.real = tensor(found.weights, device), tensor(found.nodes.real, device)
+        self.members = indices(members, device)
+        self.error = found.error * len(members)
+        self.weights = tensor(found.weights, device)
+        self.real = tensor(found.nodes.real, device)
         self.imaginary = tensor(found.nodes.imag, device) if found.nodes.imag.any() else None
 
     def _sum(self, real: Tensor, imaginary: Tensor | None) -> Tensor:
@@ -154,7 +158,8 @@ class _Shared(_Spectral):
     def __init__(self, spatial: Filter, members: list[int], device: torch.device) -> None:
         found = _spectrum_of(spatial, list(range(len(members))))
         super().__init__(found, members, device)
-        self.error, self.equations = found.error * spatial.equations, spatial.equations
+        self.error = found.error * spatial.equations
+        self.equations = spatial.equations
         radius = np.abs(found.nodes).max() or 1.0
         points = np.cos(np.linspace(0, np.pi, self.equations + 1))
         lagrange = np.linalg.solve(np.vander(points).T, np.vander(found.nodes / radius, len(points)).T)
@@ -180,7 +185,8 @@ class _Factored:
     """A set with several matrices. Its surrogate treats each (I − λW)⁻¹ as a multiple of the identity."""
 
     def __init__(self, spatial: Filter, members: list[int], device: torch.device) -> None:
-        self.spatial, self.members = spatial, indices(members, device)
+        self.spatial = spatial
+        self.members = indices(members, device)
         self.cross = tensor(_placement(spatial, False), device)
         self.lags = [
             (link.equation, _Spectral(spectrum(link.operator), [j], device))
@@ -217,7 +223,8 @@ class _Factored:
 
     def focus(self, draws: Tensor) -> _Factored:
         own = host(draws.index_select(-1, self.members))
-        rng, (_, d) = np.random.default_rng(0), own.shape
+        rng = np.random.default_rng(0)
+        (_, d) = own.shape
         ball = rng.standard_normal((4000, d))
         ball *= rng.random((4000, 1)) ** (1 / (2 * d)) / np.linalg.norm(ball, axis=1, keepdims=True)
         root = np.linalg.cholesky(np.cov(own.T) + np.diag(1e-6 * own.var(axis=0) + 1e-18))
@@ -239,7 +246,8 @@ class _Exact(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, coefficients: Tensor, spatial: Filter) -> Tensor:
-        ctx.spatial, ctx.shape = spatial, coefficients.shape
+        ctx.spatial = spatial
+        ctx.shape = coefficients.shape
         ctx.points = host(coefficients).reshape(-1, coefficients.shape[-1]).copy()
         values = [exact_logdet(spatial, point) for point in ctx.points]
         return tensor(values, coefficients.device).reshape(coefficients.shape[:-1])

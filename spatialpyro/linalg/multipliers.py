@@ -61,7 +61,8 @@ class Multipliers:
                 result[:, s, shock.equation] = sums[0] if sums else 1.0
             return result
         for factor, probes, periods in self._factors(coefficients, resign):
-            n, first = len(probes.colours), periods[0]
+            n = len(probes.colours)
+            first = periods[0]
             part = np.zeros((3, len(self.shocks), equations, n))
             backward = factor.solve(np.kron(np.eye(equations), np.ones((n, 1))), transpose=True).reshape(
                 equations, n, -1

@@ -239,7 +239,8 @@ class PeriodOperator(Operator):
 
     def _product(self, x: Tensor, transpose: bool) -> Tensor:
         if self.is_constant:
-            periods, first = len(self._blocks), self._blocks[0]
+            periods = len(self._blocks)
+            first = self._blocks[0]
             wide = x.reshape(periods, first.n, -1).transpose(0, 1).reshape(first.n, -1)
             return first._product(wide, transpose).reshape(first.n, periods, -1).transpose(0, 1).reshape(x.shape)
         if self._merged is not None:

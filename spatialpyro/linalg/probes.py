@@ -59,16 +59,22 @@ def make_probes(pencil: Pencil, count: int | None = None) -> Probes:
 def _distant_colours(offsets: np.ndarray, links: np.ndarray, rows: int, count: int) -> np.ndarray:
     """Give each row in turn the colour that a breadth-first search from it meets last."""
     nodes = len(offsets) - 1
-    colours, visited = np.full(nodes, -1), np.full(nodes, -1)
-    met, queue = np.full(count, -1), np.empty(nodes, np.int64)
+    colours = np.full(nodes, -1)
+    visited = np.full(nodes, -1)
+    met = np.full(count, -1)
+    queue = np.empty(nodes, np.int64)
     for row in range(rows):
-        queue[0], visited[row] = row, row
-        head, tail, distinct = 0, 1, 0
+        queue[0] = row
+        visited[row] = row
+        head = 0
+        tail = 1
+        distinct = 0
         while head < tail and distinct < count - 1 and tail < 4 * count:
             for link in range(offsets[queue[head]], offsets[queue[head] + 1]):
                 node = links[link]
                 if visited[node] != row and distinct < count - 1:
-                    visited[node], queue[tail] = row, node
+                    visited[node] = row
+                    queue[tail] = node
                     tail += 1
                     if colours[node] >= 0 and met[colours[node]] != row:
                         met[colours[node]] = row

@@ -47,7 +47,8 @@ def dependencies(x: Tensor, norms: Tensor | None = None, tolerance: float = TOLE
     vanished = sizes <= (0.0 if norms is None else 1e-10 * host(norms))
     columns = np.where(vanished, 0.0, triangle / np.where(vanished, 1.0, sizes))
     kept: list[int] = []
-    found, basis = {}, np.zeros((len(columns), 0))
+    found = {}
+    basis = np.zeros((len(columns), 0))
     for j, column in enumerate(columns.T):
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)

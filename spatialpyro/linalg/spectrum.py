@@ -43,7 +43,9 @@ def spectrum(operator: Operator) -> Spectrum:
 
 
 def _build(operator: Operator) -> Spectrum:
-    values, counts, pencils = [np.zeros(0)], [np.zeros(0)], []
+    values = [np.zeros(0)]
+    counts = [np.zeros(0)]
+    pencils = []
     for block, repeats in distinct_blocks(operator):
         if prefers_eigenvalues(block):
             values.append(eigenvalues(block))
@@ -60,9 +62,11 @@ def _build(operator: Operator) -> Spectrum:
         factored = [sum(repeats * pencil.factor(rho).logdet() for pencil, repeats in pencils) for rho in rhos]
         return known.logdet(points / radius) + factored
 
-    held_out, fits = exact(_CHECKS), []
+    held_out = exact(_CHECKS)
+    fits = []
     for size in _LADDER if pencils else _LADDER[1:]:
-        points, nodes = _grid(size), np.r_[-1.0, _grid(size - 2), 1.0]
+        points = _grid(size)
+        nodes = np.r_[-1.0, _grid(size - 2), 1.0]
         weights = scipy.linalg.lstsq(np.log1p(-np.outer(points, nodes)), exact(points), cond=1e-15)[0]
         error = np.abs(Spectrum(nodes, weights, 0.0).logdet(_CHECKS) - held_out).max()
         # A node at zero adds nothing to log|I − ρW|. It makes the weights sum to n, which log|I − Γ| needs.

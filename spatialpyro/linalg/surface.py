@@ -54,13 +54,15 @@ def fit_surface(
     that the next degree would add lie where the error is greatest, and serve as the check. The result is the best
     surface found (it met the tolerance if ``error <= 1``), or None if the cloud is too small for any.
     """
-    centre, scale = cloud.mean(axis=0), cloud.std(axis=0)
+    centre = cloud.mean(axis=0)
+    scale = cloud.std(axis=0)
     scale[scale == 0] = 1.0
     _, spread, axes = np.linalg.svd((cloud - centre) / scale, full_matrices=False)
     kept = spread > 1e-9 * spread[0]
     whitener = axes[kept].T / spread[kept] / scale[:, None]
     whitener /= np.linalg.norm((cloud - centre) @ whitener, axis=1).max() or 1.0
-    whitened, dimension = tensor((cloud - centre) @ whitener), int(kept.sum())
+    whitened = tensor((cloud - centre) @ whitener)
+    dimension = int(kept.sum())
 
     known: dict[int, np.ndarray] = {}
     best = None

@@ -90,7 +90,8 @@ def column_squares(operator: Operator) -> np.ndarray:
 
     def compute(block: Block) -> np.ndarray:
         if isinstance(block, DenseOperator):
-            matrix, weights = tensor(block.matrix), tensor(block.scale**2)
+            matrix = tensor(block.matrix)
+            weights = tensor(block.scale**2)
             parts = (weights[i : i + 16] @ matrix[i : i + 16].square() for i in range(0, block.n, 16))
             return host(reduce(torch.add, parts))
         if isinstance(block, GroupOperator):
@@ -169,7 +170,8 @@ def diagonal_traces(forms: Sequence[Sequence[Matrix]]) -> Callable[[np.ndarray],
     products = [_squares(cores[r]) if r == s else cores[r].multiply(cores[s]) for r, s in pairs]
 
     def weighted(errors: np.ndarray) -> np.ndarray:
-        table, squares = np.zeros((len(forms),) * 2), errors**2
+        table = np.zeros((len(forms),) * 2)
+        squares = errors**2
         for (r, s), product in zip(pairs, products, strict=True):
             table[r, s] = table[s, r] = squares @ (product @ squares)
         return table
@@ -210,12 +212,14 @@ def dense_unit_traces(blocks: Sequence[DenseOperator], weights: Tensor) -> np.nd
 
     ``weights`` is N × T.
     """
-    n, weights = blocks[0].n, weights.cpu()
+    n = blocks[0].n
+    weights = weights.cpu()
     total = weights.new_zeros((len(blocks),) * 2)
     matrices = [(tensor(block.matrix), tensor(block.scale)[:, None] * weights) for block in blocks]
     for i in range(0, n, _TILE):
         for j in range(i, n, _TILE):
-            rows, columns = slice(i, i + _TILE), slice(j, j + _TILE)
+            rows = slice(i, i + _TILE)
+            columns = slice(j, j + _TILE)
             tiles = [
                 (scaled[rows] @ weights[columns].T)
                 .mul_(matrix[rows, columns])

@@ -83,7 +83,8 @@ class Covariance:
         notes: list[str],
     ) -> Tensor:
         """The covariance of a fit's coefficients. Only a plain OLS or 2SLS fit is corrected for its k terms."""
-        (n, k), groups = fit.z.shape, meat.groups
+        (n, k) = fit.z.shape
+        groups = meat.groups
         k = k if is_plain else 0
         if groups is not None and self.conley is None:
             if groups.count < 2:

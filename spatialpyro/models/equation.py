@@ -116,16 +116,20 @@ def result_fields(
     rebuild: Callable[[Any], Structure] | None = None,
 ) -> dict[str, Any]:
     """The fields of `RegressionResults` that do not depend on the estimator. ``estimate`` is (δ, ρ)."""
-    names, k = [*equation.names, *(f"rho[{name}]" for name in errors)], len(equation.columns)
-    values, matrix = host(estimate), host(covariance + covariance.T) / 2
+    names = [*equation.names, *(f"rho[{name}]" for name in errors)]
+    k = len(equation.columns)
+    values = host(estimate)
+    matrix = host(covariance + covariance.T) / 2
     unusable = ~(matrix.diagonal() > 0) | ~np.isfinite(matrix).all(0)
     if unusable.any():
         raise IdentificationError(
             f"The estimated variance of {some(np.array(names)[unusable])} is negative, zero or undefined. The fit may "
             "be exact or the term unidentified; with cov='conley', change the cutoff or use cov='cluster'."
         )
-    structure, notes = structure_of(design, [equation]), list(notes)
-    spillovers, operators = list(structure.form.spillovers), [design.operators[name] for name in errors]
+    structure = structure_of(design, [equation])
+    notes = list(notes)
+    spillovers = list(structure.form.spillovers)
+    operators = [design.operators[name] for name in errors]
     outside = "The estimate of {} is outside the admissible region, where spillovers do not die out."
     if structure.obstacle is None and not is_admissible(values[spillovers], structure.form.spatial.matrices):
         obstacle = outside.format(some(names[j] for j in spillovers)) + " There are no impacts or predictions."
@@ -135,12 +139,17 @@ def result_fields(
     if explosive:
         notes.append(warn(outside.format(some(names[k:])), ConvergenceWarning))
 
-    y, codes = host(equation.y), host(design.units.codes)
-    fitted, effects = host(equation.x) @ values[:k], None
-    residuals, centred, fit = y - fitted, y - y.mean(), {"error_is_inadmissible": float(explosive)}
+    y = host(equation.y)
+    codes = host(design.units.codes)
+    fitted = host(equation.x) @ values[:k]
+    effects = None
+    residuals = y - fitted
+    centred = y - y.mean()
+    fit = {"error_is_inadmissible": float(explosive)}
     if fixed:
         means = np.bincount(codes, residuals) / host(design.units.sizes)
-        residuals, centred = residuals - means[codes], host(design.units.within(equation.y[:, None]))[:, 0]
+        residuals = residuals - means[codes]
+        centred = host(design.units.within(equation.y[:, None]))[:, 0]
         effects = pd.Series(means, design.unit_ids, name="fixed_effect")
         fit |= {"effects_sd": float(effects.std()), "effects_corr": float(np.corrcoef(means[codes], fitted)[0, 1])}
     table, reasons = sorted_tests(tests)

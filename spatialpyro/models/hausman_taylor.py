@@ -107,12 +107,14 @@ class SpatialHausmanTaylor:
         ]
 
     def _check_identification(self) -> None:
-        equation, units = self._design.equations[0], self._design.units
+        equation = self._design.equations[0]
+        units = self._design.units
         varying = equation.select(sorted(self._members(True, False) + self._members(True, True)))
         if not varying.columns:
             raise IdentificationError("Hausman-Taylor needs at least one term that varies over time. Add one.")
         require_full_rank(units.within(varying.x), varying.names, " within units")
-        fixed, needed = self._members(False, False), self._members(False, True)
+        fixed = self._members(False, False)
+        needed = self._members(False, True)
         clean = equation.x[:, fixed + self._members(True, False)]
         available = len(independent(units.means(clean), clean.norm(dim=0))) - len(fixed)
         if available < len(needed):
@@ -146,7 +148,9 @@ class SpatialHausmanTaylor:
         check_choice("heteroskedastic", heteroskedastic, (False, True))
         check_choice("instruments", instruments, list(_INSTRUMENTS))
         check_choice("estimator", estimator, list(_TITLES))
-        design, equation, place = self._design, self._design.equations[0], resolve_device(device)
+        design = self._design
+        equation = self._design.equations[0]
+        place = resolve_device(device)
         if heteroskedastic and design.periods < 3:
             raise DataError("heteroskedastic=True needs at least three periods. Add one, or use heteroskedastic=False.")
         operators = [design.operators[name] for name in self._errors]
@@ -194,15 +198,20 @@ class SpatialHausmanTaylor:
         )
 
     def _tests(self, all_three: HausmanTaylor, first_stages: bool) -> dict[str, Outcome]:
-        base, units, names = all_three.hausman_taylor, all_three.units, self._design.equations[0].names
+        base = all_three.hausman_taylor
+        units = all_three.units
+        names = self._design.equations[0].names
         tests = all_three.tests()
         tests["breusch_pagan"] = diagnostics.breusch_pagan(all_three.fixed.final.residuals, all_three.a, units)
         if not first_stages:
             return tests
         # A time-invariant term has one value per unit, so its first stage has N rows and not NT.
-        z, varying, constant = base.final.z, self._members(True, True), self._members(False, True)
+        z = base.final.z
+        varying = self._members(True, True)
+        constant = self._members(False, True)
         stages = diagnostics.first_stage(z[:, varying], z[:, all_three.clean], base.final.basis, 0)
-        means, between = units.means(base.filtered[:, 1:]), all_three.between_basis(base.filtered[:, 1:])
+        means = units.means(base.filtered[:, 1:])
+        between = all_three.between_basis(base.filtered[:, 1:])
         stages += diagnostics.first_stage(means[:, constant], means[:, self._members(False, False)], between, 0)
         return tests | {
             f"first_stage_f[{names[j]}]": stage for j, stage in zip(varying + constant, stages, strict=True)

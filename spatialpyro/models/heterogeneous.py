@@ -74,7 +74,8 @@ class HeterogeneousSAR:
     ) -> None:
         check_choice("variances", variances, ("unit", "common"))
         design = self._design = build_design([parse(formula)], panel, weights)
-        equation, count = design.equations[0], design.units.count
+        equation = design.equations[0]
+        count = design.units.count
         lags = [j for j, column in enumerate(equation.columns) if column.endogenous]
         lag = equation.columns[lags[0]] if len(lags) == 1 else None
         if lag is None or lag.source is None or len(lag.lags) != 1 or lag.multiplier is not None:
@@ -97,7 +98,8 @@ class HeterogeneousSAR:
             )
 
         others = [j for j in range(len(equation.columns)) if j != lags[0]]
-        self._order, self._groups = np.argsort(lags + others), groups
+        self._order = np.argsort(lags + others)
+        self._groups = groups
         by_unit = (
             torch.cat([equation.x[:, others + lags], equation.y[:, None]], 1)
             .view(design.periods, count, -1)
@@ -105,14 +107,16 @@ class HeterogeneousSAR:
         )
         self._check_units(by_unit, [*(equation.names[j] for j in others + lags), equation.outcome])
         codes = None if groups is None else indices(group_codes(self._unit_column(groups), design.unit_ids)[0])
-        y, x = by_unit[..., -1].contiguous(), by_unit[..., :-2].contiguous()
+        y = by_unit[..., -1].contiguous()
+        x = by_unit[..., :-2].contiguous()
         self._data = Data(y, x, tensor(self._block.to_dense()), tensor(1 / sums), codes, variances == "common")
 
     def _unit_column(self, name: str) -> pd.Series:
         return self._design.data(name).set_axis(self._design.index.get_level_values(0))
 
     def _check_units(self, columns: Tensor, names: list[str]) -> None:
-        units, periods = self._design.unit_ids, self._design.periods
+        units = self._design.unit_ids
+        periods = self._design.periods
         if periods <= len(names):
             raise DataError(
                 f"Each unit ({some(units, 3)}) has {len(names)} parameters but only {periods} periods. "
@@ -144,12 +148,10 @@ class HeterogeneousSAR:
         check_choice("cov", cov, ("robust", "unadjusted"))
         if not 0 < bound < 1:
             raise OptionError(f"bound must lie between 0 and 1, not {bound!r}.")
-        design, equation, units, place = (
-            self._design,
-            self._design.equations[0],
-            self._design.unit_ids,
-            resolve_device(device),
-        )
+        design = self._design
+        equation = self._design.equations[0]
+        units = self._design.unit_ids
+        place = resolve_device(device)
         data = replace(self._data, bounds=bound * self._data.bounds)
         fit = Fit(moved(data, place))
         spread = moved(fit.spread(cov == "robust"), CPU)
@@ -197,7 +199,8 @@ class HeterogeneousSAR:
         )
 
     def _warnings(self, fit: Fit, smallest: float, shares: np.ndarray) -> list[str]:
-        units, notes = self._design.unit_ids, []
+        units = self._design.unit_ids
+        notes = []
         if fit.at_bound.any():
             stuck = units[host(fit.at_bound)]
             notes.append(
@@ -224,7 +227,8 @@ class HeterogeneousSAR:
         ``observed=False`` it simulates ``y``, with the regressors held fixed.
         """
         data = self._data
-        bounds, spread = _BOUND * data.group_bounds, data.y.std(-1)
+        bounds = _BOUND * data.group_bounds
+        spread = data.y.std(-1)
         mean = pyro.sample("psi_mean", dist.Uniform(-bounds.mean(), bounds.mean()))
         sd = pyro.sample("psi_sd", dist.HalfNormal(bounds.mean() / 2))
         psi = pyro.sample("psi", TruncatedNormal(mean[..., None], sd[..., None], -bounds, bounds).to_event(1))

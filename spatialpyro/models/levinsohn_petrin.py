@@ -66,7 +66,8 @@ class LevinsohnPetrin:
         require_varying_outcome(design, equation, within=False)
         self._state = [j for j, name in enumerate(equation.names) if name in names]
         self._free = [j for j in range(len(equation.names)) if j not in self._state]
-        self._degree, self._variables = degree, torch.cat([equation.x, proxies.x, equation.y[:, None]], 1)
+        self._degree = degree
+        self._variables = torch.cat([equation.x, proxies.x, equation.y[:, None]], 1)
         with_constant = torch.nn.functional.pad(self._variables[:, :-1], (1, 0), value=1.0)
         require_full_rank(with_constant, [INTERCEPT, *equation.names, *proxies.names])
 
@@ -84,7 +85,9 @@ class LevinsohnPetrin:
     def _standardised(self, seed: int, device: torch.device) -> production.Production:
         values = self._variables.to(device)
         values = (values - values.mean(0)) / values.std(0)
-        free, state, k = values[:, self._free], values[:, self._state], len(self._equation.columns)
+        free = values[:, self._free]
+        state = values[:, self._state]
+        k = len(self._equation.columns)
         polynomial = production.monomials(torch.cat([state, values[:, k:-1]], 1), self._degree)
         polynomial = polynomial[:, independent(polynomial)]
         first = torch.cat([polynomial, free], 1)
@@ -114,20 +117,20 @@ class LevinsohnPetrin:
         The ``seed`` moves the standard errors only. ``executor`` is a ``concurrent.futures.Executor`` or a Dask client.
         """
         check_count("draws", draws, least=10)
-        design, equation, data = (
-            self._design,
-            self._equation,
-            self._standardised(resolve_seed(seed), resolve_device(device)),
-        )
+        design = self._design
+        equation = self._equation
+        data = self._standardised(resolve_seed(seed), resolve_device(device))
         (standard,), converged = production.estimate(data, torch.ones_like(data.units.sizes)[None])
         at_bound = (standard[len(self._free) :].abs() > 0.999 * production.REACH).tolist()
         notes = [*design.notes, *bound_warnings([equation.names[j] for j in self._state], at_bound, bool(converged))]
         with Tasks(executor, data) as tasks, progress_bar(progress, draws, "draw") as bar:
             found = tasks.map(production.resampled, batches(draws, _BATCH), lambda batch: bar.update(len(batch)))
 
-        order, sds = np.argsort(self._free + self._state), host(self._variables.std(0))
+        order = np.argsort(self._free + self._state)
+        sds = host(self._variables.std(0))
         scale = sds[-1] / sds[: len(order)]
-        estimate, samples = host(standard)[order] * scale, host(usable_draws(torch.cat(found), notes))[:, order] * scale
+        estimate = host(standard)[order] * scale
+        samples = host(usable_draws(torch.cat(found), notes))[:, order] * scale
         covariance = np.atleast_2d(np.cov(samples.T))
         inputs = np.array(
             [column.name == column.term or "[" not in column.name for column in equation.columns], dtype=float
@@ -142,7 +145,8 @@ class LevinsohnPetrin:
                 f"{(~paired).sum():,} firms have no consecutive periods, and serve the "
                 f"first stage only: {some(design.unit_ids[~paired])}."
             )
-        y, residuals = host(equation.y), sds[-1] * host(data.y - data.first @ (data.first.T @ data.y))
+        y = host(equation.y)
+        residuals = sds[-1] * host(data.y - data.first @ (data.first.T @ data.y))
         facts = {
             "Outcome": equation.outcome,
             **sample_facts(design),

@@ -93,10 +93,12 @@ class Priors:
 
     def _resolve(self, system: System, equations: Sequence[Equation], labels: pd.Index, order: np.ndarray) -> Prior:
         """The prior as tensors. ``order`` gives each labelled coefficient its position inside the sampler."""
-        has_effects, size = system.units is not None, len(equations)
+        has_effects = system.units is not None
+        size = len(equations)
         if not has_effects and not self._is_paper and (self.unit_df is not None or self.unit_scale is not None):
             raise OptionError("unit_df and unit_scale need unit effects. Leave them out, or use effects='random'.")
-        mean, sd = np.zeros(len(labels)), np.concatenate([self._sds(equation, has_effects) for equation in equations])
+        mean = np.zeros(len(labels))
+        sd = np.concatenate([self._sds(equation, has_effects) for equation in equations])
         for label, prior in sorted(self.coefficients.items(), key=lambda item: isinstance(item[0], tuple)):
             chosen = _positions(label, labels)
             if self.region == "paper" and np.isinf(sd[chosen]).any():
@@ -107,9 +109,11 @@ class Priors:
         if self.region == "paper":  # |λ| < 1, and less if the weights' spectral radius exceeds 1
             region = Region(region.loadings.where(region.loadings == 0, region.loadings.clamp(min=1)), by_rows=True)
         weak = np.diag([_WEAK_SCALE * _residual_variance(equation, system) for equation in equations])
-        dfs, scales = [], []
+        dfs = []
+        scales = []
         for name in ("error", "unit")[: 1 + has_effects]:
-            df, scale = getattr(self, f"{name}_df"), getattr(self, f"{name}_scale")
+            df = getattr(self, f"{name}_df")
+            scale = getattr(self, f"{name}_scale")
             dfs.append(float((max(2, size) if self._is_paper else size + 1) if df is None else df))
             scales.append(weak if scale is None else _scale_matrix(f"{name}_scale", scale, size))
             if not dfs[-1] > size - 1:
@@ -118,7 +122,8 @@ class Priors:
         return Prior(tensor(mean[inside]), tensor(sd[inside]), region, tuple(dfs), tensor(np.stack(scales)))
 
     def _sds(self, equation: Equation, has_effects: bool) -> np.ndarray:
-        x, y = host(equation.x), host(equation.y)
+        x = host(equation.x)
+        y = host(equation.y)
         spread = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x).max(0, initial=0))
         sds = []
         for j, column in enumerate(equation.columns):
@@ -163,18 +168,18 @@ def _scale_matrix(name: str, scale: Any, size: int) -> np.ndarray:
 
 def _residual_variance(equation: Equation, system: System) -> float:
     """Of least squares on the exogenous terms; within units if enough of them are seen twice."""
-    y, x, df = (
-        equation.y[:, None],
-        equation.x[:, [not column.endogenous for column in equation.columns]],
-        len(equation.y),
-    )
+    y = equation.y[:, None]
+    x = equation.x[:, [not column.endogenous for column in equation.columns]]
+    df = len(equation.y)
     norms = x.norm(dim=0)
     if (
         system.units is not None
         and df - system.units.count >= 2 * x.shape[1] + 5
         and system.units.within(y).std() > 1e-9 * y.std()
     ):
-        y, x, df = system.units.within(y), system.units.within(x), df - system.units.count
+        y = system.units.within(y)
+        x = system.units.within(x)
+        df = df - system.units.count
     fit = host(x / norms) @ np.linalg.lstsq(host(x / norms), host(y), rcond=1e-10)[0] if x.shape[1] else 0.0
     variance = float(np.square(host(y) - fit).sum() / df)
     if variance <= 1e-14 * float(equation.y.var()):

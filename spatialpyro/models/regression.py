@@ -60,7 +60,9 @@ class SpatialRegression:
         instruments: str | Sequence[str] | None = None,
     ) -> None:
         check_choice("effects", effects, ("none", "fixed", "random"))
-        self._effects, self._errors, self._weights = effects, error_matrices(error), weights
+        self._effects = effects
+        self._errors = error_matrices(error)
+        self._weights = weights
         self._formulas = [parse(formula)]
         if as_list(instruments):
             self._formulas.append(parse(" + ".join(as_list(instruments)), has_outcome=False))
@@ -89,7 +91,8 @@ class SpatialRegression:
         self._check_spatial_terms()
 
     def _check_spatial_terms(self) -> None:
-        design, columns = self._design, self._equation.columns
+        design = self._design
+        columns = self._equation.columns
         if own := [column.name for column in columns if column.source is not None and not column.lags]:
             raise FormulaError(f"The outcome cannot explain itself, as in {some(own)}. Lag it with W(...) or L(...).")
         require_zero_diagonal(design, {c.lags[0] for c in columns if c.endogenous and len(c.lags) == 1}, "outcome")
@@ -115,7 +118,8 @@ class SpatialRegression:
         design = build_design(
             self._formulas[:1], panel, self._weights, also_used=self._also_used, state=self._design.state
         )
-        equation, wanted = design.equations[0], self._equation.names
+        equation = design.equations[0]
+        wanted = self._equation.names
         if set(equation.names) != set(self._design.equations[0].names):
             differing = set(equation.names) ^ set(self._design.equations[0].names)
             raise DataError(

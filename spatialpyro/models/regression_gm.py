@@ -44,9 +44,13 @@ class GMEstimation:
     """One fit, from the model's design to its results."""
 
     def __init__(self, model: SpatialRegression, options: Options) -> None:
-        self.model, self.options, self.design, self.equation = model, options, model._design, model._equation
+        self.model = model
+        self.options = options
+        self.design = model._design
+        self.equation = model._equation
         self.units = self.design.units.to(options.device)
-        self.y, self.z = self.equation.y.to(options.device), self.equation.x.to(options.device)
+        self.y = self.equation.y.to(options.device)
+        self.z = self.equation.x.to(options.device)
         self.errors = [self.design.operators[name] for name in model._errors]
         self.endogenous = [j for j, flag in enumerate(model._endogenous) if flag and options.iv is not None]
         self.exogenous = [j for j in range(self.z.shape[1]) if j not in self.endogenous]
@@ -57,7 +61,8 @@ class GMEstimation:
         self._check()
 
     def _check(self) -> None:
-        options, effects = self.options, self.model._effects
+        options = self.options
+        effects = self.model._effects
         if options.iv == "gmm" and (self.errors or effects == "random" or not self.endogenous):
             raise OptionError(
                 "iv='gmm' needs an endogenous term, and no spatial error or random effects. Use iv='2sls'."
@@ -92,7 +97,9 @@ class GMEstimation:
         return basis
 
     def _estimate(self) -> gm.GMFit:
-        options, units, effects = self.options, self.units, self.model._effects
+        options = self.options
+        units = self.units
+        effects = self.model._effects
         instruments = self._instruments() if self.endogenous else None
         if effects == "random":
             return self._random(instruments)
@@ -127,7 +134,8 @@ class GMEstimation:
         return replace(fit, coefficients=weighted.coefficients, covariance=covariance)
 
     def _random(self, instruments: Instruments | None) -> gm.GMFit:
-        units, basis = self.units, None
+        units = self.units
+        basis = None
         self.within_basis = None
         if instruments is None:
             first = regress(self.y, self.z).influence
@@ -144,7 +152,9 @@ class GMEstimation:
 
     def _hausman(self, fit: gm.GMFit) -> Outcome:
         """Random against fixed effects, by one bootstrap of both on the spatially filtered data."""
-        units, chosen, z = self.units, self.options.covariance, fit.filtered[:, 1:]
+        units = self.units
+        chosen = self.options.covariance
+        z = fit.filtered[:, 1:]
         demeaned = units.within(fit.filtered)
         varying = independent(demeaned[:, 1:], z.norm(dim=0))
         means = units.means(z[:, varying])
@@ -153,7 +163,8 @@ class GMEstimation:
             return "it needs terms that vary over time and between units, and several units and draws for each"
         within = regress(demeaned[:, 0], demeaned[:, 1:][:, varying], self.within_basis)
         draws = bootstrap(Resampled([within, fit.final], units, chosen.seed), chosen.draws, chosen.executor)
-        fixed, random = draws[:, tested], draws[:, len(varying) :][:, varying][:, tested]
+        fixed = draws[:, tested]
+        random = draws[:, len(varying) :][:, varying][:, tested]
         usable = (fixed - random).isfinite().all(1)
         if usable.sum() < len(draws) / 2:
             return "most bootstrap samples lack the few units behind some term"
@@ -162,7 +173,9 @@ class GMEstimation:
         return diagnostics.contrast(gap, spread, reference, len(tested))
 
     def _tests(self, fit: gm.GMFit, meat: Meat | None) -> dict[str, Outcome]:
-        effects, final, found = self.model._effects, fit.final, dict[str, Outcome]()
+        effects = self.model._effects
+        final = fit.final
+        found = dict[str, Outcome]()
         units = self.units if effects == "fixed" else None
         if not self.errors and effects != "random" and (self.endogenous or not any(self.model._endogenous)):
             matrices = {name: W for name, W in self.design.operators.items() if abs(W.diagonal()).max() < 1e-12}
@@ -173,7 +186,8 @@ class GMEstimation:
                 }
         residuals = final.residuals
         if effects == "random":
-            residuals, units = self.units.within(residuals[:, None])[:, 0], self.units
+            residuals = self.units.within(residuals[:, None])[:, 0]
+            units = self.units
         found["breusch_pagan"] = diagnostics.breusch_pagan(residuals, self.z[:, self.exogenous], units)
         if self.endogenous:
             names = [self.equation.names[j] for j in self.endogenous]
@@ -200,11 +214,15 @@ class GMEstimation:
 
     def results(self) -> RegressionResults:
         """Estimate, and put the labels back on."""
-        options, chosen, model = self.options, self.options.covariance, self.model
-        meat, fit = chosen.meat(self.design, options.device), self._estimate()
+        options = self.options
+        chosen = self.options.covariance
+        model = self.model
+        meat = chosen.meat(self.design, options.device)
+        fit = self._estimate()
         if fit.variance <= 0 and fit.final.residuals.any():
             raise IdentificationError("The GM estimate of the error variance is negative. Use weighting='identity'.")
-        covariance, is_plain = fit.covariance, not self.errors and model._effects != "random"
+        covariance = fit.covariance
+        is_plain = not self.errors and model._effects != "random"
         if meat is not None:
             block = chosen.of(self.design, fit.final, meat, self.absorbed, is_plain, options.iv == "gmm", self.notes)
             covariance = with_leading_block(covariance, block)

@@ -33,12 +33,14 @@ if TYPE_CHECKING:
 
 
 def _likelihood(model: SpatialRegression, device: torch.device) -> tuple[qml.Likelihood, ReducedForm]:
-    design, structure = model._design, structure_of(model._design, [model._equation])
+    design = model._design
+    structure = structure_of(model._design, [model._equation])
     if any(model._named_endogenous) or len(design.equations) > 1:
         raise OptionError("The likelihood has no place for other endogenous terms or instruments. Use method='gm'.")
     if structure.obstacle is not None:
         raise FormulaError(f"{structure.obstacle} It has no likelihood either; use method='gm'.")
-    form, error = structure.form, Filter([Link(0, 0, design.operators[name]) for name in model._errors], design.nobs)
+    form = structure.form
+    error = Filter([Link(0, 0, design.operators[name]) for name in model._errors], design.nobs)
     units = design.units.to(device) if model._effects == "random" else None
     likelihood = qml.Likelihood(model._equation.y.to(device), form.x.to(device), form.spatial, error, units)
     if model._effects != "fixed":
@@ -66,10 +68,12 @@ def fit_qml(model: SpatialRegression, options: Options) -> RegressionResults:
             "With method='qml', cov is 'unadjusted' or 'robust' (to errors that are not normal). Use method='gm'."
         )
     likelihood, form = _likelihood(model, options.device)
-    found, robust = qml.maximum(likelihood), options.covariance.kind == "robust"
+    found = qml.maximum(likelihood)
+    robust = options.covariance.kind == "robust"
     covariance, probing = information.covariance(likelihood, found, robust)
 
-    design, equation = model._design, model._equation
+    design = model._design
+    equation = model._equation
     k = len(equation.columns)
     order = indices(
         np.argsort([*(position for position, _, _ in form.slopes), *form.spillovers, *range(k, len(covariance))])
@@ -119,9 +123,13 @@ def fit_qml(model: SpatialRegression, options: Options) -> RegressionResults:
 def pyro_model(model: SpatialRegression) -> Callable[[bool], Tensor]:
     """See `SpatialRegression.model`."""
     likelihood, form = _likelihood(model, CPU)
-    lag, error, y = LogDet(likelihood.lag), LogDet(likelihood.error), likelihood.y[:, None]
-    spillovers, slopes = indices(form.spillovers), indices([position for position, _, _ in form.slopes])
-    sds, flat = tensor(Priors()._sds(model._equation, has_effects=False)), tensor(np.full(len(model._errors), np.inf))
+    lag = LogDet(likelihood.lag)
+    error = LogDet(likelihood.error)
+    y = likelihood.y[:, None]
+    spillovers = indices(form.spillovers)
+    slopes = indices([position for position, _, _ in form.slopes])
+    sds = tensor(Priors()._sds(model._equation, has_effects=False))
+    flat = tensor(np.full(len(model._errors), np.inf))
     priors = {"coef": CoefficientPrior(torch.zeros_like(sds), sds, spillovers, likelihood.lag.region)}
     if model._errors:
         priors["rho"] = CoefficientPrior(
@@ -133,7 +141,8 @@ def pyro_model(model: SpatialRegression) -> Callable[[bool], Tensor]:
         names = ["error_sd", "unit_sd"][: 1 + (likelihood.units is not None)]
         within, *unit = (pyro.sample(name, dist.HalfCauchy(y.std())).square()[..., None, None] for name in names)
         coef = drawn["coef"]
-        rho, effects = drawn.get("rho", coef[..., :0]), unit[0] if unit else None
+        rho = drawn.get("rho", coef[..., :0])
+        effects = unit[0] if unit else None
         errors = FilteredNormal(torch.zeros_like(y), rho, within, error, "error", effects, likelihood.units, False)
         outcome = ErrorFiltered(likelihood.x @ coef[..., slopes, None], coef[..., spillovers], lag, errors)
         return pyro.sample("y", outcome, obs=y if observed else None)

@@ -128,14 +128,18 @@ class SpatialSystem:
         Its sites are ``coef``, in the order of ``coefficients``; ``error_cov``; ``unit_cov``; ``latent``, the censored
         cells; and the outcomes ``y``, of shape (rows, equations). With ``observed=False`` it simulates ``y``.
         """
-        system, prior, form, order = self._system, self._prior, self._structure.form, indices(self._order)
+        system = self._system
+        prior = self._prior
+        form = self._structure.form
+        order = indices(self._order)
         spillovers = indices(form.spillovers)
         coef = pyro.sample("coef", CoefficientPrior(prior.mean[order], prior.sd[order], spillovers, prior.region))
         error, *unit = (
             pyro.sample(name, InverseWishart(df, scale))
             for name, df, scale in zip(COVARIANCES, prior.df, prior.scale, strict=False)
         )
-        logdet, effects = self._problem(CPU).logdet, unit[0] if unit else None
+        logdet = self._problem(CPU).logdet
+        effects = unit[0] if unit else None
         base = FilteredNormal(
             form.linear(coef), coef[..., spillovers], error, logdet, "lag", effects, system.units, False
         )

@@ -36,7 +36,8 @@ def read_limits(censored: Mapping[str, Sequence[float | None]] | None, outcomes:
             or not all(v is None or isinstance(v, numbers.Real) for v in pair)
         ):
             raise OptionError(f"The limits of {name!r} must be (low, high), with None for no limit, not {pair!r}.")
-        low, high = (-np.inf if pair[0] is None else float(pair[0])), (np.inf if pair[1] is None else float(pair[1]))
+        low = -np.inf if pair[0] is None else float(pair[0])
+        high = np.inf if pair[1] is None else float(pair[1])
         if not low < high:
             raise OptionError(f"The lower limit of {name!r} must be below its upper limit, but they are {pair!r}.")
         limits[outcome] = (low, high)
@@ -54,7 +55,8 @@ def check_system(design: Design, limits: Limits) -> list[str]:
 
 
 def _check_outcome(design: Design, g: int, low: float, high: float) -> list[str]:
-    name, y = design.equations[g].outcome, host(design.equations[g].y)
+    name = design.equations[g].outcome
+    y = host(design.equations[g].y)
     beyond = (y < low) | (y > high)
     if beyond.any():
         raise DataError(

@@ -31,7 +31,8 @@ def system_results(
     notes: list[str],
 ) -> SystemResults:
     """The results of a run."""
-    raw, system = {name: host(value) for name, value in joined(run.kept).items()}, problem.system
+    raw = {name: host(value) for name, value in joined(run.kept).items()}
+    system = problem.system
     draws = {"coef": raw["coefficients"][..., order]}
     draws |= dict(zip(COVARIANCES, np.moveaxis(raw["covariances"], 2, 0), strict=False))
     draws |= {name: raw[key] for key, name in (("effects", "unit_effect"), ("latent", "latent")) if key in raw}
@@ -110,7 +111,8 @@ def _boundary_warning(problem: Problem, spillovers: np.ndarray, names: list[str]
     """Warn if the posterior leans on the edge of the prior's region, which then shapes the result."""
     if not names:
         return []
-    region, points = problem.prior.region, tensor(spillovers)
+    region = problem.prior.region
+    points = tensor(spillovers)
     size = region.size(points)
     if size.mean() + 2 * size.std() < 1:
         return []
@@ -138,7 +140,8 @@ def _loglik(problem: Problem, structure: Structure, draws: dict[str, np.ndarray]
     coef, error, *unit = (
         tensor(draws[name].mean((0, 1)), problem.device) for name in ("coef", *COVARIANCES) if name in draws
     )
-    form, effects = structure.form, unit[0] if unit else None
+    form = structure.form
+    effects = unit[0] if unit else None
     density = FilteredNormal(
         form.linear(coef), coef[list(form.spillovers)], error, problem.logdet, "lag", effects, problem.units
     )

@@ -26,7 +26,8 @@ class Checkpoint:
     """A file with a run, and all that must be the same for it to go on."""
 
     def __init__(self, path: str | Path, scheme: Scheme, settings: Settings, has_seed: bool) -> None:
-        self.path, self._due = Path(path).expanduser(), 0.0
+        self.path = Path(path).expanduser()
+        self._due = 0.0
         saved = storage.read(self.path, "checkpoint") if self.path.exists() else None
         self.settings = settings if has_seed or saved is None else replace(settings, seed=saved["identity"]["seed"])
         self.identity = asdict(self.settings) | _digests(scheme)
@@ -37,7 +38,8 @@ class Checkpoint:
                     f"The checkpoint {self.path.name} comes from a run with other {some(differing)}. "
                     "Repeat that run's model and settings, or name a new file."
                 )
-            self.run, device = saved["run"], scheme.problem.device
+            self.run = saved["run"]
+            device = scheme.problem.device
             saved["run"].tuning = {name: value.to(device) for name, value in saved["run"].tuning.items()}
             saved["run"].warm = [{name: value.to(device) for name, value in part.items()} for part in saved["run"].warm]
 
@@ -58,7 +60,8 @@ def _digests(scheme: Scheme) -> dict[str, str]:
         return hashlib.sha256(b"".join(repr(array.shape).encode() + array.tobytes() for array in arrays)).hexdigest()
 
     problem = scheme.problem
-    system, prior = problem.system, problem.prior
+    system = problem.system
+    prior = problem.prior
     matrices = [W.to_sparse() for W in system.spatial.matrices]
     return {
         "data": digest(system.y, system.x, system.low, system.high, [] if system.units is None else system.units.codes),

@@ -131,6 +131,7 @@ def tests_table(tests: dict[str, TestResult]) -> pd.DataFrame:
 def normal_table(estimates: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:
     """Estimates with their z statistics, p-values and intervals."""
     check_level(level)
-    z, margin = estimates / errors, stats.norm.ppf((1 + level) / 2) * errors
+    z = estimates / errors
+    margin = stats.norm.ppf((1 + level) / 2) * errors
     columns = {"estimate": estimates, "std_error": errors, "z": z, "pvalue": 2 * stats.norm.sf(z.abs())}
     return pd.DataFrame({**columns, "lower": estimates - margin, "upper": estimates + margin})

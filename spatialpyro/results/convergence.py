@@ -13,7 +13,8 @@ from scipy import stats
 from spatialpyro.errors import ConvergenceWarning, some, warn
 from spatialpyro.results.hypotheses import flat_names
 
-_RHAT, _ESS_PER_CHAIN = 1.01, 100
+_RHAT = 1.01
+_ESS_PER_CHAIN = 100
 
 
 @functools.cache
@@ -38,7 +39,8 @@ def convergence_table(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """Rank-normalised split R-hat, and bulk and tail ESS, for draws of shape (chains, draws, parameters)."""
     if draws.shape[1] < 8:
         return pd.DataFrame(index=index)
-    az, rows = arviz(), []
+    az = arviz()
+    rows = []
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # a parameter that never moved is reported by convergence_warnings
         for x in np.moveaxis(draws, -1, 0):
@@ -51,7 +53,9 @@ def convergence_table(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
 
 def geweke(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """Geweke's (1992) test that the first 20% and the last 50% of the draws have one mean, pooled over chains."""
-    az, count, z = arviz(), draws.shape[1], []
+    az = arviz()
+    count = draws.shape[1]
+    z = []
     with np.errstate(all="ignore"):
         for x in np.moveaxis(draws, -1, 0):
             parts = x[:, : count // 5], x[:, count // 2 :]

@@ -150,7 +150,8 @@ class HeterogeneousResults(Results):
 
     def _reduced_form(self) -> tuple[Tensor, Tensor]:
         """Each unit's (ψ, β), and (I − ΨW)⁻¹."""
-        values, weights = self._inside(self.params.to_numpy()[None])[0], self._data.weights
+        values = self._inside(self.params.to_numpy()[None])[0]
+        weights = self._data.weights
         return values, torch.linalg.inv(eye(len(weights), weights) - values[:, :1] * weights)
 
     def predict(self) -> pd.Series:
@@ -165,8 +166,13 @@ class HeterogeneousResults(Results):
         check_level(level)
         if not self._channels:
             raise UnavailableError("The model has no regressors, so it has no impacts.")
-        (values, inverse), weights, units = self._reduced_form(), self._data.weights, self.on_bound.index
-        reach, margin, averages, parts = inverse.sum(0), stats.norm.ppf((1 + level) / 2), {}, {}
+        (values, inverse) = self._reduced_form()
+        weights = self._data.weights
+        units = self.on_bound.index
+        reach = inverse.sum(0)
+        margin = stats.norm.ppf((1 + level) / 2)
+        averages = {}
+        parts = {}
         for regressor in dict.fromkeys(channel.regressor for channel in self._channels):
             routes = {}
             for channel in (channel for channel in self._channels if channel.regressor == regressor):
@@ -179,7 +185,8 @@ class HeterogeneousResults(Results):
             # dS = R (dΨ W S + Σ_m diag(dβ_m) W_m) with R = (I − ΨW)⁻¹, so ψ is one more route.
             routes[0] = weights @ effects
             sums = {"direct": effects.diagonal(), "received": effects.sum(1), "emitted": effects.sum(0)}
-            columns, mean_slopes = {}, {}
+            columns = {}
+            mean_slopes = {}
             for kind, value in sums.items():
                 jacobian = values.new_zeros((len(units), *values.shape))
                 for j, matrix in routes.items():
@@ -190,12 +197,11 @@ class HeterogeneousResults(Results):
                         else (inverse * matrix.sum(1) if kind == "received" else reach * matrix.T) - own
                     )
                 columns[kind] = host(value if kind == "direct" else value - sums["direct"])
-                columns[f"{kind}_se"], mean_slopes[kind] = (
-                    host(self._spread.of(jacobian, diagonal=True).sqrt()),
-                    jacobian.mean(0),
-                )
+                columns[f"{kind}_se"] = host(self._spread.of(jacobian, diagonal=True).sqrt())
+                mean_slopes[kind] = jacobian.mean(0)
             parts[regressor] = pd.DataFrame(columns, units)
-            direct, indirect = columns["direct"].mean(), columns["received"].mean()
+            direct = columns["direct"].mean()
+            indirect = columns["received"].mean()
             slopes = torch.stack(
                 [mean_slopes["direct"], mean_slopes["received"], mean_slopes["direct"] + mean_slopes["received"]]
             )

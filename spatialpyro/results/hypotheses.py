@@ -66,7 +66,8 @@ def restrictions(text: str | Sequence[str], index: pd.Index) -> tuple[np.ndarray
             return linear(node.operand) * (-1.0 if isinstance(node.op, ast.USub) else 1.0)
         if not isinstance(node, ast.BinOp):
             raise SyntaxError
-        left, right = linear(node.left) * 1.0, linear(node.right) * 1.0
+        left = linear(node.left) * 1.0
+        right = linear(node.right) * 1.0
         if isinstance(node.op, ast.Add | ast.Sub):
             return left + right if isinstance(node.op, ast.Add) else left - right
         if isinstance(node.op, ast.Mult) and not (left[:-1].any() and right[:-1].any()):

@@ -71,7 +71,10 @@ class Impacts(AverageImpacts):
         channels = structure.require().channels
         if not channels:
             raise UnavailableError("The model has no regressors, so it has no impacts.")
-        self._structure, self._uncertainty, self._per, self._level = structure, uncertainty, per, level
+        self._structure = structure
+        self._uncertainty = uncertainty
+        self._per = per
+        self._level = level
         shocks = list(dict.fromkeys(Shock(channel.equation, channel.lags) for channel in channels))
         self._effects = Effects(structure.form, shocks, uncertainty.points, censoring)
 
@@ -81,10 +84,8 @@ class Impacts(AverageImpacts):
         sizes = self._sizes()
         self._loadings = np.zeros((len(uncertainty.points), len(self._routes), len(shocks)))
         for channel in channels:
-            route, shock = (
-                self._routes.index((channel.equation, channel.regressor)),
-                Shock(channel.equation, channel.lags),
-            )
+            route = self._routes.index((channel.equation, channel.regressor))
+            shock = Shock(channel.equation, channel.lags)
             self._loadings[:, route, shocks.index(shock)] += (
                 uncertainty.points[:, channel.position] * sizes[channel.regressor]
             )
@@ -209,5 +210,6 @@ def labelled(labels: Sequence[tuple[object, ...]], names: Sequence[object]) -> p
 def _statistics(values: np.ndarray) -> np.ndarray:
     ordered = np.sort(values, axis=-1)
     place = np.linspace(0, values.shape[-1] - 1, 5)
-    below, above = ordered[..., np.floor(place).astype(int)], ordered[..., np.ceil(place).astype(int)]
+    below = ordered[..., np.floor(place).astype(int)]
+    above = ordered[..., np.ceil(place).astype(int)]
     return np.concatenate([below + (above - below) * (place % 1), values.mean(-1, keepdims=True)], -1)

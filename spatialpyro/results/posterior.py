@@ -107,7 +107,8 @@ class SystemResults(Results):
         return pd.concat([geweke(self._scalars(), self._convergence.index), self._convergence], axis=1)
 
     def _tables(self, level: float) -> dict[str, pd.DataFrame]:
-        draws, k = self._scalars(), len(self.params)
+        draws = self._scalars()
+        k = len(self.params)
         table = self._describe(draws.reshape(-1, draws.shape[-1]), self._convergence.index, level)
         table = pd.concat([table, self._convergence], axis=1)
         if draws.shape[1] >= _GEWEKE_DRAWS:
@@ -122,7 +123,8 @@ class SystemResults(Results):
         """The draws for ArviZ: ``coef``, ``error_cov``, ``unit_cov``, what else was kept, and acceptance rates."""
         import xarray
 
-        outcomes, observations = list(self._structure.outcomes), np.array(flat_names(self._structure.index))
+        outcomes = list(self._structure.outcomes)
+        observations = np.array(flat_names(self._structure.index))
         chains, draws = self._draws["coef"].shape[:2]
         square = {"equation": outcomes, "equation_2": outcomes}
         axes: dict[str, dict[str, Any]] = {"coef": {"coefficient": flat_names(self.params.index)}}
@@ -184,13 +186,15 @@ class SystemResults(Results):
     @property
     def resids(self) -> pd.DataFrame:
         """L y* − Xβ at the posterior means of the coefficients and of y*. They include the unit effects."""
-        form, mean = self._structure.form, tensor(self.params.to_numpy())
+        form = self._structure.form
+        mean = tensor(self.params.to_numpy())
         filtered = form.spatial.apply(mean[list(form.spillovers)], tensor(self._observed.latent_mean))
         return self._frame(host(filtered - form.linear(mean)))
 
     def _censoring(self, scale: Scale, draws: int | None) -> Censoring | None:
         check_choice("scale", scale, ("latent", "observed"))
-        low, high = self._observed.low, self._observed.high
+        low = self._observed.low
+        high = self._observed.high
         if scale == "latent" or not np.isfinite([low, high]).any():
             return None
         return Censoring(low, high, np.sum([self._flat(name, draws) for name in COVARIANCES if name in self._draws], 0))
@@ -212,7 +216,9 @@ class SystemResults(Results):
 
     def predict(self, scale: Scale = "observed", draws: int = 200) -> pd.DataFrame:
         """The posterior mean of each outcome's expectation from the reduced form, given the regressors alone."""
-        form, points, censoring = self._structure.form, self._flat("coef", draws), self._censoring(scale, draws)
+        form = self._structure.form
+        points = self._flat("coef", draws)
+        censoring = self._censoring(scale, draws)
         if censoring is None:
             return self._frame(host(sum(form.solve(tensor(point)) for point in points)) / len(points))  # type: ignore[arg-type]
         effects = Effects(form, [], points, censoring)
@@ -223,7 +229,9 @@ class SystemResults(Results):
         import xarray
 
         check_choice("scale", scale, ("latent", "observed"))
-        observed, seed, replicas = self._observed, resolve_seed(seed), []
+        observed = self._observed
+        seed = resolve_seed(seed)
+        replicas = []
         roots = {name: np.linalg.cholesky(self._flat(name, draws)) for name in COVARIANCES if name in self._draws}
         for s, point in enumerate(self._flat("coef", draws)):
             rng = generator(seed, s)

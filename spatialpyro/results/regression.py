@@ -79,7 +79,8 @@ class RegressionResults(Results):
 
     def lr_test(self, restricted: RegressionResults) -> TestResult:
         """The likelihood-ratio test of a ``restricted`` fit, whose terms are among this one's, on the same data."""
-        gain, df = 2 * (self.loglik - restricted.loglik), self._free_parameters - restricted._free_parameters
+        gain = 2 * (self.loglik - restricted.loglik)
+        df = self._free_parameters - restricted._free_parameters
         if not np.array_equal(self._y, restricted._y) or (self._fixed_effects is None) != (
             restricted._fixed_effects is None
         ):
@@ -135,15 +136,18 @@ class RegressionResults(Results):
         return Impacts(structure, delta, "unit", level)
 
     def _shock_structure(self) -> Structure:
-        own, k = self._structure.require(), len(self.params)
+        own = self._structure.require()
+        k = len(self.params)
         if self._fit.get("error_is_inadmissible"):
             raise UnavailableError("The spatial error is not admissible, so a shock has no finite effect.")
-        rhos, both = range(k - len(self._errors), k), bool(self._errors and own.form.spillovers)
+        rhos = range(k - len(self._errors), k)
+        both = bool(self._errors and own.form.spillovers)
         # The error is an equation of its own, which enters the outcome's with a coefficient of one, at position k.
         links = [*own.form.spatial.links, *(Link(int(both), int(both), operator) for operator in self._errors)]
         spillovers = (*own.form.spillovers, *rhos, *[k] * both)
         form = ReducedForm(Filter(links + [Link(0, 1)] * both, self.nobs, 1 + both), spillovers, own.form.x, ())
-        outcomes, shock = (*own.outcomes, *["error"] * both), Channel("shock", k, int(both), (), None)
+        outcomes = (*own.outcomes, *["error"] * both)
+        shock = Channel("shock", k, int(both), (), None)
         return Structure(form, outcomes, own.index, (shock,))
 
     def _shock_system(self) -> ShockSystem:
@@ -157,11 +161,14 @@ class RegressionResults(Results):
         It is split into the units' ``own`` effect, ``local`` spillovers through the terms' spatial lags, and ``global``
         ones through the error (Baltagi, Egger and Kesina 2014, section 4.4).
         """
-        structure, k = self._structure.require(), len(self.params)
+        structure = self._structure.require()
+        k = len(self.params)
         if structure.form.spillovers or self._fit["error_is_inadmissible"]:
             raise UnavailableError("This split needs an admissible error and no lag of the outcome. Use impacts().")
-        regressors, ones = [channel.regressor for channel in structure.channels], tensor(np.ones((self.nobs, 1)))
-        names, loadings = [term if term in regressors else term_name(term) for term in terms], np.zeros((2, k))
+        regressors = [channel.regressor for channel in structure.channels]
+        ones = tensor(np.ones((self.nobs, 1)))
+        names = [term if term in regressors else term_name(term) for term in terms]
+        loadings = np.zeros((2, k))
         if unknown := [name for name in names if name not in regressors]:
             raise OptionError(f"{unknown[0]!r} is no regressor of the model. {suggestion(unknown[0], regressors)}")
         for channel in (channel for channel in structure.channels if channel.regressor in names):
@@ -182,7 +189,8 @@ class RegressionResults(Results):
 
     def elasticities(self, inputs: Sequence[str], level: float = 0.95) -> pd.DataFrame:
         """The derivatives of a ``spp.translog(inputs)`` at the inputs' means, and their sum, the returns to scale."""
-        x, names = self._exogenous(), [term_name(name) for name in inputs]
+        x = self._exogenous()
+        names = [term_name(name) for name in inputs]
         rows = pd.DataFrame(0.0, names, self.params.index)
         for name in names:
             if name not in x:
@@ -204,14 +212,16 @@ class RegressionResults(Results):
         if self._structure.form.spillovers or self._fixed_effects is not None or self._structure.obstacle:
             raise UnavailableError("The decomposition is for models without fixed effects or a lag of the outcome.")
         x = self._exogenous()
-        parts, seen = {}, set[str]()
+        parts = {}
+        seen = set[str]()
         for block, terms in blocks.items():
             names = set[str]()
             for term in map(term_name, [terms] if isinstance(terms, str) else terms):
                 found = {name for name in x if name == term or name.startswith(f"{term}[")}
                 if not found or found & seen:
                     raise OptionError(f"{term!r} is no term, or is in two blocks. {suggestion(term, x.columns)}")
-                names, seen = names | found, seen | found
+                names = names | found
+                seen = seen | found
             parts[block] = x[sorted(names)] @ self.params[sorted(names)]
         if rest := [name for name in x if name not in seen and name != "Intercept"]:
             parts["other_terms"] = x[rest] @ self.params[rest]

@@ -154,7 +154,8 @@ def write(path: str | Path, kind: str, value: Any) -> None:
     """Write a temporary file and move it into place, so that the path never holds half a file."""
     import h5netcdf
 
-    target, encode = Path(path).expanduser(), _Encoder()
+    target = Path(path).expanduser()
+    encode = _Encoder()
     manifest = json.dumps({"root": encode(value), "objects": encode.objects}).encode()
     if not target.parent.is_dir() or target.is_dir():
         raise StorageError(f"Cannot write {str(target)!r}. Name a file in a folder that exists.")
@@ -183,7 +184,8 @@ def read(path: str | Path, kind: str) -> Any:
         raise StorageError(f"There is no file {str(source)!r}. Check the path.")
     try:
         with h5netcdf.File(source, "r") as file:
-            version, found = file.attrs.get("spatialpyro_format"), file.attrs.get("spatialpyro_kind")
+            version = file.attrs.get("spatialpyro_format")
+            found = file.attrs.get("spatialpyro_kind")
             if version is not None and version > FORMAT:
                 raise StorageError(
                     f"{source.name} has format {version}, from spatialpyro "

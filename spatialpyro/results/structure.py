@@ -52,7 +52,11 @@ def link_operator(design: Design, column: Column) -> Operator | None:
 
 def structure_of(design: Design, equations: Sequence[Equation]) -> Structure:
     """The structure for parameters that run through the equations' columns in order."""
-    links, spillovers, slopes, channels, obstacle = [], [], [], [], None
+    links = []
+    spillovers = []
+    slopes = []
+    channels = []
+    obstacle = None
     regressors: dict[str, torch.Tensor] = {}
     columns = [
         (g, column, equation.x[:, j])

@@ -24,9 +24,11 @@ def hausman_taylor(
         {'correlated': ['xc', 'zc']}
     """
     check_count("periods", periods)
-    rng, weights = generator(resolve_seed(seed)), ring(units, k=5)
+    rng = generator(resolve_seed(seed))
+    weights = ring(units, k=5)
     first, second, third = rng.uniform(-2, 2, (3, units))
-    effect, innovations = rng.standard_normal(units), rng.uniform(-2, 2, (periods, 3, units))
+    effect = rng.standard_normal(units)
+    innovations = rng.uniform(-2, 2, (periods, 3, units))
     drift = np.stack([first, second, effect])
     x = [innovations[0] / np.sqrt(1 - 0.7**2) + drift / (1 - 0.7)]
     for innovation in innovations[1:]:

@@ -42,7 +42,8 @@ class Experiment:
 
     def replicate(self, periods: int, errors: str, rngs: list[np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
         """y and x, of shape (replications, N, T)."""
-        identity, shape = np.eye(len(self.psi)), (len(self.psi), periods)
+        identity = np.eye(len(self.psi))
+        shape = (len(self.psi), periods)
         smoother = np.linalg.inv(identity - 0.5 * self.weights)
         smoother *= np.sqrt(len(smoother) / np.square(smoother).sum())
         x = host(tensor(smoother) @ tensor(np.stack([rng.standard_normal(shape) for rng in rngs])))
@@ -83,5 +84,6 @@ def heterogeneous(
     terms = {"Intercept": fixed.intercepts, "W(y)": fixed.psi} | ({"x": fixed.slopes} if experiment == "B" else {})
     labels = labelled([(unit, term) for unit in range(units) for term in terms], ["unit", "term"])
     truth = pd.Series(np.stack(list(terms.values()), 1).ravel(), labels)
-    weights, formula = from_matrix(fixed.weights > 0, range(units)), "y ~ " + " + ".join(list(terms)[1:])
+    weights = from_matrix(fixed.weights > 0, range(units))
+    formula = "y ~ " + " + ".join(list(terms)[1:])
     return Simulated(grid_panel(units, periods, {"y": y, "x": x}), weights, formula, {}, truth)

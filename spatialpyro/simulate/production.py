@@ -22,12 +22,14 @@ def production(firms: int = 500, periods: int = 6, *, seed: int | None = None) -
     """
     check_count("firms", firms)
     check_count("periods", periods, least=2)
-    rng, burn = generator(resolve_seed(seed)), 20
+    rng = generator(resolve_seed(seed))
+    burn = 20
     omega, capital = np.zeros((2, burn + periods, firms))
     for t in range(1, burn + periods):
         omega[t] = 0.7 * omega[t - 1] + 0.3 * rng.standard_normal(firms)
         capital[t] = 0.7 * capital[t - 1] + 0.4 * omega[t - 1] + 0.5 * rng.standard_normal(firms)
-    omega, capital = omega[burn:].ravel(), capital[burn:].ravel()
+    omega = omega[burn:].ravel()
+    capital = capital[burn:].ravel()
     labour = omega + 0.3 * capital + 0.5 * rng.standard_normal(len(omega))
     output = 1 + 0.6 * labour + 0.4 * capital + omega + 0.2 * rng.standard_normal(len(omega))
     columns = {

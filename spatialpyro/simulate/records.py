@@ -36,24 +36,31 @@ def census(firms: int = 1500, areas: int = 100, years: int = 6, *, seed: int | N
         1500
     """
     seed = resolve_seed(seed)
-    true, rng = firm_panel(firms, areas, years, seed=seed).panel.frame, generator(seed, 1)
-    firm, year, n = true["firm"].to_numpy(), 2001 + true["year"].to_numpy(), len(true)
+    true = firm_panel(firms, areas, years, seed=seed).panel.frame
+    rng = generator(seed, 1)
+    firm = true["firm"].to_numpy()
+    year = 2001 + true["year"].to_numpy()
+    n = len(true)
     start, stay = (true.groupby("firm")["year"].transform(how).to_numpy() for how in ("min", "size"))
-    fate, late = rng.random(firms)[firm], year - 2001 > start
+    fate = rng.random(firms)[firm]
+    late = year - 2001 > start
     codes, names = (
         pd.Series(firm + firms * (late & (low <= fate) & (fate < low + 0.05))).astype(str) for low in (0.0, 0.05)
     )
-    names, luck = "Works " + names + " Ltd", rng.random(n)
+    names = "Works " + names + " Ltd"
+    luck = rng.random(n)
     wide = {point: point + 0xFEE0 for point in range(0x21, 0x7F)}
     names = names.mask(luck < 0.05, names[luck < 0.05].str.upper().str.replace(" ", "  "))
     names = names.mask(luck > 0.97, names[luck > 0.97].str.translate(wide))
     luck = np.where(fate < 0.1, 1.0, rng.random(n))  # a record that lost both keys could not be linked
     codes = codes.str.zfill(9).mask(luck < 0.01, "").mask(luck < 0.005, "000000000X")
 
-    omega, capital = 0.2 * true["y"], 6 + rng.standard_normal(firms)[firm] + 0.2 * rng.standard_normal(n)
+    omega = 0.2 * true["y"]
+    capital = 6 + rng.standard_normal(firms)[firm] + 0.2 * rng.standard_normal(n)
     labour = np.log(true["workers"]) + 0.3 * omega
     added = np.exp(0.6 * labour + 0.4 * capital + omega + 0.05 * rng.standard_normal(n))
-    materials, district = np.exp(2 + 0.5 * capital + omega), true["district"].astype(str)
+    materials = np.exp(2 + 0.5 * capital + omega)
+    district = true["district"].astype(str)
     records = pd.DataFrame({"code": codes, "name": names, "year": year, "postcode": "P" + district})
     records["area"] = (("old " + district).where(year < 2003, "A" + district)).mask(rng.random(n) < 0.02)
     accounts = {
@@ -97,9 +104,11 @@ def input_output(countries: int = 13, industries: int = 15, *, seed: int | None 
     """
     check_count("countries", countries, least=2)
     check_count("industries", industries, least=2)
-    rng, n = generator(resolve_seed(seed)), countries * industries
+    rng = generator(resolve_seed(seed))
+    n = countries * industries
     country, industry = np.divmod(np.arange(n), industries)
-    places, labels = rng.random((countries, 2)), [f"C{c:02}" for c in range(countries)]
+    places = rng.random((countries, 2))
+    labels = [f"C{c:02}" for c in range(countries)]
     apart = np.linalg.norm(places[:, None] - places, axis=-1) + 0.2 - 0.19 * np.eye(countries)
     frame = pd.DataFrame({"country": np.array(labels)[country], "industry": [f"I{k:02}" for k in industry]})
     frame = frame.assign(unit=frame["country"] + frame["industry"], output=np.exp(8 + 0.5 * rng.standard_normal(n)))
@@ -112,10 +121,12 @@ def input_output(countries: int = 13, industries: int = 15, *, seed: int | None 
         for end, rows in (("from", seller), ("to", buyer))
         for name in ("country", "industry")
     }
-    flows, panel = pd.DataFrame({**ends, "value": use.ravel()}), Panel(frame, "unit")
+    flows = pd.DataFrame({**ends, "value": use.ravel()})
+    panel = Panel(frame, "unit")
 
     capital, research = rng.standard_normal((2, n))
-    intensity, same = use / frame["output"].to_numpy()[:, None], industry[:, None] == industry
+    intensity = use / frame["output"].to_numpy()[:, None]
+    same = industry[:, None] == industry
     errors = spread(panel, [flow_weights(flows, panel, kind="both", part="intra")], [0.5], 0.1 * rng.standard_normal(n))
     productivity = 0.3 * capital + 0.05 * research + (intensity * np.where(same, 0.5, 0.2)) @ research + errors
     frame = frame.assign(capital=capital, research=research, productivity=productivity)

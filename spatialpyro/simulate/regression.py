@@ -27,7 +27,8 @@ def two_errors(
         >>> spp.simulate.two_errors(seed=0).options
         {'error': ['W1', 'W2']}
     """
-    rng, links = generator(resolve_seed(seed)), ring(units, 5, normalize=None).to_sparse()
+    rng = generator(resolve_seed(seed))
+    links = ring(units, 5, normalize=None).to_sparse()
     middle = (np.arange(units) >= units // 3) & (np.arange(units) < units - units // 3)
     links = (
         sp.diags_array(1.0 * ~middle) @ links + sp.diags_array(1.0 * middle) @ ring(units, normalize=None).to_sparse()
@@ -75,7 +76,8 @@ def firm_panel(
         raise OptionError("Every district needs two firms. Raise firms, or lower districts.")
     rng = generator(resolve_seed(seed))
     places = pd.DataFrame({"district": range(districts), "east": rng.random(districts), "north": rng.random(districts)})
-    district, effect = np.arange(firms) % districts, rng.standard_normal(firms)
+    district = np.arange(firms) % districts
+    effect = rng.standard_normal(firms)
 
     def persistent(count: int) -> np.ndarray:
         series = rng.standard_normal((periods, count))
@@ -87,7 +89,8 @@ def firm_panel(
     x2 = persistent(firms) + persistent(districts)[:, district]
     noise = persistent(firms) if errors == "serial" else rng.standard_normal((periods, firms))
     noise = noise * np.sqrt(0.2 + 0.6 * x1**2) if errors == "heteroskedastic" else noise
-    stay, time = rng.binomial(periods - 1, 0.55, firms) + 1, np.arange(periods)[:, None]
+    stay = rng.binomial(periods - 1, 0.55, firms) + 1
+    time = np.arange(periods)[:, None]
     stay[: 2 * districts] = periods  # so that no firm is ever alone
     entry = rng.integers(periods - stay + 1)
     year, firm = np.nonzero((time >= entry) & (time < entry + stay))
@@ -102,7 +105,8 @@ def firm_panel(
         "W2": between_groups(panel, "district", nearest, "workers"),
     }
 
-    inside, rho = effect[firm] * (effects == "random"), 0.4 * (errors == "spatial")
+    inside = effect[firm] * (effects == "random")
+    rho = 0.4 * (errors == "spatial")
     u = spread(panel, [weights["W1"]], [rho], inside + noise[year, firm]) + effect[firm] - inside
     y = spread(panel, list(weights.values()), [0.3, 0.2], 1 + x1[year, firm] + 0.5 * x2[year, firm] + u)
     truth = {"W1(y)": 0.3, "W2(y)": 0.2, "x1": 1.0, "x2": 0.5}

@@ -51,7 +51,9 @@ def censored_system(
     if design not in _DESIGNS:
         raise OptionError(f"design must be 1 to 5, not {design!r}.")
     check_count("periods", periods)
-    rng, weights, rows = generator(resolve_seed(seed)), ring(units, k=10), units * periods
+    rng = generator(resolve_seed(seed))
+    weights = ring(units, k=10)
+    rows = units * periods
     x = 2 * rng.standard_normal((rows, 2, 3))
     effects = [1.5, mean] + rng.standard_normal((units, 2)) @ np.linalg.cholesky([[2, 0.8], [0.8, 2]]).T
     errors = rng.standard_normal((rows, 2)) @ np.linalg.cholesky([[2, 1], [1, 2]]).T
@@ -61,7 +63,8 @@ def censored_system(
     y = host(spatial.solve(tensor(spillovers), tensor(x.sum(-1) + np.tile(effects, (periods, 1)) + errors)))
 
     columns = {"y1": y[:, 0], "y2": y[:, 1].clip(limit), "y2_latent": y[:, 1]}
-    formulas, truth = [], dict[tuple[str, str], float]()
+    formulas = []
+    truth = dict[tuple[str, str], float]()
     for g, (own, other) in enumerate((("y1", "y2"), ("y2", "y1"))):
         regressors = {f"x{g + 1}{k + 1}": x[:, g, k] for k in range(3)}
         terms = {f"W({own})": spillovers[g], **({other: spillovers[2 + g]} if design > 2 else {})}

@@ -116,7 +116,8 @@ def matrix_layer(matrix: Any, ids: Any) -> Layer:
     if isinstance(matrix, pd.DataFrame):
         if ids is not None:
             raise WeightsError("A DataFrame carries its own ids. Leave out ids=, or pass matrix.to_numpy().")
-        ids, columns = id_index(matrix.index), id_index(matrix.columns)
+        ids = id_index(matrix.index)
+        columns = id_index(matrix.columns)
         positions = columns.get_indexer(ids)
         if len(columns) != len(ids) or (positions < 0).any():
             cause = mismatch_cause(ids[positions < 0], columns) if (positions < 0).any() else "Make it square."

@@ -71,7 +71,8 @@ class Weights:
     ) -> None:
         check_choice("normalize", normalize, ("row", "max", "spectral", None))
         check_choice("islands", islands, ("keep", "drop", "raise"))
-        self.normalize, self.islands = normalize, islands
+        self.normalize = normalize
+        self.islands = islands
         self._layers: dict[Hashable, Layer] = {None: layers} if isinstance(layers, Layer) else dict(layers)
         first, *others = (layer.ids for layer in self._layers.values())
         self.ids: pd.Index = ids if ids is not None else first.append(others).unique().sort_values()
@@ -162,7 +163,8 @@ class Weights:
             0.5
         """
         codes, labels = group_codes(groups, self.ids)
-        layers, same = list(self._layers.values()), np.eye(len(labels), dtype=bool)
+        layers = list(self._layers.values())
+        same = np.eye(len(labels), dtype=bool)
         whole = self._normalized([layer.matrix for layer in layers])
         inside = (
             block.between(codes[self.ids.get_indexer(layer.ids)], same)
@@ -198,7 +200,8 @@ class Weights:
         made: dict[tuple[int, bytes], Block] = {}
         blocks = []
         for period, members in panel._by_period(rows):
-            layer, units = self._layer(period), panel._unit_codes[members]
+            layer = self._layer(period)
+            units = panel._unit_codes[members]
             key = (id(layer), units.tobytes())
             if key not in made:
                 made[key] = layer.restricted(panel.units[units])

@@ -45,13 +45,15 @@ class Locations:
         if lat is None or lon is None or x is not None or y is not None:
             raise OptionError("Name the coordinates: x= and y= on a plane, or lat= and lon= in degrees.")
         check_choice("units", units, ("km", "miles", None))
-        latitude, longitude = numeric_column(frame, lat), numeric_column(frame, lon)
+        latitude = numeric_column(frame, lat)
+        longitude = numeric_column(frame, lon)
         if np.abs(latitude).max() > 90 or np.abs(longitude).max() > 360:
             raise WeightsError(
                 f"{lat!r} must lie within ±90 degrees and {lon!r} within ±360. "
                 "Check that they are not swapped; for projected coordinates use x= and y=."
             )
-        north, east = np.radians(latitude), np.radians(longitude % 360)
+        north = np.radians(latitude)
+        east = np.radians(longitude % 360)
         radius = _EARTH_RADIUS[units or "km"]
         points = radius * np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
         return cls(points, radius)
@@ -69,7 +71,8 @@ class Locations:
 
     def links(self, decay: Callable[[np.ndarray], np.ndarray], cutoff: float | None) -> Block:
         """decay(distance) between different points within the cutoff. Above 1 in 16 pairs, dense is leaner."""
-        n, tree = len(self.points), KDTree(self.points)
+        n = len(self.points)
+        tree = KDTree(self.points)
         if cutoff is not None and tree.count_neighbors(tree, self._reach(cutoff)) <= max(n**2 / 16, 1e6):
             first, second, distance = self.pairs(cutoff)
             upper = sp.csr_array((decay(distance), (first, second)), shape=(n, n))
@@ -86,7 +89,8 @@ class Locations:
 
     def pairs(self, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """All i < j at most ``cutoff`` apart, and their distances."""
-        tree, reach = KDTree(self.points), self._reach(cutoff)
+        tree = KDTree(self.points)
+        reach = self._reach(cutoff)
         require_memory(60 * tree.count_neighbors(tree, reach), "The links within this cutoff", "Lower it, or use knn.")
         first, second = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
         squared = sum((axis[first] - axis[second]) ** 2 for axis in self.points.T)
@@ -123,7 +127,8 @@ def knn(
         tree = KDTree(places.points)
         last = tree.query(places.points, [k + 1])[0][:, 0]
         found = tree.query_ball_point(places.points, last * (1 + _TIE))
-        rows, columns = np.repeat(np.arange(n), [len(row) for row in found]), np.concatenate(found)
+        rows = np.repeat(np.arange(n), [len(row) for row in found])
+        columns = np.concatenate(found)
         rows, columns = rows[rows != columns], columns[rows != columns]
         tied = np.linalg.norm(places.points[rows] - places.points[columns], axis=1) >= last[rows] * (1 - _TIE)
         share = (k - np.bincount(rows, ~tied, n)) / np.bincount(rows, tied, n)

@@ -48,7 +48,8 @@ def read(
         ...     list(spp.weights.read(path).ids)
         ['01', '02']
     """
-    name, kind = Path(path).name, Path(path).suffix.lower()
+    name = Path(path).name
+    kind = Path(path).suffix.lower()
     if kind not in (".gal", ".gwt"):
         raise WeightsError(f"{name} is neither .gal nor .gwt. For a table of links use from_edges(read_table(path)).")
     text = read_text(path, encoding)[0]
@@ -72,7 +73,9 @@ def read(
 
 
 def _gal(lines: Lines, name: str) -> tuple[list[str], Links]:
-    units, links, remaining = [], [], iter(lines)
+    units = []
+    links = []
+    remaining = iter(lines)
     for number, fields in remaining:
         if len(fields) != 2 or not fields[1].isdecimal():
             raise WeightsError(

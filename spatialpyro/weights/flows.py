@@ -132,9 +132,11 @@ def _weights(
     check_choice("kind", kind, ("use", "delivery", "both"))
     check_choice("part", part, ("intra", "inter", None))
     require_memory(40 * len(panel.units) ** 2, f"Flows among {len(panel.units):,} units", "Use from_edges.")
-    (country, industry, output), frame = columns, panel.frame.set_axis(panel.index)
+    (country, industry, output) = columns
+    frame = panel.frame.set_axis(panel.index)
     dated = [] if panel.time is None or panel.time not in flows.columns else [panel.time]
-    values, outputs = _amounts(flows, _ENDS + dated, "flows"), numeric_column(frame, output)
+    values = _amounts(flows, _ENDS + dated, "flows")
+    outputs = numeric_column(frame, output)
     if (outputs <= 0).any():
         raise WeightsError(f"Output is zero or negative for {some(frame.index[outputs <= 0])}. Leave those units out.")
     for column in (country, industry):
@@ -155,7 +157,8 @@ def _weights(
                 f"No flow joins two units{f' in {period}' * bool(dated)}. The "
                 f"panel has {some(pairs, 2)}; spell both alike."
             )
-        use, used = np.zeros((len(rows),) * 2), used | inside
+        use = np.zeros((len(rows),) * 2)
+        used = used | inside
         use[buyer[inside], seller[inside]] = values[inside]
         exchanged = {"use": use, "delivery": use.T, "both": use + use.T}[kind]
         matrix = transform(exchanged / outputs[rows, None], units[country], units[industry])

@@ -42,7 +42,8 @@ def contiguity(
         raise WeightsError(f"contiguity takes a GeoDataFrame, not a {type(polygons).__name__}.")
     if unit is not None:
         require_complete(polygons, unit)
-    ids, shapes = np.asarray(polygons.index if unit is None else polygons[unit]), np.asarray(polygons.geometry)
+    ids = np.asarray(polygons.index if unit is None else polygons[unit])
+    shapes = np.asarray(polygons.geometry)
     unusable = (shapely.get_dimensions(shapes) != 2) | shapely.is_empty(shapes)
     if unusable.any():
         raise WeightsError(f"Units {some(ids[unusable])} have no polygon. For points use knn or band.")

@@ -30,7 +30,10 @@ def predicted(
     kept = (
         (np.bincount(place, actual)[place] > 0) & (np.bincount(sector, actual)[sector] > 0) if poisson else actual > 0
     )
-    place, sector, y, rows = place[kept], sector[kept], actual[kept], np.arange(kept.sum())
+    place = place[kept]
+    sector = sector[kept]
+    y = actual[kept]
+    rows = np.arange(kept.sum())
     distance = log_distance.ravel()[place]
     parts = ((np.ones(len(y)), place), (np.ones(len(y)), sector), (distance - distance.mean(), sector))
     design = sp.hstack([sp.csr_array((values, (rows, columns))) for values, columns in parts], format="csr")

@@ -41,7 +41,8 @@ def _inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
         return matrices.reciprocal(), matrices[..., 0, 0].log()
     if matrices.shape[-1] == 2:
         a, b, _, d = matrices.flatten(-2).unbind(-1)
-        determinant, minus_b = a * d - b * b, -b
+        determinant = a * d - b * b
+        minus_b = -b
         adjugate = torch.stack([d, minus_b, minus_b, a], -1)
         return (adjugate / determinant[..., None]).view(matrices.shape), a.log() + (determinant / a).log()
     root, failed = torch.linalg.cholesky_ex(matrices)
@@ -61,7 +62,9 @@ class CollapsedScheme:
         self.gammas = indices(problem.gammas, problem.device)
         if problem.units is not None:
             # The proposal for V treats every unit as if it had the typical number of periods T: see _covariances.
-            typical, (error_df, unit_df), count = problem.typical_periods, problem.prior.df, problem.units.count
+            typical = problem.typical_periods
+            (error_df, unit_df) = problem.prior.df
+            count = problem.units.count
             self.degrees = problem.degrees(problem.rows - count + error_df, count + unit_df)
             self.pooling = torch.block_diag(eye(1, problem.periods), typical / problem.periods[None, 1:])
             self.proposal_prior = problem.prior.scale * tensor([1, typical], problem.device)[:, None, None]
@@ -72,8 +75,12 @@ class CollapsedScheme:
 
     def step(self, state: State, tuning: Tuning, noise: Streams, sweep: int) -> tuple[State, Accepted]:
         """One sweep. The backups run if ``sweep`` is zero."""
-        problem, k, accepted = self.problem, self.problem.slopes, {}
-        moments, spillovers, covariances = problem.moments(state.moving), state.coefficients[:, k:], state.covariances
+        problem = self.problem
+        k = self.problem.slopes
+        accepted = {}
+        moments = problem.moments(state.moving)
+        spillovers = state.coefficients[:, k:]
+        covariances = state.covariances
         if problem.gammas:
             spillovers, covariances, root, accepted["joint"] = self._ridge(
                 moments, spillovers, covariances, tuning, noise
@@ -147,7 +154,8 @@ class CollapsedScheme:
 
         Half the time they follow the Gaussian part at a random scale, and otherwise the shape seen in the warm-up.
         """
-        standard, choice = noise.normal(_CANDIDATES + 1, current.shape[1]), noise.uniform(1, 1)
+        standard = noise.normal(_CANDIDATES + 1, current.shape[1])
+        choice = noise.uniform(1, 1)
         local = torch.linalg.solve_triangular(root[:, :-1, :-1], standard, upper=False, left=False)
         steps = torch.where(choice < 0.5, local * (10 * choice - 3.9).exp(), standard @ tuning["walk"] * choice)
         candidates = current[:, None] + (steps - steps[:, :1])
@@ -160,7 +168,8 @@ class CollapsedScheme:
 
         In those coordinates the density gains the Jacobian |I − Γ|^(G+1) for each covariance matrix.
         """
-        problem, k = self.problem, self.problem.slopes
+        problem = self.problem
+        k = self.problem.slopes
         steps = noise.student(_TAILS, _RIDGE_CANDIDATES + 1, len(problem.gammas)) @ tuning["ridge"]
         candidates = current[:, None] + (steps - steps[:, :1])
         structure = problem.identity - (candidates @ problem.cross.flatten(1)).unflatten(-1, problem.identity.shape)
@@ -185,7 +194,8 @@ class CollapsedScheme:
         """
         shape = current.shape[-2:]
         scales = (self.pooling @ scatter.flatten(-2)).unflatten(-1, shape) + self.proposal_prior
-        chi_squared, normal = noise.chi_squared(self.degrees, _CANDIDATES), noise.normal(_CANDIDATES, 2, *shape)
+        chi_squared = noise.chi_squared(self.degrees, _CANDIDATES)
+        normal = noise.normal(_CANDIDATES, 2, *shape)
         proposed = inverse_wishart(cholesky(scales)[:, None], chi_squared, normal)
         candidates = torch.cat([current.flatten(-2)[:, None], self.unmixing @ proposed.flatten(-2)], 1)
         precisions, logdets = _inverse_and_logdet((self.weighed @ candidates).unflatten(-1, shape))
@@ -207,7 +217,8 @@ class CollapsedScheme:
 
     def tune(self, state: State, tuning: Tuning | None, history: Tensor, rates: Accepted, length: int) -> Tuning:
         """Fit log|L| and the walks to each chain's recent spillovers. ``history`` is (chains, sweeps, J)."""
-        problem, k = self.problem, self.problem.slopes
+        problem = self.problem
+        k = self.problem.slopes
         if not problem.spillovers:
             return {}
         precisions = inverse(strata_covariances(problem, state.covariances))[:, None]
@@ -230,8 +241,11 @@ class CollapsedScheme:
 
     def _quadratic(self, centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient (chains, d, 1) and Hessian of log|L| by central differences."""
-        shifts, surrogate = torch.diag_embed(step), self.problem.logdet.surrogate
-        first, second, point = shifts[:, :, None], shifts[:, None], centre[:, None, None]
+        shifts = torch.diag_embed(step)
+        surrogate = self.problem.logdet.surrogate
+        first = shifts[:, :, None]
+        second = shifts[:, None]
+        point = centre[:, None, None]
         corners = [surrogate(point + a * first + b * second) for a in (1, -1) for b in (1, -1)]
         hessian = (corners[0] - corners[1] - corners[2] + corners[3]) / (4 * step[:, :, None] * step[:, None])
         gradient = (corners[0] - corners[3]).diagonal(dim1=1, dim2=2) / (4 * step)

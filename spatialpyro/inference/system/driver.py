@@ -103,9 +103,11 @@ def as_point(problem: Problem, state: State) -> Tensors:
 @torch.inference_mode()
 def advance(scheme: Scheme, segment: Segment) -> tuple[Tensors, Tensors]:
     """Run one segment. Returns its last point, and its draws with shape (chains, draws, ...)."""
-    problem, settings = scheme.problem, segment.settings
+    problem = scheme.problem
+    settings = segment.settings
     noise, aside = (Streams(settings.seed, segment.chains, (segment.number, k), problem.device) for k in (1, 2))
-    state, tuning = as_state(problem, segment.point), segment.tuning
+    state = as_state(problem, segment.point)
+    tuning = segment.tuning
     draws: dict[str, list[Tensor]] = {"coefficients": [], "covariances": []}
     accepted: dict[str, list[Tensor]] = {}
     total = torch.zeros_like(state.moving)
@@ -144,12 +146,14 @@ def start(scheme: Scheme, settings: Settings, point: Tensors | None = None) -> R
 
 def next_segment(run: Run, settings: Settings) -> Segment | None:
     """The run's next segment, for all chains."""
-    lengths, remaining = warmup_lengths(settings.warmup), settings.draws - run.count(run.kept)
+    lengths = warmup_lengths(settings.warmup)
+    remaining = settings.draws - run.count(run.kept)
     is_warmup = len(run.warm) < len(lengths)
     if not is_warmup and remaining <= 0:
         return None
     length = lengths[len(run.warm)] if is_warmup else min(remaining, math.ceil(_SEGMENT / run.thin))
-    number, thin = len(run.warm) + len(run.kept), 1 if is_warmup else run.thin
+    number = len(run.warm) + len(run.kept)
+    thin = 1 if is_warmup else run.thin
     first = run.count(run.warm + run.kept)
     return Segment(
         settings, number, first, length, is_warmup, thin, run.period, range(settings.chains), run.point, run.tuning
@@ -164,9 +168,11 @@ def record(scheme: Scheme, run: Run, segment: Segment, point: Tensors, draws: Te
             "variables, and centre or rescale variables whose mean dwarfs their spread."
         )
     if not segment.is_warmup:
-        run.point, run.kept = point, [*run.kept, {name: value.cpu() for name, value in draws.items()}]
+        run.point = point
+        run.kept = [*run.kept, {name: value.cpu() for name, value in draws.items()}]
         return
-    run.point, run.warm = point, [*run.warm, draws]
+    run.point = point
+    run.warm = [*run.warm, draws]
     history = joined(run.warm)
     rates = {name: value.mean(1) for name, value in draws.items() if name.startswith(RATE)}
     run.tuning = scheme.tune(
@@ -198,7 +204,8 @@ def focused(problem: Problem) -> Problem:
     Short pilot runs find the place. They only decide where log|L| is cheap, never its value.
     """
     result = copy.copy(problem)
-    settings, centre = Settings("collapsed", draws=150, warmup=150, chains=4, seed=0, thin=1), None
+    settings = Settings("collapsed", draws=150, warmup=150, chains=4, seed=0, thin=1)
+    centre = None
     for _ in range(3 if problem.logdet.needs_correction else 0):
         pilot = copy.copy(result)
         pilot.logdet = result.logdet.without_correction()
@@ -209,5 +216,6 @@ def focused(problem: Problem) -> Problem:
         draws = joined(run.kept)["coefficients"].flatten(0, 1)[:, problem.slopes :]
         if centre is not None and ((draws.mean(0) - centre).abs() < draws.std(0)).all():
             break
-        result.logdet, centre = problem.logdet.focus(draws.to(problem.device)), draws.mean(0)
+        result.logdet = problem.logdet.focus(draws.to(problem.device))
+        centre = draws.mean(0)
     return result

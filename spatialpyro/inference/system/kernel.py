@@ -34,8 +34,12 @@ class SystemKernel(MCMCKernel):
     """
 
     def __init__(self, model: Callable[..., Any], scheme: Scheme, name: str, order: Tensor, thin: int | None) -> None:
-        self.model, self.transforms = model, dict[str, Any]()
-        self._scheme, self._name, self._order, self._thin = scheme, name, order.to(scheme.problem.device), thin
+        self.model = model
+        self.transforms = dict[str, Any]()
+        self._scheme = scheme
+        self._name = name
+        self._order = order.to(scheme.problem.device)
+        self._thin = thin
         self._given: Tensors | None = None
         self._run: Run | None = None
         self._rates: dict[str, float] = {}
@@ -43,14 +47,18 @@ class SystemKernel(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Begin a new chain."""
-        self._warmup, self._run, self._rates = warmup_steps, None, {}
+        self._warmup = warmup_steps
+        self._run = None
+        self._rates = {}
 
     def _begin(self) -> Run:
         if self._run is None:
             seed = int(torch.randint(2**62, (), device="cpu"))
             self._settings = Settings(self._name, 2**62, self._warmup, 1, seed, self._thin)
             point = None if self._given is None else self._point(self._given)
-            self._run, self._pending, self._steps = start(self._scheme, self._settings, point), list[Tensors](), 0
+            self._run = start(self._scheme, self._settings, point)
+            self._pending = list[Tensors]()
+            self._steps = 0
         return self._run
 
     @property

@@ -20,15 +20,18 @@ _NO_UNITS = np.zeros(0, dtype=np.int64)
 
 def draw_latent(problem: Problem, state: State, noise: Streams, effects: Tensor | None = None) -> Tensor:
     """New moving columns, given the unit effects α − μ or, without them, with the effects integrated out."""
-    moving, covariances = state.moving.clone(), state.covariances
+    moving = state.moving.clone()
+    covariances = state.covariances
     spillovers = state.coefficients[:, problem.slopes :]
     entries = problem.identity - (spillovers @ problem.cross.flatten(1)).view(-1, *problem.identity.shape)
     collapse = problem.units is not None and effects is None and problem.sequential
     if collapse:
         precisions = inverse(strata_covariances(problem, covariances))
-        precision, shared = precisions[:, 0], (precisions[:, :1] - precisions[:, 1:]) / problem.periods[1:, None, None]
+        precision = precisions[:, 0]
+        shared = (precisions[:, :1] - precisions[:, 1:]) / problem.periods[1:, None, None]
     else:
-        precision, shared = inverse(covariances[:, 0]), covariances[:, :0]
+        precision = inverse(covariances[:, 0])
+        shared = covariances[:, :0]
     for cells in problem.cells:
         residuals = problem.residuals(state.coefficients, moving)
         if problem.units is not None and not collapse:
@@ -82,9 +85,11 @@ def _split(
     Row r's residual in this equation is Σ_j a_rj y*_j plus a constant. Auxiliary normals split it over the cells j
     that feed it, with shares |a_rj| / Σ_j |a_rj| of its variance. Given the pieces, the cells are independent.
     """
-    g, (cell, row, weights) = cells.equation, cells.edges
+    g = cells.equation
+    (cell, row, weights) = cells.edges
     own = (precision @ entry[..., None])[..., 0]
-    p_gg, kappa = precision[:, g, g, None], own[:, g, None] / precision[:, g, g, None]
+    p_gg = precision[:, g, g, None]
+    kappa = own[:, g, None] / precision[:, g, g, None]
     a = torch.cat([kappa.expand(-1, len(cells.rows)), -lag * weights], -1)
 
     def by_row(values: Tensor) -> Tensor:
@@ -93,14 +98,16 @@ def _split(
     def by_cell(values: Tensor) -> Tensor:
         return values.new_zeros((len(values), len(cells.rows))).index_add_(1, cell, values)
 
-    total, scaled = by_row(a.abs()).clamp(min=1e-300), a.abs().sqrt() * noise.normal(len(row))
+    total = by_row(a.abs()).clamp(min=1e-300)
+    scaled = a.abs().sqrt() * noise.normal(len(row))
     jitter = by_cell(a.sign() * total.sqrt() * scaled - a * by_row(scaled) / total.sqrt()) * p_gg.sqrt()
     curvature = p_gg * (by_cell(a.abs() * total) - kappa.square()) + (own * entry).sum(-1, keepdim=True)
     fields = torch.stack([precision[:, g], own - kappa * precision[:, g]], 1) @ residuals
     score = by_cell(a * fields[:, 0].index_select(1, row)) + fields[:, 1].index_select(1, cells.rows)
 
     y = moving[:, cells.column]
-    mean, root = y.index_select(1, cells.rows) + (jitter - score) / curvature, curvature.sqrt()
+    mean = y.index_select(1, cells.rows) + (jitter - score) / curvature
+    root = curvature.sqrt()
     bound = cells.side * (cells.limit - mean) * root
     depth = truncated_quantile(noise.uniform(len(cells.rows)), bound, torch.full_like(bound, torch.inf)) - bound
     y.index_copy_(1, cells.rows, cells.limit + cells.side * depth / root)

@@ -29,7 +29,8 @@ class PaperScheme:
         self.slopes = indices(np.setdiff1d(np.arange(problem.slopes), means), problem.device)
         # (G, means) and (slopes, G): which equation each coefficient is in.
         members = problem.selector[..., :-1].sum(0)
-        self.mean_places, self.slope_places = members[:, self.means], members[:, self.slopes].T
+        self.mean_places = members[:, self.means]
+        self.slope_places = members[:, self.slopes].T
         self.x = problem.selector[problem.moving :, :, self.slopes].sum(1).T @ problem.fixed
         self.x_gram = self.x @ self.x.T
         self.precision = problem.prior.sd**-2
@@ -37,8 +38,11 @@ class PaperScheme:
 
     def step(self, state: State, tuning: Tuning, noise: Streams, sweep: int) -> tuple[State, Accepted]:
         """One sweep."""
-        problem, coefficients = self.problem, state.coefficients.clone()
-        errors, effects, scatter = problem.residuals(coefficients, state.moving), None, []
+        problem = self.problem
+        coefficients = state.coefficients.clone()
+        errors = problem.residuals(coefficients, state.moving)
+        effects = None
+        scatter = []
         if problem.units is not None:
             effects = draw_effects(problem, problem.unit_sums(errors), state.covariances, noise)
             errors -= effects.index_select(-1, problem.units.codes)
@@ -85,11 +89,13 @@ class PaperScheme:
         self, coefficients: Tensor, errors: Tensor, precision: Tensor, moving: Tensor, steps: Tensor, noise: Streams
     ) -> Accepted:
         """Metropolis for each λ and γ by eqs. 17 and 18, in place. A proposal outside the region is rejected."""
-        problem, accepted = self.problem, {}
+        problem = self.problem
+        accepted = {}
         spillovers = coefficients[:, problem.slopes :]
         current = self._log_weight(spillovers) if problem.spillovers else spillovers
         for j, (link, column) in enumerate(zip(problem.system.spatial.links, self.columns, strict=True)):
-            g, change = link.equation, steps[:, j] * noise.normal()
+            g = link.equation
+            change = steps[:, j] * noise.normal()
             z = moving[:, column] if column < problem.moving else problem.fixed[column - problem.moving][None]
             pull = (precision[:, g] * (errors @ z[..., None])[..., 0]).sum(-1)
             proposal = spillovers.clone()
@@ -97,7 +103,8 @@ class PaperScheme:
             weight = self._log_weight(proposal)
             fit = change * (pull - 0.5 * change * precision[:, g, g] * z.square().sum(-1))
             accept = accepted[f"spillover {j}"] = noise.uniform().log() < weight - current + fit
-            change, current = change * accept, torch.where(accept, weight, current)
+            change = change * accept
+            current = torch.where(accept, weight, current)
             spillovers[:, j] += change
             errors[:, g] -= change[:, None] * z
         return accepted

@@ -80,7 +80,8 @@ class Cells:
     def edges(self) -> tuple[Tensor, Tensor, Tensor]:
         """The same as (cell, row) pairs on the device, each cell's own row first, and the weights of the rest."""
         offsets, rows, weights = self.feeds
-        own, device = np.arange(len(self.rows)), self.rows.device
+        own = np.arange(len(self.rows))
+        device = self.rows.device
         cells = indices(np.r_[own, np.repeat(own, np.diff(offsets))], device)
         return cells, torch.cat([self.rows, indices(rows, device)]), tensor(weights, device)
 
@@ -93,9 +94,12 @@ class Problem:
     """
 
     def __init__(self, system: System, prior: Prior, logdet: LogDet, device: torch.device) -> None:
-        self.system, self.logdet, self.device = system, logdet, device
+        self.system = system
+        self.logdet = logdet
+        self.device = device
         self.rows, self.equations = system.y.shape
-        self.slopes, self.spillovers = len(system.regressors), len(system.spatial.links)
+        self.slopes = len(system.regressors)
+        self.spillovers = len(system.spatial.links)
         self.size = self.slopes + self.spillovers
         self._lay_out_columns()
         self._lay_out_strata()
@@ -107,14 +111,19 @@ class Problem:
         return self.device.type == "cpu"
 
     def _lay_out_columns(self) -> None:
-        system, links, device = self.system, self.system.spatial.links, self.device
+        system = self.system
+        links = self.system.spatial.links
+        device = self.device
         censored = host(system.censored)
         place = np.cumsum(censored).reshape(censored.shape) - 1
         lag_of = {link.equation: j for j, link in enumerate(links) if link.operator is not None}
         columns: list[Tensor] = []
-        outcome_at, self.cells, self.moving = {}, [], 0
+        outcome_at = {}
+        self.cells = []
+        self.moving = 0
         for g in np.argsort(~censored.any(axis=0), kind="stable").tolist():
-            outcome_at[g], y = len(columns), system.y[:, g]
+            outcome_at[g] = len(columns)
+            y = system.y[:, g]
             operator = links[lag_of[g]].operator if g in lag_of else None
             columns += [y] if operator is None else [y, operator @ y]
             if censored[:, g].any():
@@ -124,7 +133,8 @@ class Problem:
                 self.cells.append(Cells(g, outcome_at[g], lag_of.get(g), operator, *on_device))
                 self.moving = len(columns)
         z = torch.cat([torch.stack(columns), system.x.T]).to(device)
-        self.observed, self.fixed = z[: self.moving], z[self.moving :]
+        self.observed = z[: self.moving]
+        self.fixed = z[self.moving :]
         self.latent_count = int(censored.sum())
 
         selector = np.zeros((len(z), self.equations, self.size + 1))
@@ -136,27 +146,32 @@ class Problem:
             cross[j, link.equation, link.source] = link.operator is None
         for g, column in outcome_at.items():
             selector[column, g, -1] = 1
-        self.selector, self.cross = tensor(selector, device), tensor(cross, device)
+        self.selector = tensor(selector, device)
+        self.cross = tensor(cross, device)
         self.gammas = [j for j, link in enumerate(links) if link.operator is None]
         self.identity = tensor(np.eye(self.equations), device)
 
     def _lay_out_strata(self) -> None:
         self.units: Units | None = None
-        periods, counts = np.zeros(1), np.array([self.rows])
+        periods = np.zeros(1)
+        counts = np.array([self.rows])
         self._unit_slices: list[slice] = []
         if self.system.units is not None:
             # Units are renumbered by their number of periods, which makes each stratum a slice.
             sizes = host(self.system.units.sizes)
             rank = np.argsort(np.argsort(sizes, kind="stable"))
             codes = rank[host(self.system.units.codes)]
-            self.units, self.unit_order = Units.from_codes(indices(codes)).to(self.device), indices(rank, self.device)
+            self.units = Units.from_codes(indices(codes)).to(self.device)
+            self.unit_order = indices(rank, self.device)
             distinct, strata, members = np.unique(np.sort(sizes), return_inverse=True, return_counts=True)
             self.unit_strata = indices(strata, self.device)
             self._unit_slices = [slice(end - size, end) for size, end in zip(members, np.cumsum(members), strict=True)]
             self._is_grid = np.array_equal(codes, np.arange(self.rows) % len(sizes)) and len(distinct) == 1
-            periods, counts = np.r_[0, distinct], np.r_[self.rows - len(sizes), members]
+            periods = np.r_[0, distinct]
+            counts = np.r_[self.rows - len(sizes), members]
             self.typical_periods = float(1 / np.mean(1 / sizes))
-        self.periods, self.counts = tensor(periods, self.device), tensor(counts, self.device)
+        self.periods = tensor(periods, self.device)
+        self.counts = tensor(counts, self.device)
         self._periods = periods.tolist()
         self.mixing = tensor(np.c_[np.ones(len(periods)), periods][:, : 1 + (self.units is not None)], self.device)
         self._fixed_sums = None if self.units is None else self.unit_sums(self.fixed)
@@ -201,7 +216,8 @@ class Problem:
         if not self.cells:
             return self._fixed_moments
         sums = None if self.units is None else self.unit_sums(moving)
-        own, mixed = self._gram(moving, sums, moving, sums), self._gram(moving, sums, self.fixed, self._fixed_sums)
+        own = self._gram(moving, sums, moving, sums)
+        mixed = self._gram(moving, sums, self.fixed, self._fixed_sums)
         lower = torch.cat([mixed.mT, self._fixed_gram.expand(len(moving), -1, -1, -1)], -1)
         return self._selected(torch.cat([torch.cat([own, mixed], -1), lower], -2))
 
@@ -210,7 +226,8 @@ class Problem:
         return self._selected(self._fixed_gram[None])
 
     def _selected(self, gram: Tensor) -> Tensor:
-        selector, width = self.selector.flatten(1), self.size + 1
+        selector = self.selector.flatten(1)
+        width = self.size + 1
         blocks = (selector.T @ gram @ selector).view(len(gram), -1, self.equations, width, self.equations, width)
         return blocks.transpose(3, 4).reshape(len(gram), -1, width * width)
 

@@ -33,10 +33,13 @@ def _start_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     Without γ they cover most of the region. With γ, a chain from just anywhere can run along the ridge into the
     region's edge and stay there, so the starts surround a 2SLS estimate, by three standard errors and a margin.
     """
-    system, links = problem.system, problem.system.spatial.links
-    spread, radii = host(system.y.std(0)), host(problem.prior.region.loadings.sum((1, 2)))
+    system = problem.system
+    links = problem.system.spatial.links
+    spread = host(system.y.std(0))
+    radii = host(problem.prior.region.loadings.sum((1, 2)))
     ratios = np.array([spread[link.equation] / spread[link.source] for link in links])
-    centre, widths = np.zeros(len(links)), 0.7 * ratios / radii
+    centre = np.zeros(len(links))
+    widths = 0.7 * ratios / radii
     if not problem.gammas:
         return centre, widths
     operators = {id(W): W for W in system.spatial.matrices}
@@ -47,7 +50,8 @@ def _start_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         lags = [system.y[:, links[j].source] if (W := links[j].operator) is None else W @ system.y[:, g] for j in own]
         z = host(torch.stack([*lags, *(system.x[:, column] for h, column in system.regressors if h == g)], 1))
         sizes = np.linalg.norm(z, axis=0)
-        fitted, target = basis.T @ z / sizes, basis.T @ host(system.y[:, g])
+        fitted = basis.T @ z / sizes
+        target = basis.T @ host(system.y[:, g])
         # A ridge penalty keeps weakly identified spillovers within their usual range.
         penalty = np.r_[spread[g] / (widths[own] * sizes[: len(own)]), np.zeros(z.shape[1] - len(own))]
         inverse = np.linalg.pinv(fitted.T @ fitted + np.diag(penalty**2), hermitian=True)

@@ -10,7 +10,9 @@ import math
 import numba
 import numpy as np
 
-_GOLDEN, _MIX_1, _MIX_2 = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
+_MIX_2 = np.uint64(0x94D049BB133111EB)
 
 
 @numba.njit(inline="always")
@@ -30,7 +32,8 @@ def excess(bound: float, state: np.uint64) -> tuple[float, np.uint64]:
     while bound < 0.0:
         u, state = _uniform(state)
         v, state = _uniform(state)
-        u, v = 2 * u - 1, 2 * v - 1
+        u = 2 * u - 1
+        v = 2 * v - 1
         radius = u * u + v * v
         if radius < 1.0:
             factor = math.sqrt(-2 * math.log(radius) / radius)
@@ -81,9 +84,18 @@ def sweep_cells(
     own_shared = np.empty((shared.shape[1], equations))
     own = np.empty(equations)
     for chain in range(chains):
-        state, e, lam, c = np.uint64(seeds[chain] * 2.0**53), residuals[chain], lag[chain], entry[chain]
-        y, p_gg, own_precision = moving[chain, column], precision[chain, equation, equation], 0.0
-        by_row[:], by_unit[:], sums[:], own_shared[:], own[:] = 0.0, 0.0, 0.0, 0.0, 0.0
+        state = np.uint64(seeds[chain] * 2.0**53)
+        e = residuals[chain]
+        lam = lag[chain]
+        c = entry[chain]
+        y = moving[chain, column]
+        p_gg = precision[chain, equation, equation]
+        own_precision = 0.0
+        by_row[:] = 0.0
+        by_unit[:] = 0.0
+        sums[:] = 0.0
+        own_shared[:] = 0.0
+        own[:] = 0.0
         for a in range(equations):
             for b in range(equations):
                 own[a] += precision[chain, a, b] * c[b]
@@ -100,33 +112,43 @@ def sweep_cells(
                 by_unit[unit, 0] += shared[chain, strata[unit], equation, a] * sums[unit, a]
 
         for cell in range(len(rows)):
-            row, first, last = rows[cell], np.uint64(offsets[cell]), np.uint64(offsets[cell + 1])
-            score, curvature = -lam * by_row[row, 1] * own[equation], own_precision
+            row = rows[cell]
+            first = np.uint64(offsets[cell])
+            last = np.uint64(offsets[cell + 1])
+            score = -lam * by_row[row, 1] * own[equation]
+            curvature = own_precision
             for a in range(equations):
                 score += own[a] * e[a, row]
-            fed, squares = 0.0, 0.0
+            fed = 0.0
+            squares = 0.0
             if count:
-                unit, k = units[row], strata[units[row]]
+                unit = units[row]
+                k = strata[units[row]]
                 score += lam * by_unit[unit, 1] * own_shared[k, equation]
                 for a in range(equations):
                     score -= own_shared[k, a] * sums[unit, a]
                     curvature -= own_shared[k, a] * c[a]
                 for link in range(first, last):
-                    q, w, u = feeds[link], weights[link], np.uint64(units[feeds[link]])
+                    q = feeds[link]
+                    w = weights[link]
+                    u = np.uint64(units[feeds[link]])
                     fed += w * (
                         by_row[q, 0] - by_unit[u, 0] - lam * (p_gg * by_row[q, 1] - by_unit[u, 2] * by_unit[u, 1])
                     )
                     squares += w * w * (p_gg - by_unit[u, 2])
             else:
                 for link in range(first, last):
-                    q, w = feeds[link], weights[link]
+                    q = feeds[link]
+                    w = weights[link]
                     fed += w * (by_row[q, 0] - lam * p_gg * by_row[q, 1])
                     squares += w * w * p_gg
             curvature += lam * lam * squares
-            mean, root = y[row] - (score - lam * fed) / curvature, math.sqrt(curvature)
+            mean = y[row] - (score - lam * fed) / curvature
+            root = math.sqrt(curvature)
             depth, state = excess(side[cell] * (limit[cell] - mean) * root, state)
             value = limit[cell] + side[cell] * depth / root
-            change, y[row] = value - y[row], value
+            change = value - y[row]
+            y[row] = value
 
             by_row[row, 0] += change * own[equation]
             for link in range(first, last):
