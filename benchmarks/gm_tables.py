@@ -10,7 +10,8 @@ import torch
 from common import arguments, show
 
 import spatialpyro as spp
-from spatialpyro.inference.moments import Moments
+from spatialpyro.inference.moments.quadratic import Moments
+from spatialpyro.inference.moments.solver import solve_moments
 
 options = arguments(__doc__, replications=2000, full=0)
 # The mean absolute bias and mean RMSE of (ρ₁, ρ₂). Table A2.3 prints ρ₁'s columns twice.
@@ -34,7 +35,7 @@ for (units, robust), published in PAPER.items():
     for pair in GRID:
         rho = torch.tensor(pair, dtype=torch.float64)
         u = moments.filter.solve(rho, errors[..., None])[..., 0]
-        miss = (moments.solve(moments.coefficients(moments.lagged(u))).rho - rho).numpy()
+        miss = (solve_moments(moments, moments.coefficients(moments.lagged(u))).rho - rho).numpy()
         cells.append([*miss.mean(0), *np.sqrt(np.square(miss).mean(0))])
     label = {"N": units, "Errors": "heteroskedastic" if robust else "homoskedastic"}
     if options.full:

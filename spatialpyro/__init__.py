@@ -2,20 +2,20 @@
 
 from spatialpyro import datasets, distributions, errors, firms, plots, results, simulate, weights
 from spatialpyro._version import __version__
-from spatialpyro.data.panel import Panel
-from spatialpyro.data.syntax import translog
-from spatialpyro.data.tables import read_table
 from spatialpyro.errors import ConvergenceWarning, SpatialError, SpatialWarning
+from spatialpyro.formulas.syntax import translog
 from spatialpyro.models.hausman_taylor import SpatialHausmanTaylor
 from spatialpyro.models.heterogeneous import HeterogeneousSAR
 from spatialpyro.models.levinsohn_petrin import LevinsohnPetrin
 from spatialpyro.models.priors import Priors
-from spatialpyro.models.regression import SpatialRegression
-from spatialpyro.models.system import SpatialSystem
+from spatialpyro.models.regression.model import SpatialRegression
+from spatialpyro.models.system.model import SpatialSystem
+from spatialpyro.report.summary import Summary
 from spatialpyro.results.compare import compare
 from spatialpyro.results.hypotheses import TestResult
-from spatialpyro.results.storage import load
-from spatialpyro.results.tables import Summary
+from spatialpyro.results.loading import load
+from spatialpyro.tables.panel import Panel
+from spatialpyro.tables.reader import read_table
 
 __all__ = [
     "ConvergenceWarning",

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -64,8 +67,23 @@ class ConvergenceWarning(SpatialWarning):
     """An optimiser or a sampler did not converge, or an estimate lies on its bound."""
 
 
+_is_muted = contextvars.ContextVar("is_muted", default=False)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Silence `warn` in this thread, for a fit that the user did not ask for and will not see."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
+
+
 def warn(message: str, category: type[Warning] = SpatialWarning) -> str:
     """Warn at the caller's line outside the package, and return the message for the summary to repeat."""
+    if _is_muted.get():
+        return message
     package = str(Path(__file__).parent)
     level = 1
     frame = inspect.currentframe()
@@ -97,19 +115,12 @@ def suggestion(name: object, known: Iterable[Any]) -> str:
     return f"Did you mean {lowered[close[0]]!r}?" if close else f"Known: {some(names, 12) or 'none'}."
 
 
-def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
-    """Raise unless ``value`` is one of ``choices``."""
-    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
-        raise OptionError(f"{name}={value!r} is not supported. Use one of {some(choices, 12)}.")
+@dataclass(frozen=True)
+class Unavailable:
+    """Stands in for a result that does not exist, and says why."""
 
+    reason: str
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Raise unless ``value`` is a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-
-
-def check_level(level: float) -> None:
-    """Raise unless ``level`` is the probability of an interval."""
-    if not 0 < level < 1:
-        raise OptionError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    def error(self) -> UnavailableError:
+        """The error to raise when the result is asked for."""
+        return UnavailableError(self.reason)

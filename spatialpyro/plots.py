@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
-from spatialpyro.data.instruments import as_list
-from spatialpyro.data.panel import Panel
-from spatialpyro.data.syntax import term_name
+from spatialpyro.effects.impacts import AverageImpacts
 from spatialpyro.errors import DataError, OptionError, UnavailableError, some, suggestion, warn
 from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.options import as_list
+from spatialpyro.report.figures import figure, intervals, text
+from spatialpyro.report.labels import flat_names
 from spatialpyro.results.base import Results
-from spatialpyro.results.figures import figure, intervals, text
-from spatialpyro.results.hypotheses import flat_names
-from spatialpyro.results.impacts import AverageImpacts
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import Weights
 from spatialpyro.weights.ids import mismatch_cause
 
@@ -36,10 +35,17 @@ def coefficients(
     """
     table = fit.conf_int(level).assign(estimate=fit.params)
     names = table.index.get_level_values(-1)
-    wanted = [term if term in names else term_name(term) for term in as_list(terms)]
-    if unknown := [term for term in wanted if term not in names]:
-        raise OptionError(f"{unknown[0]!r} is no coefficient. {suggestion(unknown[0], names.unique())}")
-    table = table[names.isin(wanted) if wanted else (names != "Intercept") | (len(names) == 1)]
+    specification = fit._specification
+    wanted: list[str] = []
+    for term in as_list(terms):
+        named = [term] if term in names else []
+        for g, equation in enumerate(specification.equations):
+            named += [equation.names[j] for j in specification.named(term, g)]
+        if not named:
+            raise OptionError(f"{term!r} is no coefficient. {suggestion(term, names.unique())}")
+        wanted += dict.fromkeys(named)
+    intercepts = [column.name for column in specification.columns if column.term.is_intercept]
+    table = table[names.isin(wanted) if wanted else ~names.isin(intercepts) | (len(names) == 1)]
     table = table.sort_values("estimate", ascending=False) if sort else table
     single = len(wanted) == 1 and table.index.nlevels > 1
     result = figure(6.5, min(1.1 + 0.2 * len(table), 40))
@@ -130,7 +136,10 @@ def shock(
         >>> spp.plots.shock(fit, unit=5).axes[0].get_xlabel()
         'Order of neighbour'
     """
-    spatial, point, hit, outcomes, index = fit._shock_system()
+    system = fit._shock_system()
+    spatial = system.spatial
+    outcomes = system.outcomes
+    index = system.index
     if equation is not None and equation not in outcomes:
         raise OptionError(f"{equation!r} is no outcome. {suggestion(equation, outcomes)}")
     matrices = [abs(W.to_sparse()) for W in spatial.matrices]
@@ -146,9 +155,10 @@ def shock(
             f"Its units are {some(units.unique(), 3)}."
         )
     impulse = np.zeros((spatial.rows, spatial.equations))
-    impulse[rows[-1], outcomes.index(equation) if equation is not None and len(outcomes) > 1 else hit] = 1
-    response = host(spatial.solve(tensor(point), tensor(impulse)))
-    order = csgraph.shortest_path(sum(matrices[1:], matrices[0]).T, unweighted=True, indices=rows[-1])
+    source = system.used[rows[-1]]
+    impulse[source, outcomes.index(equation) if equation is not None and len(outcomes) > 1 else system.equation] = 1
+    response = host(spatial.solve(tensor(system.coefficients), tensor(impulse)))[system.used]
+    order = csgraph.shortest_path(sum(matrices[1:], matrices[0]).T, unweighted=True, indices=source)[system.used]
     others = np.isfinite(order) & (order > 0)
     x = order[others] if distances is None else distances.reindex(units[others]).to_numpy(dtype=float)
     if np.isnan(x).any():

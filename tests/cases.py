@@ -22,23 +22,49 @@ def weights(ids=range(UNITS), links=LINKS, **options):
     return spp.weights.from_matrix(links, ids, **options)
 
 
-# Each takes (panel, weights, extra terms, options of the fit).
-MODELS = {
-    "system": lambda p, W, t="", **o: spp.SpatialSystem(f"c ~ W(c) + x + z{t}", p, W, censored={"c": (0, None)}).sample(
-        40, 20, 2, 0, **o
-    ),
-    "gm": lambda p, W, t="", **o: spp.SpatialRegression(f"y ~ W(y) + x + z{t}", p, W, error="W", effects="random").fit(
-        draws=30, **o
-    ),
-    "qml": lambda p, W, t="", **o: spp.SpatialRegression(f"y ~ W(y) + x + z{t}", p, W, effects="random").fit(
-        "qml", **o
-    ),
-    "hausman-taylor": lambda p, W, t="", **o: spp.SpatialHausmanTaylor(
-        f"y ~ x + z + trait{t}", p, W, correlated=["x", "trait"]
-    ).fit(**o),
-    "heterogeneous": lambda p, W, t="", **o: spp.HeterogeneousSAR(f"y ~ W(y) + x + z{t}", p, W).fit(**o),
-    "production": lambda p, W, t="", **o: spp.LevinsohnPetrin(f"y ~ x + z{t}", p, state="z", proxy="m").fit(
-        draws=10, **o
-    ),
+def system(panel, weights, terms="", model=None, **options):
+    made = spp.SpatialSystem(f"c ~ W(c) + x + z{terms}", panel, weights, censored={"c": (0, None)}, **model or {})
+    return made.sample(40, 20, 2, 0, **options)
+
+
+def gm(panel, weights, terms="", model=None, **options):
+    made = spp.SpatialRegression(f"y ~ W(y) + x + z{terms}", panel, weights, error="W", effects="random", **model or {})
+    return made.fit(draws=30, **options)
+
+
+def qml(panel, weights, terms="", model=None, **options):
+    made = spp.SpatialRegression(f"y ~ W(y) + x + z{terms}", panel, weights, effects="random", **model or {})
+    return made.fit("qml", **options)
+
+
+def hausman_taylor(panel, weights, terms="", model=None, **options):
+    made = spp.SpatialHausmanTaylor(
+        f"y ~ x + z + trait{terms}", panel, weights, correlated=["x", "trait"], **model or {}
+    )
+    return made.fit(**options)
+
+
+def heterogeneous(panel, weights, terms="", model=None, **options):
+    return spp.HeterogeneousSAR(f"y ~ W(y) + x + z{terms}", panel, weights, **model or {}).fit(**options)
+
+
+def production(panel, weights, terms="", model=None, **options):
+    return spp.LevinsohnPetrin(f"y ~ x + z{terms}", panel, state="z", proxy="m", **model or {}).fit(draws=10, **options)
+
+
+def twoway(panel, weights, terms="", model=None, **options):
+    made = spp.SpatialRegression(f"y ~ W(y) + x + z{terms}", panel, weights, error="W", effects="twoway", **model or {})
+    return made.fit("qml", **options)
+
+
+# Each takes the panel, the weights, extra terms, a dict of the model's options, and the fit's options.
+RELEASED = {
+    "system": system,
+    "gm": gm,
+    "qml": qml,
+    "hausman-taylor": hausman_taylor,
+    "heterogeneous": heterogeneous,
+    "production": production,
 }
+MODELS = RELEASED | {"twoway": twoway}
 SPATIAL = [name for name in MODELS if name != "production"]

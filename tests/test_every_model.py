@@ -22,8 +22,8 @@ every, spatial = pytest.mark.parametrize("name", MODELS), pytest.mark.parametriz
 FRAME = cases.frame()
 
 
-def fit(name, frame=FRAME, weights=None, terms=""):
-    return MODELS[name](panel_of(frame), weights or cases.weights(), terms)
+def fit(name, frame=FRAME, weights=None, terms="", **model):
+    return MODELS[name](panel_of(frame), weights or cases.weights(), terms, model)
 
 
 def assert_same(first, second):
@@ -55,7 +55,7 @@ def test_the_order_of_rows_and_ids_does_not_matter_and_nothing_is_touched(name):
     assert state() == before
 
 
-@pytest.mark.parametrize("name", ["gm", "qml", "hausman-taylor", "heterogeneous", "production"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "system"])
 def test_other_ids_and_units_of_measure(name):
     ids = np.array([f"u{5 * unit % UNITS}" for unit in range(UNITS)])
     other, base = (
@@ -78,7 +78,8 @@ def test_dropped_rows_are_counted_and_the_weights_renormalised(name):
     frame = FRAME[FRAME["unit"] != 1].assign(
         p=lambda f: np.exp(f["e"] ** 3 / 9) * (f["unit"] != 3), x=lambda f: f["x"].mask(f["unit"] == 2)
     )
-    found, kept = fit(name, frame, terms=" + log(p)"), [0, *range(4, UNITS)]
+    among_sample = {} if name == "production" else {"neighbours": "sample"}
+    found, kept = fit(name, frame, terms=" + log(p)", **among_sample), [0, *range(4, UNITS)]
     assert found.dropped == {"with x missing": 30, "with log(p) not finite": 30}
     assert "Dropped 60 of" in str(found.summary())
     assert name == "production" or "1 units of W are not in the data" in str(found.summary())
@@ -159,12 +160,12 @@ def test_no_bare_nan(name):
     assert np.isfinite(found.diagnostics()[["statistic", "pvalue"]]).all(axis=None)
     assert np.isfinite(found.conf_int()).all(axis=None)
     assert len(found.predict()) == len(found.resids) == found.nobs
-    if name not in ("qml", "heterogeneous"):
+    if name not in ("qml", "twoway", "heterogeneous"):
         with pytest.raises(UnavailableError, match="likelihood"):
             _ = found.loglik
 
 
-@pytest.mark.parametrize("name", ["system", "gm", "qml", "hausman-taylor"])
+@pytest.mark.parametrize("name", ["system", "gm", "qml", "twoway", "hausman-taylor"])
 def test_impacts_pair_terms_by_name_under_any_normalisation(name):
     W = LINKS / 1.7
     found = fit(name, weights=cases.weights(links=W, normalize=None), terms=" + W(z)")
@@ -176,7 +177,7 @@ def test_impacts_pair_terms_by_name_under_any_normalisation(name):
     np.testing.assert_allclose(found.impacts().table.loc[["x", "z"], "total"], np.mean(totals, 0) / UNITS, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["system", "gm", "qml", "hausman-taylor"])
+@pytest.mark.parametrize("name", ["system", "gm", "qml", "twoway", "hausman-taylor"])
 def test_many_units_need_no_square_array(name):
     """Of NumPy's and SciPy's allocations. benchmarks/growth.py measures the whole process."""
     n = 12_000

@@ -7,7 +7,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from spatialpyro.data.panel import Panel
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import Weights, from_edges
 
 __all__ = ["Dataset", "columbus", "munnell", "st_louis", "us_income"]

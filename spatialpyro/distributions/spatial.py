@@ -13,11 +13,12 @@ from torch import Tensor
 
 from spatialpyro.distributions.parameters import as_tensors
 from spatialpyro.distributions.priors import half_logdet, safe_cholesky
-from spatialpyro.errors import SpatialError, WeightsError, check_choice
+from spatialpyro.errors import SpatialError, WeightsError
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.logdet import LogDet
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.panel import Units
+from spatialpyro.options import check_choice
 
 Form = Literal["lag", "error"]
 

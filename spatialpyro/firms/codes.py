@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from spatialpyro.data.instruments import as_list
-from spatialpyro.data.periods import time_steps
-from spatialpyro.errors import DataError, OptionError, check_choice, some
+from spatialpyro.errors import DataError, OptionError, some
 from spatialpyro.firms.step import Account, Step, is_blank
+from spatialpyro.options import as_list, check_choice
+from spatialpyro.tables.periods import time_steps
 
 
 def _pairs(table: pd.DataFrame, key: str, value: str) -> tuple[pd.Series, pd.Index]:

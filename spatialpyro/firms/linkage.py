@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,15 +9,15 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from spatialpyro.data.instruments import as_list
-from spatialpyro.data.periods import time_steps
-from spatialpyro.errors import DataError, OptionError, check_count
-from spatialpyro.firms.step import Account, Step
+from spatialpyro.errors import DataError, OptionError
+from spatialpyro.firms.step import Account, Step, folded, is_blank
+from spatialpyro.options import as_list, check_count
+from spatialpyro.tables.periods import time_steps
 
 
 def _normalised(value: object) -> str:
     text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+    return folded(text)
 
 
 def _keys(values: pd.Series) -> np.ndarray:
@@ -27,7 +26,7 @@ def _keys(values: pd.Series) -> np.ndarray:
     numbers, _ = pd.factorize(
         pd.Series([_normalised(value) or None for value in distinct.tolist()], dtype=object), sort=True
     )
-    return np.append(numbers, -1)[codes]
+    return np.where(is_blank(values), -1, np.append(numbers, -1)[codes])
 
 
 def _partners(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -49,9 +48,10 @@ def link(
 ) -> Step:
     """Number the firms: the connected components of records that share a code or a name.
 
-    Codes and names are compared without regard to case, spacing or full-width characters. Blank ones join nothing.
-    Nor does one that would merge implausibly many firms: a code seen with more than ``max_partners`` names, or with
-    more than two in one year, and likewise a name. A firm that changes both at once cannot be followed.
+    Codes and names are compared without regard to case, spacing or full-width characters. Blank ones, and
+    placeholders such as ``N/A``, join nothing. Nor does one that would merge implausibly many firms: a code seen with
+    more than ``max_partners`` names, or with more than two in one year, and likewise a name. A firm that changes both
+    at once cannot be followed.
 
     Args:
         records: One row per firm and year, in any order.

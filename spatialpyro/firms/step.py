@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.errors import DataError, some, suggestion, warn
+from spatialpyro.tables.cells import MISSING_MARKS
 
+_PLACEHOLDERS = MISSING_MARKS | {"n.a", "unknown", "notavailable", "notapplicable", "nil", "无", "未知", "不详"}
 _COLUMNS = ["row", "action", "column", "old", "new", "reason"]
 
 
@@ -86,6 +89,24 @@ class Account:
 
 
 def is_blank(values: pd.Series) -> np.ndarray:
-    """Missing, or text with nothing but spaces."""
+    """Missing, or text that only stands for a missing value, such as spaces, ``N/A`` or ``unknown``.
+
+    Among codes of two letters, ``NA`` is a code.
+    """
     codes, distinct = pd.factorize(values)
-    return np.append([isinstance(value, str) and not value.strip() for value in distinct], True)[codes].astype(bool)
+    blank = np.array([isinstance(value, str) and _is_placeholder(value) for value in distinct], dtype=bool)
+    others = distinct[~blank]
+    if len(others) and all(isinstance(value, str) and len(value) == 2 and value.isupper() for value in others):
+        blank &= np.asarray(distinct != "NA", dtype=bool)
+    return np.append(blank, True)[codes]
+
+
+def _is_placeholder(text: str) -> bool:
+    """Whatever its case, spacing or width. Text without a letter or a digit names nothing."""
+    plain = folded(text)
+    return plain in _PLACEHOLDERS or not any(character.isalnum() for character in plain)
+
+
+def folded(text: str) -> str:
+    """Text without its case, its spaces and its full-width forms."""
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())

@@ -25,11 +25,17 @@ class Meat:
 
 def with_leading_block(joint: Tensor, block: Tensor) -> Tensor:
     """Replace a joint covariance's leading block. Its canonical correlations are kept, so it stays valid."""
-    k = len(block)
-    result = torch.block_diag(block, joint[k:, k:])
-    (old, old_failed) = torch.linalg.cholesky_ex(joint[:k, :k])
-    (new, new_failed) = torch.linalg.cholesky_ex(block)
-    if not old_failed and not new_failed:
-        result[:k, k:] = new @ torch.linalg.solve_triangular(old, joint[:k, k:], upper=False)
-        result[k:, :k] = result[:k, k:].T
+    leading = slice(0, len(block))
+    rest = slice(len(block), None)
+    result = torch.block_diag(block, joint[rest, rest])
+    old = torch.linalg.cholesky_ex(joint[leading, leading])
+    new = torch.linalg.cholesky_ex(block)
+    cross = new.L @ torch.linalg.solve_triangular(old.L, joint[leading, rest], upper=False)
+    result[leading, rest] = torch.where((old.info == 0) & (new.info == 0), cross, 0.0)
+    result[rest, leading] = result[leading, rest].T
     return result
+
+
+def with_trailing_block(joint: Tensor, block: Tensor) -> Tensor:
+    """The same for its trailing block."""
+    return with_leading_block(joint.flip(0, 1), block.flip(0, 1)).flip(0, 1)

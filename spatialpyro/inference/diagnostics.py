@@ -8,10 +8,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from spatialpyro.errors import Unavailable
 from spatialpyro.inference.covariance import Meat
 from spatialpyro.inference.linear import LinearFit, moment_whitener, orthonormal, regress
-from spatialpyro.linalg import traces
-from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import eye
 
@@ -19,12 +18,12 @@ from spatialpyro.linalg.tensors import eye
 class Statistic(NamedTuple):
     """A test's outcome."""
 
-    value: float
+    statistic: float
     df: int
     pvalue: float
 
 
-Outcome = Statistic | str  # text says why the test does not exist
+Verdict = Statistic | Unavailable
 
 
 def chi_squared(value: Tensor | float, df: int) -> Statistic:
@@ -32,67 +31,7 @@ def chi_squared(value: Tensor | float, df: int) -> Statistic:
     return Statistic(float(value), df, float(stats.chi2.sf(float(value), df)))
 
 
-def _normal(z: Tensor) -> Statistic:
-    return Statistic(float(z), 1, float(2 * stats.norm.sf(abs(float(z)))))
-
-
-def spatial_tests(fit: LinearFit, operator: Operator, units: Units | None, levels: Tensor) -> dict[str, Outcome]:
-    """Moran's I of the residuals and, after OLS, the LM tests of Anselin, Bera, Florax and Yoon (1996).
-
-    With ``units`` the fit is a within regression, and ``levels`` is the outcome before that transform. After 2SLS,
-    Moran's I has the variance of Anselin and Kelejian (1997).
-    """
-
-    def project(x: Tensor) -> Tensor:
-        return x if units is None else units.within(x)
-
-    def symmetric(x: Tensor) -> Tensor:
-        return project(operator @ x + operator.apply(x, transpose=True)) / 2
-
-    def squared_trace() -> float:
-        halves = [traces.symmetrised(operator)]
-        return float((traces.plain_traces(halves) if units is None else traces.within_traces(halves, units))[0, 0])
-
-    trace = operator.cached(("squared trace", units is None), squared_trace)
-    e = fit.residuals[:, None]
-    rows = len(fit.y) - (0 if units is None else units.count)
-    variance = e.square().sum() / rows
-    lagged = symmetric(e)
-    error_score = (e * lagged).sum() / variance
-    if not fit.is_ols:
-        estimation = (fit.influence @ (fit.z.T @ lagged)).square().sum() / variance
-        return {"moran_z": _normal(error_score / (2 * trace + 4 * estimation).sqrt())}
-
-    df = rows - fit.z.shape[1]
-    moved = symmetric(fit.basis)
-    inner = fit.basis.T @ moved
-    mean = -inner.trace()
-    second = trace - 2 * moved.square().sum() + inner.square().sum()
-    spread = 2 * (df * second - mean.square()) / (df**2 * (df + 2))
-    if not spread > 1e-12 * trace / df**2:
-        return {"moran_z": "the weights act on the residuals as a constant"}
-    lag = project(operator @ levels[:, None])
-    expected = lag - project(operator @ e)
-    signal = (expected - fit.basis @ (fit.basis.T @ expected)).square().sum() / variance
-    lag_score = (e * lag).sum() / variance
-    information = signal + 2 * trace
-    found: dict[str, Outcome] = {
-        "moran_z": _normal((error_score / rows - mean / df) / spread.sqrt()),
-        "lm_error": chi_squared(error_score.square() / (2 * trace), 1),
-        "lm_lag": chi_squared(lag_score.square() / information, 1),
-    }
-    if signal < 1e-9 * trace:
-        return found | {"robust_lm_lag": "without informative regressors, a lag and an error cannot be told apart"}
-    robust_lag = (lag_score - error_score).square() / signal
-    share = 2 * trace / information
-    return found | {
-        "robust_lm_error": chi_squared((error_score - share * lag_score).square() / (2 * trace * (1 - share)), 1),
-        "robust_lm_lag": chi_squared(robust_lag, 1),
-        "lm_sarma": chi_squared(robust_lag + error_score.square() / (2 * trace), 2),
-    }
-
-
-def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> Outcome:
+def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> Verdict:
     """Koenker's (1981) studentised test of the squared residuals on x.
 
     With ``units`` they are within residuals. Those are dependent inside a unit, so the score is clustered.
@@ -106,18 +45,18 @@ def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> O
     basis = orthonormal(x - x.mean(0), x.norm(dim=0))
     centred = squares - squares.mean()
     if basis.shape[1] == 0:
-        return "there is no regressor for the variance to depend on"
+        return Unavailable("there is no regressor for the variance to depend on")
     score = basis.T @ centred
     if units is None:
         return chi_squared(score.square().sum() / centred.square().mean(), basis.shape[1])
     if units.count <= 2 * basis.shape[1]:
-        return "there are too few units for so many regressors"
+        return Unavailable("there are too few units for so many regressors")
     return chi_squared(
         score @ torch.linalg.pinv(Meat(units)(basis * centred[:, None]), hermitian=True) @ score, basis.shape[1]
     )
 
 
-def first_stage(endogenous: Tensor, exogenous: Tensor, basis: Tensor, absorbed: int) -> list[Outcome]:
+def first_stage(endogenous: Tensor, exogenous: Tensor, basis: Tensor, absorbed: int) -> list[Verdict]:
     """For each endogenous column, the F test of the instruments that are not among the exogenous terms."""
     included = orthonormal(exogenous)
     overlap = included.T @ basis
@@ -129,40 +68,42 @@ def first_stage(endogenous: Tensor, exogenous: Tensor, basis: Tensor, absorbed: 
     df = excluded.shape[1]
     free = len(basis) - absorbed - included.shape[1] - df
     if df == 0 or free <= 0:
-        return ["there are as many instruments as rows, or none beyond the exogenous terms"] * endogenous.shape[1]
+        return [
+            Unavailable("there are as many instruments as rows, or none beyond the exogenous terms")
+        ] * endogenous.shape[1]
     ratios = (explained / df / ((rest.square().sum(0) - explained).clamp(min=1e-300) / free)).tolist()
     return [Statistic(value, df, float(stats.f.sf(value, df, free))) for value in ratios]
 
 
-def overidentification(fit: LinearFit, meat: Meat | None, absorbed: int) -> Outcome:
+def overidentification(fit: LinearFit, meat: Meat | None, absorbed: int) -> Verdict:
     """Sargan's test or, given the moments' ``meat``, Hansen's J at the efficient estimate."""
     df = fit.basis.shape[1] - fit.z.shape[1]
     if df == 0:
-        return "the model is exactly identified"
+        return Unavailable("the model is exactly identified")
     first = regress(fit.y, fit.z, fit.basis)
     if meat is None:
         e = first.residuals
         return chi_squared((len(e) - absorbed) * (fit.basis.T @ e).square().sum() / e.square().sum(), df)
     whitener = moment_whitener(first, meat)
     if whitener is None:
-        return "there are too few clusters for so many instruments"
+        return Unavailable("there are too few clusters for so many instruments")
     return chi_squared(
         (whitener @ (fit.basis.T @ regress(fit.y, fit.z, fit.basis, whitener).residuals)).square().sum(), df
     )
 
 
-def contrast(gap: Tensor, covariance: Tensor, reference: Tensor, rank: int) -> Outcome:
+def contrast(gap: Tensor, covariance: Tensor, reference: Tensor, rank: int) -> Verdict:
     """A Hausman test that inverts the ``rank`` largest eigenvalues of ``covariance`` relative to ``reference``.
 
     Measuring them against the consistent estimator's covariance keeps the test free of the units of measure.
     """
     if rank <= 0:
-        return "the two estimators coincide, so there is nothing to test"
+        return Unavailable("the two estimators coincide, so there is nothing to test")
     root, failed = torch.linalg.cholesky_ex(reference)
     if failed:
-        return "the fixed-effects covariance is not positive definite"
+        return Unavailable("the fixed-effects covariance is not positive definite")
     half = torch.linalg.solve_triangular(root, torch.cat([covariance, gap[:, None]], 1), upper=False)
     values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(root, half[:, :-1].T, upper=False))
     if values[-rank] <= 1e-13:
-        return "the covariance of the difference has too few positive eigenvalues"
+        return Unavailable("the covariance of the difference has too few positive eigenvalues")
     return chi_squared(((vectors[:, -rank:].T @ half[:, -1]).square() / values[-rank:]).sum(), rank)

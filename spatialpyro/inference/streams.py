@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.errors import check_count
+from spatialpyro.options import check_count
 
 _BLOCK = 20_000  # small requests are drawn ahead, about this many numbers at a time
 

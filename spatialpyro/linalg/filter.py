@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from spatialpyro.linalg.tensors import host, tensor
 
 _ITERATE_ROWS = 2000  # larger periods are solved by the Neumann series, where it converges fast
 _ITERATE_SIZE = 0.95
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,24 @@ class Filter:
         if len(sizes) > 1 or any(sum(size) != rows for size in sizes):
             raise WeightsError(f"All weights must cover the same {rows} rows. Take each from the same panel.")
         self.period_sizes = sizes.pop() if sizes else (rows,)
+
+    @classmethod
+    def of(cls, operators: Sequence[Operator], rows: int) -> Filter:
+        """I − Σ_m ρ_m M_m, for one equation."""
+        return cls([Link(0, 0, operator) for operator in operators], rows)
+
+    def among(self, rows: np.ndarray) -> Filter:
+        """The filter's part that links these rows to each other."""
+        if len(rows) == self.rows:
+            return self
+        parts = {id(operator): operator.among(rows) for operator in self.matrices}
+        links = [replace(link, operator=parts.get(id(link.operator))) for link in self.links]
+        return Filter(links, len(rows), self.equations)
+
+    def apply_to_columns(self, coefficients: Tensor, columns: Tensor, transpose: bool = False) -> Tensor:
+        """L x, or L′ x, for each column of the (n, k) matrix x; for one equation."""
+        sides = columns.T[..., None]
+        return (sides - self.spillover(coefficients, sides, transpose))[..., 0].T
 
     @cached_property
     def region(self) -> Region:
@@ -89,17 +108,17 @@ class Filter:
             solution = solution + _Correction.apply(rhs - self.apply(coefficients, solution), self, fixed)
         return solution
 
-    def solve_transposed(self, coefficients: Tensor, rhs: Tensor) -> Tensor:
-        """L′⁻¹ rhs, without gradients."""
-        return self._solve(coefficients, rhs, True)
+    def solve_transposed(self, coefficients: Tensor, rhs: Tensor, tolerance: float = _ROUNDING) -> Tensor:
+        """L′⁻¹ rhs, without gradients. A series may stop at this relative ``tolerance``."""
+        return self._solve(coefficients, rhs, True, tolerance)
 
-    def _solve(self, coefficients: Tensor, rhs: Tensor, transpose: bool) -> Tensor:
+    def _solve(self, coefficients: Tensor, rhs: Tensor, transpose: bool, tolerance: float = _ROUNDING) -> Tensor:
         batch = torch.broadcast_shapes(coefficients.shape[:-1], rhs.shape[:-2])
         rhs = rhs.expand(*batch, self.rows, self.equations)
         if not self.links:
             return rhs
         if max(self.period_sizes) > _ITERATE_ROWS and self.region.size(coefficients).max() < _ITERATE_SIZE:
-            solution = self._iterate(coefficients.double(), rhs.double(), transpose)
+            solution = self._iterate(coefficients.double(), rhs.double(), transpose, tolerance)
             if solution is not None:
                 return solution.to(rhs)
         flat = host(coefficients.double().expand(*batch, len(self.links))).reshape(-1, len(self.links))
@@ -130,15 +149,15 @@ class Filter:
 
         return solve
 
-    def _iterate(self, coefficients: Tensor, rhs: Tensor, transpose: bool) -> Tensor | None:
-        """Sum the Neumann series to rounding error, or give up."""
+    def _iterate(self, coefficients: Tensor, rhs: Tensor, transpose: bool, tolerance: float) -> Tensor | None:
+        """Sum the Neumann series to this relative tolerance, or give up."""
         total = rhs.clone()
         term = rhs
         for _ in range(100):
             for _ in range(8):
                 term = self.spillover(coefficients, term, transpose)
                 total += term
-            if (term.abs().amax(-2) <= 1e-14 * total.abs().amax(-2)).all():
+            if (term.abs().amax(-2) <= tolerance * total.abs().amax(-2)).all():
                 return total
         return None
 

@@ -8,6 +8,7 @@ checked polynomial over the region that a sampler visits.
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from scipy.sparse import csgraph
 from torch import Tensor
 
 from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.spectrum import Spectrum, spectrum
+from spatialpyro.linalg.spectrum import Spectrum, partial_spectrum, spectrum
 from spatialpyro.linalg.surface import Surface, fit_surface
 from spatialpyro.linalg.tensors import CPU, eye, host, indices, tensor
 
@@ -29,23 +30,25 @@ class LogDet:
     """``LogDet(filter)(φ)`` is log|L(φ)| for φ of shape (..., d) inside the stable region.
 
     It equals ``surrogate(φ) + correction(φ)``. The surrogate is always cheap, and is the whole of it unless
-    ``needs_correction``.
+    ``needs_correction``. If only the rows at the positions ``used`` have equations, it is their part of it,
+    tr(P log L), and ``spatial`` is the filter among them.
     """
 
-    def __init__(self, spatial: Filter, device: torch.device = CPU) -> None:
-        self.spatial = spatial
+    def __init__(self, spatial: Filter, device: torch.device = CPU, used: np.ndarray | None = None) -> None:
+        used = None if used is None or len(used) == spatial.rows else used
+        self.spatial = spatial if used is None else spatial.among(used)
         self._parts: list[_Spectral | _Factored] = []
         lone: dict[int, list[int]] = {}
         for members, part in _feedback_sets(spatial):
             operators = {id(W): W for W in part.matrices}
             if len(operators) > 1:
-                self._parts.append(_Factored(part, members, device))
+                self._parts += _several_matrices(part, members, device, used)
             elif len(members) == 1:
                 lone.setdefault(next(iter(operators)), []).extend(members)
             else:
-                self._parts.append(_Shared(part, members, device))
+                self._parts.append(_Shared(part, _spectrum_of(part, range(len(members)), used), members, device))
         for members in lone.values():
-            self._parts.append(_Spectral(_spectrum_of(spatial, members), members, device))
+            self._parts.append(_Spectral(_spectrum_of(spatial, members, used), members, device))
         self.needs_correction = any(isinstance(part, _Factored) for part in self._parts)
 
     def surrogate(self, coefficients: Tensor) -> Tensor:
@@ -115,10 +118,29 @@ def _feedback_sets(spatial: Filter) -> list[tuple[list[int], Filter]]:
     return sets
 
 
-def _spectrum_of(spatial: Filter, members: list[int]) -> Spectrum:
+def _spectrum_of(spatial: Filter, members: Iterable[int], used: np.ndarray | None) -> Spectrum:
     """The spectrum of the one matrix among these links; without any, that of a zero matrix."""
     operators = [operator for j in members if (operator := spatial.links[j].operator) is not None]
-    return spectrum(operators[0]) if operators else Spectrum(np.zeros(1), np.array([float(spatial.rows)]), 0.0)
+    if not operators:
+        return Spectrum(np.zeros(1), np.array([float(spatial.rows if used is None else len(used))]), 0.0)
+    return spectrum(operators[0]) if used is None else partial_spectrum(operators[0], used)
+
+
+def _several_matrices(
+    spatial: Filter, members: list[int], device: torch.device, used: np.ndarray | None
+) -> list[_Spectral | _Factored]:
+    """With lenders, each lag's own part is exact, and the sample gets its share of what the feedback adds."""
+    if used is None:
+        return [_Factored(spatial, members, device, 1.0)]
+    share = len(used) / spatial.rows
+    parts: list[_Spectral | _Factored] = [_Factored(spatial, members, device, share)]
+    for member, link in zip(members, spatial.links, strict=True):
+        if link.operator is not None:
+            own = partial_spectrum(link.operator, used)
+            whole = spectrum(link.operator)
+            rest = Spectrum(np.r_[own.nodes, whole.nodes], np.r_[own.weights, -share * whole.weights], own.error)
+            parts.append(_Spectral(rest, [member], device))
+    return parts
 
 
 def _placement(spatial: Filter, lagged: bool) -> np.ndarray:
@@ -155,8 +177,7 @@ class _Spectral:
 class _Shared(_Spectral):
     """Σ_m c_m log|det(I − Γ − z_m Λ)|. The determinant is a polynomial of degree G in z, so G + 1 values give it."""
 
-    def __init__(self, spatial: Filter, members: list[int], device: torch.device) -> None:
-        found = _spectrum_of(spatial, list(range(len(members))))
+    def __init__(self, spatial: Filter, found: Spectrum, members: list[int], device: torch.device) -> None:
         super().__init__(found, members, device)
         self.error = found.error * spatial.equations
         self.equations = spatial.equations
@@ -184,8 +205,9 @@ class _Shared(_Spectral):
 class _Factored:
     """A set with several matrices. Its surrogate treats each (I − λW)⁻¹ as a multiple of the identity."""
 
-    def __init__(self, spatial: Filter, members: list[int], device: torch.device) -> None:
+    def __init__(self, spatial: Filter, members: list[int], device: torch.device, share: float) -> None:
         self.spatial = spatial
+        self.share = share
         self.members = indices(members, device)
         self.cross = tensor(_placement(spatial, False), device)
         self.lags = [
@@ -207,18 +229,19 @@ class _Factored:
     def __call__(self, coefficients: Tensor) -> Tensor:
         own = coefficients.index_select(-1, self.members)
         if self.surface is None:
-            return self._rough(own)
+            return self.share * self._rough(own)
         whitened = self.surface.whiten(own)
-        return self._rough(own) + self.surface.at_whitened(whitened / whitened.norm(dim=-1, keepdim=True).clamp(min=1))
+        remainder = self.surface.at_whitened(whitened / whitened.norm(dim=-1, keepdim=True).clamp(min=1))
+        return self.share * (self._rough(own) + remainder)
 
     def correction(self, coefficients: Tensor) -> Tensor:
         own = coefficients.index_select(-1, self.members)
         if self.surface is None or self.surface.error > 1:
-            return _Exact.apply(own, self.spatial) - self(coefficients)
+            return self.share * _Exact.apply(own, self.spatial) - self(coefficients)
         outside = self.surface.whiten(own).norm(dim=-1) > 1
         result = own.new_zeros(outside.shape)
         if outside.any():
-            result[outside] = _Exact.apply(own[outside], self.spatial) - self(coefficients[outside])
+            result[outside] = self.share * _Exact.apply(own[outside], self.spatial) - self(coefficients[outside])
         return result
 
     def focus(self, draws: Tensor) -> _Factored:

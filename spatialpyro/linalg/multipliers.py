@@ -13,7 +13,7 @@ from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.probes import Probes, make_probes
 
-_CELLS = 4_000_000  # entries of a block of solutions held at once
+DIRECT, ROW_SUMS, COLUMN_SUMS = range(3)  # the first axis of the multipliers
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,12 @@ class Multipliers:
             )
             for s, shock in enumerate(self.shocks):
                 for columns in self._chunks(probes):
-                    part[0, s] += np.einsum("gnp,np->gn", self._spread(factor, shock, columns, first), columns)
-                part[1, s] = self._spread(factor, shock, np.ones((n, 1)), first)[..., 0]
+                    part[DIRECT, s] += np.einsum("gnp,np->gn", self._spread(factor, shock, columns, first), columns)
+                part[ROW_SUMS, s] = self._spread(factor, shock, np.ones((n, 1)), first)[..., 0]
                 emitted = backward[shock.equation]
                 for lag in shock.lags:
                     emitted = lag.blocks[self._period(first)].apply_host(emitted, transpose=True)
-                part[2, s] = emitted.T
+                part[COLUMN_SUMS, s] = emitted.T
             for rows in periods:
                 result[..., rows] = part
         return result
@@ -97,8 +97,7 @@ class Multipliers:
             yield pencil.factor(padded), probes.resigned(resign) if resign else probes, periods
 
     def _chunks(self, probes: Probes) -> Iterator[np.ndarray]:
-        width = max(1, _CELLS // (len(probes.colours) * self.spatial.equations))
-        return (probes.columns(start, start + width) for start in range(0, probes.count, width))
+        return probes.chunks(len(probes.colours) * self.spatial.equations)
 
     def _period(self, rows: slice) -> int:
         return int(np.searchsorted(np.cumsum(self.spatial.period_sizes), rows.start, side="right"))

@@ -55,6 +55,23 @@ class Operator(ABC):
     def blocks(self) -> Sequence[Block]:
         """The diagonal blocks, in order. A repeated block is the same object each time."""
 
+    def among(self, rows: np.ndarray) -> Operator:
+        """The submatrix with these rows and columns, which are in rising order. Periods that lose all rows go."""
+        if len(rows) == self.n:
+            return self
+        made: dict[tuple[int, bytes], Block] = {}
+        parts = []
+        start = 0
+        for block in self.blocks:
+            own = rows[(rows >= start) & (rows < start + block.n)] - start
+            start += block.n
+            key = (id(block), own.tobytes())
+            if len(own):
+                if key not in made:
+                    made[key] = block.take(own)
+                parts.append(made[key])
+        return PeriodOperator(parts) if len(parts) > 1 else parts[0]
+
     def to_dense(self) -> np.ndarray:
         """The entries as an n × n array."""
         return self.to_sparse().toarray()

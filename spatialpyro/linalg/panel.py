@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from spatialpyro.linalg.operators import Operator, distinct_blocks
 
 
 @dataclass(frozen=True)
@@ -49,3 +52,17 @@ class Units:
         """Q0 x or, given each unit's θ_i, the quasi-demeaned x_it − θ_i x̄_i."""
         means = self.means(x)
         return x - self.expand(means if share is None else share[..., None] * means)
+
+
+def commutes(operators: Sequence[Operator], units: Units) -> bool:
+    """Whether Q0 commutes with the matrices: the panel is balanced, and they are the same in every period."""
+
+    def is_constant(operator: Operator) -> bool:
+        first, *others = (block for block, _ in distinct_blocks(operator))
+        probe = torch.linspace(1, 2, first.n, dtype=torch.float64, device="cpu").exp().sin()
+        return all(
+            block.n == first.n and torch.allclose(block @ probe, first @ probe, 1e-12, 1e-14) for block in others
+        )
+
+    balanced = all(len(units.codes) == len(operator.blocks) * units.count for operator in operators)
+    return balanced and all(map(is_constant, operators))

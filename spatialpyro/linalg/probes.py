@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numba
 import numpy as np
 
 from spatialpyro.linalg.factor import Pencil
 
+_CELLS = 2_000_000  # entries of a block of columns held at once
 EXACT_ROWS = 1000  # up to here, and for dense weights up to four times as many, the probes are the identity
 
 
@@ -26,7 +29,7 @@ class Probes:
     @property
     def count(self) -> int:
         """The number of columns."""
-        return int(self.colours.max()) + 1
+        return int(self.colours.max(initial=-1)) + 1
 
     @property
     def is_exact(self) -> bool:
@@ -36,6 +39,11 @@ class Probes:
     def columns(self, start: int, stop: int) -> np.ndarray:
         """Some columns of P."""
         return self.signs[:, None] * (self.colours[:, None] == np.arange(start, min(stop, self.count)))
+
+    def chunks(self, height: int) -> Iterator[np.ndarray]:
+        """All columns of P, so few at a time that as many columns of this ``height`` are a small array."""
+        width = max(1, _CELLS // height)
+        return (self.columns(start, start + width) for start in range(0, self.count, width))
 
     def resigned(self, seed: int) -> Probes:
         """The same colours with independent signs, to measure the error."""
@@ -50,9 +58,13 @@ def make_probes(pencil: Pencil, count: int | None = None) -> Probes:
     if pencil.is_dense:
         colours = np.random.default_rng(0).permutation(n) % (count or EXACT_ROWS)
     else:
-        graph = pencil.graph()
-        colours = _distant_colours(graph.indptr, graph.indices, n, count or (192 if n <= 20_000 else 64))
+        colours = distant_colours(pencil.graph(), n, count or (192 if n <= 20_000 else 64))
     return Probes(colours, np.ones(n)).resigned(0)
+
+
+def distant_colours(graph: Any, rows: int, count: int) -> np.ndarray:
+    """``count`` colours for the first ``rows`` nodes of a CSR graph, such that close nodes differ."""
+    return _distant_colours(graph.indptr, graph.indices, rows, count)
 
 
 @numba.njit(cache=True, nogil=True)

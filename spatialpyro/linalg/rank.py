@@ -65,3 +65,9 @@ def independent(x: Tensor, norms: Tensor | None = None) -> list[int]:
     """The columns that no earlier ones span."""
     dependent = dependencies(x, norms)
     return [j for j in range(x.shape[1]) if j not in dependent]
+
+
+def spanned_columns(matrices: Tensor) -> Tensor:
+    """For a batch of tall matrices, a mask of the columns that earlier ones span."""
+    left = torch.linalg.qr(matrices, mode="r")[1].diagonal(dim1=-2, dim2=-1).abs()
+    return left <= TOLERANCE * matrices.norm(dim=-2)

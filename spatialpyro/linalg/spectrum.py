@@ -8,6 +8,8 @@ the number of nodes. That holds off the real line too, which a simultaneous syst
 
 from __future__ import annotations
 
+import itertools
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,3 +81,48 @@ def _build(operator: Operator) -> Spectrum:
 def _grid(size: int) -> np.ndarray:
     """Points in (−1, 1), evenly spaced in atanh near zero and thinning out towards the ends."""
     return np.tanh(2 * np.sinh(np.linspace(-1, 1, size) * np.arcsinh(_REACH / 2)))
+
+
+def partial_spectrum(operator: Operator, used: np.ndarray) -> Spectrum:
+    """Nodes and weights for tr(P log(I − ρW)), where P picks the rows at the positions ``used``.
+
+    That is no determinant, but its slope is −tr(PW(I − ρW)⁻¹), and the weights are fitted to that. Its error is the
+    slope's, times the distance from zero.
+    """
+    return operator.cached(("partial spectrum", used.tobytes()), lambda: _build_partial(operator, used))
+
+
+def _build_partial(operator: Operator, used: np.ndarray) -> Spectrum:
+    is_used = np.isin(np.arange(operator.n), used)
+    masks = np.split(is_used, np.cumsum([block.n for block in operator.blocks])[:-1])
+    pencils: dict[tuple[int, bytes], Pencil] = {}
+    repeats: Counter[tuple[int, bytes]] = Counter()
+    for block, mask in zip(operator.blocks, masks, strict=True):
+        label = (id(block), mask.tobytes())
+        if label not in pencils:
+            pencils[label] = Pencil([(0, 0, block), (0, 0, block.scale_rows(mask.astype(float)))], block.n, 1)
+        repeats[label] += 1
+    radius = stability_radius(operator)
+
+    def slopes(points: np.ndarray) -> np.ndarray:
+        """tr(PW(I − ρW)⁻¹)/r, from the pivots of I − ρW − iεPW."""
+        found = np.zeros(len(points))
+        for (k, point), (label, pencil) in itertools.product(enumerate(points), pencils.items()):
+            pivots = pencil.factor(np.array([point, 1e-30j]) / radius).pivots
+            found[k] -= repeats[label] * (pivots.imag / pivots.real).sum() / 1e-30
+        return found
+
+    checks = _CHECKS[_CHECKS.imag == 0].real
+    held_out = slopes(checks)
+    fits = []
+    for size in _LADDER:
+        points = _grid(size)
+        nodes = np.r_[-1.0, _grid(size - 2), 1.0]
+        damping = 1 - points**2  # the slope in atanh(ρ) stays bounded
+        kernel = damping[:, None] * nodes / (1 - np.outer(points, nodes))
+        weights = scipy.linalg.lstsq(kernel, damping * slopes(points), cond=1e-15)[0]
+        error = np.abs(checks * (nodes / (1 - np.outer(checks, nodes)) @ weights - held_out)).max()
+        fits.append(Spectrum(np.r_[0.0, nodes * radius], np.r_[len(used) - weights.sum(), weights], float(error)))
+        if error <= 100 * len(used) * _TOLERANCE:
+            break
+    return min(fits, key=lambda fit: fit.error)

@@ -49,6 +49,10 @@ class Matrix:
     def __add__(self, other: Matrix) -> Matrix:
         return Matrix(self.core + other.core, self.thin + other.thin)
 
+    def diagonal(self) -> np.ndarray:
+        """diag(A)."""
+        return sum((left.multiply(right.T).sum(axis=1) for left, right in self.thin), self.core.diagonal())
+
     def gram(self) -> Matrix:
         """A′A."""
         core = self.core
@@ -131,7 +135,8 @@ def diagonal_matrix(values: np.ndarray, sizes: Sequence[int]) -> list[Matrix]:
     return [made.setdefault(part.tobytes(), Matrix(sp.diags_array(part, format="csr"))) for part in parts]
 
 
-def _table(matrices: Sequence[Matrix]) -> np.ndarray:
+def inner_products(matrices: Sequence[Matrix]) -> np.ndarray:
+    """tr(A_r′ A_s) for each pair."""
     table = np.zeros((len(matrices),) * 2)
     for r, s in combinations_with_replacement(range(len(matrices)), 2):
         table[r, s] = table[s, r] = matrices[r].inner(matrices[s])
@@ -149,7 +154,7 @@ def plain_traces(forms: Sequence[Sequence[Matrix]]) -> np.ndarray:
     total = np.zeros((len(forms),) * 2)
     for period in zip(*forms, strict=True):
         key = tuple(map(id, period))
-        tables[key] = tables[key] if key in tables else _table(period)
+        tables[key] = tables[key] if key in tables else inner_products(period)
         total += tables[key]
     return total
 
@@ -161,7 +166,8 @@ def diagonal_traces(forms: Sequence[Sequence[Matrix]]) -> Callable[[np.ndarray],
         def rescaled(errors: np.ndarray) -> np.ndarray:
             periods = [(period, sp.diags_array(part, format="csr")) for period, part in _periods(forms, errors)]
             return np.sum(
-                [_table([matrix.mapped(scale, scale) for matrix in period]) for period, scale in periods], axis=0
+                [inner_products([matrix.mapped(scale, scale) for matrix in period]) for period, scale in periods],
+                axis=0,
             )
 
         return rescaled
@@ -184,14 +190,24 @@ def _squares(matrix: Any) -> Any:
     return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def group_sums(
+    forms: Sequence[Sequence[Matrix]], weights: Sequence[np.ndarray], codes: np.ndarray, count: int
+) -> list[Matrix]:
+    """For each B and its weights w, the count × count matrix of the sums of w_i B_ij w_j by the groups of i and j."""
+    codes_by_period = [part for _, part in _periods(forms, codes)]
+    summed = []
+    for form, own in zip(forms, weights, strict=True):
+        parts = []
+        for ((matrix,), values), groups in zip(_periods([form], own), codes_by_period, strict=True):
+            members = sp.csr_array((values, groups, np.arange(len(groups) + 1)), shape=(len(groups), count))
+            parts.append(matrix.mapped(members, members))
+        summed.append(reduce(Matrix.__add__, parts))
+    return summed
+
+
 def unit_traces(forms: Sequence[Sequence[Matrix]], weights: np.ndarray, units: Units) -> np.ndarray:
     """tr(B_r Ω B_s Ω), where Ω is weights × weights′ between the rows of one unit, and zero elsewhere."""
-    periods = _periods(forms, weights)
-    maps = [
-        sp.csr_array((part, codes, np.arange(len(codes) + 1)), shape=(len(codes), units.count))
-        for (_, part), (_, codes) in zip(periods, _periods(forms, host(units.codes)), strict=True)
-    ]
-    return _table([reduce(Matrix.__add__, map(Matrix.mapped, form, maps, maps)) for form in forms])
+    return inner_products(group_sums(forms, [weights] * len(forms), host(units.codes), units.count))
 
 
 def within_traces(forms: Sequence[Sequence[Matrix]], units: Units) -> np.ndarray:
@@ -201,7 +217,7 @@ def within_traces(forms: Sequence[Sequence[Matrix]], units: Units) -> np.ndarray
         return plain_traces(forms) * (count - 1) / count
     shares = host(units.sizes[units.codes]) ** -0.5
     cross = sum(
-        _table([matrix.mapped(sp.diags_array(part), sp.eye_array(len(part))) for matrix in period])
+        inner_products([matrix.mapped(sp.diags_array(part), sp.eye_array(len(part))) for matrix in period])
         for period, part in _periods(forms, shares)
     )
     return plain_traces(forms) - 2 * cross + unit_traces(forms, shares, units)

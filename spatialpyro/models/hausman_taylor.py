@@ -2,42 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 import torch
 
-from spatialpyro.data.checks import require_balanced, require_full_rank, require_repeated_units, require_zero_diagonal
-from spatialpyro.data.design import build_design
-from spatialpyro.data.instruments import as_list, built_from
-from spatialpyro.data.panel import Panel
-from spatialpyro.data.sample import WeightsArgument
-from spatialpyro.data.syntax import parse
 from spatialpyro.errors import (
     DataError,
     FormulaError,
     IdentificationError,
     OptionError,
+    Unavailable,
     WeightsError,
-    check_choice,
     some,
+    warn,
 )
-from spatialpyro.inference import diagnostics
-from spatialpyro.inference.diagnostics import Outcome
-from spatialpyro.inference.gm import commutes
-from spatialpyro.inference.hausman_taylor import HausmanTaylor
+from spatialpyro.formulas.build import build_design
+from spatialpyro.formulas.checks import (
+    require_balanced,
+    require_full_rank,
+    require_repeated_units,
+    require_varying_outcome,
+    require_zero_diagonal,
+)
+from spatialpyro.formulas.design import Design
+from spatialpyro.formulas.groupings import Grouping, effect_columns
+from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.formulas.sample import Subset
+from spatialpyro.formulas.syntax import parse
+from spatialpyro.inference.diagnostics import Statistic, Verdict, breusch_pagan, first_stage
+from spatialpyro.inference.moments.hausman_taylor import HausmanTaylor, HausmanTaylorData
+from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.rank import independent
 from spatialpyro.linalg.tensors import resolve_device
-from spatialpyro.models.equation import (
+from spatialpyro.models.cautions import (
+    TEST_LEVEL,
+    WEAK_F,
     dynamics_warning,
-    error_matrices,
     negative_variance_warning,
-    require_varying_outcome,
-    result_fields,
     rho_warnings,
+    unknown_error_warning,
 )
+from spatialpyro.models.equation import EquationFit, equation_results, error_matrices
+from spatialpyro.options import as_list, check_choice
 from spatialpyro.results.regression import RegressionResults
+from spatialpyro.tables.panel import Panel
 
 _TITLES = {"ht": "Hausman-Taylor", "fixed": "fixed effects", "random": "random effects"}
 _INSTRUMENTS = {"ht": "Hausman-Taylor", "am": "Amemiya-MaCurdy", "bms": "Breusch-Mizon-Schmidt"}
@@ -55,6 +66,8 @@ class SpatialHausmanTaylor:
         weights: One constant matrix, named ``W``; a dict of them by name; or None.
         correlated: The terms correlated with μ. Their lags, squares and interactions count as correlated too.
         error: The name of the spatial error's matrix, a list of names, or None.
+        neighbours: Who enters a spatial lag: ``"all"`` rows in which the variable is known, or only the ``"sample"``.
+        subset: The rows to estimate on, as a query such as ``"year > 2000"`` or as a mask. Lags use all rows.
 
     Attributes:
         classes: For each term, whether it is ``time_varying`` and ``correlated``.
@@ -74,59 +87,49 @@ class SpatialHausmanTaylor:
         *,
         correlated: str | Sequence[str],
         error: str | Sequence[str] | None = "W",
+        neighbours: Literal["all", "sample"] = "all",
+        subset: Subset = None,
     ) -> None:
         self._errors = error_matrices(error)
         if self._errors and weights is None:
             raise OptionError("A spatial error needs weights. Pass them, or use error=None.")
-        design = self._design = build_design([parse(formula)], panel, weights, also_used=self._errors)
-        equation = design.equations[0]
-        require_repeated_units(design, "Hausman-Taylor", "Use SpatialRegression.")
-        require_balanced(design, "Hausman-Taylor")
-        require_varying_outcome(design, equation, within=True)
-        if endogenous := [column.name for column in equation.columns if column.endogenous]:
-            raise FormulaError(
-                "Hausman-Taylor takes no current outcome on the right, as in "
-                f"{some(endogenous)}. Use SpatialRegression."
-            )
-        if changing := [name for name, W in design.operators.items() if not commutes([W], design.units)]:
-            raise WeightsError(
-                f"Weights {some(changing)} change by period, and Hausman-Taylor needs constant ones. Build them from "
-                "one period's data, or use SpatialRegression with effects='random'."
-            )
-        require_zero_diagonal(design, self._errors, "error")
-        require_full_rank(equation.x, equation.names)
-        self._notes = dynamics_warning(equation.names, [equation.outcome])
-        varying = (design.units.within(equation.x).norm(dim=0) > 1e-10 * equation.x.norm(dim=0)).tolist()
-        flagged = built_from(equation, as_list(correlated), "correlated", through_time=True)
-        self.classes = pd.DataFrame({"time_varying": varying, "correlated": flagged}, equation.names)
+        design = build_design(
+            [parse(formula)], panel, weights, errors=self._errors, neighbours=neighbours, subset=subset
+        )
+        _check_design(design, self._errors)
+        equation = design.equation
+        is_varying = design.units.within(equation.x).norm(dim=0) > 1e-10 * equation.x.norm(dim=0)
+        is_correlated = design.specification.built_from(as_list(correlated), "correlated", through_time=True)
+        self.classes = pd.DataFrame({"time_varying": is_varying.tolist(), "correlated": is_correlated}, equation.names)
+        self._design = design
+        self._notes = dynamics_warning(design) + unknown_error_warning(design, self._errors, lenders_serve=False)
         self._check_identification()
 
-    def _members(self, varying: bool, correlated: bool) -> list[int]:
-        return [
-            j for j, pair in enumerate(self.classes.itertuples(index=False)) if tuple(pair) == (varying, correlated)
-        ]
+    def _members(self, **wanted: bool) -> list[int]:
+        """The positions of the terms whose ``time_varying`` and ``correlated`` are as given."""
+        matches = (self.classes[list(wanted)] == pd.Series(wanted)).all(axis=1)
+        return np.flatnonzero(matches).tolist()
 
     def _check_identification(self) -> None:
-        equation = self._design.equations[0]
+        equation = self._design.equation
         units = self._design.units
-        varying = equation.select(sorted(self._members(True, False) + self._members(True, True)))
+        varying = equation.select(self._members(time_varying=True))
         if not varying.columns:
             raise IdentificationError("Hausman-Taylor needs at least one term that varies over time. Add one.")
         require_full_rank(units.within(varying.x), varying.names, " within units")
-        fixed = self._members(False, False)
-        needed = self._members(False, True)
-        clean = equation.x[:, fixed + self._members(True, False)]
-        available = len(independent(units.means(clean), clean.norm(dim=0))) - len(fixed)
+        own_instruments = self._members(time_varying=False, correlated=False)
+        needed = self._members(time_varying=False, correlated=True)
+        clean = equation.x[:, own_instruments + self._members(time_varying=True, correlated=False)]
+        available = len(independent(units.means(clean), clean.norm(dim=0))) - len(own_instruments)
         if available < len(needed):
             raise IdentificationError(
-                f"The {len(needed)} correlated time-invariant terms "
-                f"({some(equation.names[j] for j in needed)}) need as "
-                f"many uncorrelated time-varying ones, but there are {available}; time dummies do not count. Add such "
-                "terms, list fewer in correlated=, or use fixed effects."
+                f"The {len(needed)} correlated time-invariant terms ({some(equation.names[j] for j in needed)}) need "
+                f"as many uncorrelated time-varying ones, but there are {available}; time dummies do not count. Add "
+                "such terms, list fewer in correlated=, or use fixed effects."
             )
 
     def __repr__(self) -> str:
-        return f"<SpatialHausmanTaylor: {self._design.equations[0].parsed.text}, {self._design.nobs:,} rows>"
+        return f"<SpatialHausmanTaylor: {self._design.equation.formula.parsed.text}, {self._design.nobs:,} rows>"
 
     def fit(
         self,
@@ -134,6 +137,7 @@ class SpatialHausmanTaylor:
         instruments: Literal["ht", "am", "bms"] = "ht",
         *,
         estimator: Literal["ht", "fixed", "random"] = "ht",
+        bias_correction: bool = True,
         device: str = "cpu",
     ) -> RegressionResults:
         """Estimate, and test random effects (``hausman``) and Hausman-Taylor (``hausman_taylor``) against
@@ -143,76 +147,119 @@ class SpatialHausmanTaylor:
             heteroskedastic: Let the variance of ν differ in any way. It needs three periods.
             instruments: ``"am"`` adds each period's uncorrelated X; ``"bms"`` each period's deviation of every X.
             estimator: ``"fixed"`` and ``"random"`` are the spatial estimators that the paper compares with.
+            bias_correction: Recentre the moments of ρ for any period dummies. False gives the paper's estimator.
             device: ``"cpu"`` or ``"cuda"``.
         """
         check_choice("heteroskedastic", heteroskedastic, (False, True))
         check_choice("instruments", instruments, list(_INSTRUMENTS))
         check_choice("estimator", estimator, list(_TITLES))
+        check_choice("bias_correction", bias_correction, (True, False))
         design = self._design
-        equation = self._design.equations[0]
-        place = resolve_device(device)
         if heteroskedastic and design.periods < 3:
             raise DataError("heteroskedastic=True needs at least three periods. Add one, or use heteroskedastic=False.")
-        operators = [design.operators[name] for name in self._errors]
-        varying, correlated = (self.classes[name].tolist() for name in self.classes)
-        all_three = HausmanTaylor(
-            equation.y.to(place),
-            equation.x.to(place),
-            varying,
-            correlated,
-            operators,
-            design.units.to(place),
-            heteroskedastic,
-            instruments,
-        )
-        estimate = getattr(all_three, "hausman_taylor" if estimator == "ht" else estimator)
+        all_three = HausmanTaylor(self._data(resolve_device(device), bias_correction), heteroskedastic, instruments)
+        estimate = all_three.hausman_taylor if estimator == "ht" else getattr(all_three, estimator)
         found = estimate.components
         notes = [*self._notes, *negative_variance_warning(float(found.unit))]
-        notes += rho_warnings(self._errors, operators, found.rho, bool(found.solution.converged))
+        notes += rho_warnings(self._errors, all_three.data.operators, found.rho, bool(found.solution.converged))
+        tests = self._tests(all_three)
+        if estimator == "ht":
+            stages = self._first_stages(all_three)
+            tests |= {f"first_stage_f[{name}]": stage for name, stage in stages.items()}
+            constant = self.classes.index[self._members(time_varying=False, correlated=True)]
+            notes += _instrument_warnings({name: stages[name] for name in constant}, tests["hausman_taylor"])
+        variances = {"error": float(found.within)}
+        if estimator != "fixed":
+            variances["unit"] = max(float(found.unit), 0.0)
+        fit = EquationFit(
+            title=f"Spatial {_TITLES[estimator]}" if self._errors else _TITLES[estimator].capitalize(),
+            estimate=torch.cat([estimate.final.coefficients, found.rho]),
+            covariance=all_three.covariance(estimate),
+            variances=variances,
+            facts=self._facts(heteroskedastic, instruments),
+            notes=notes,
+            tests=tests,
+            likelihoods=Unavailable("This estimator has no likelihood."),
+        )
+        groupings = [Grouping.of(design, [design.panel.unit])] if estimator == "fixed" else []
+        return equation_results(design.select(estimate.columns), self._errors, groupings, fit)
+
+    def _data(self, device: torch.device, bias_correction: bool) -> HausmanTaylorData:
+        design = self._design
+        terms = design.equation.x.to(device)
+        dummies = effect_columns(design, has_constant=False) if bias_correction else []
+        return HausmanTaylorData(
+            y=design.equation.y.to(device),
+            a=terms,
+            varying=self._members(time_varying=True),
+            clean=self._members(correlated=False),
+            operators=[design.operators[name] for name in self._errors],
+            units=design.units.to(device),
+            effects=terms[:, dummies] if dummies else None,
+        )
+
+    def _facts(self, heteroskedastic: bool, instruments: str) -> dict[str, str]:
         facts = {
             "Errors": "heteroskedastic" if heteroskedastic else "homoskedastic",
             "Instruments": _INSTRUMENTS[instruments],
         }
-        for is_varying in (True, False):
-            for is_correlated in (False, True):
-                name = f"Time-{'varying' if is_varying else 'invariant'}, {'' if is_correlated else 'un'}correlated"
-                facts[name] = ", ".join(equation.names[j] for j in self._members(is_varying, is_correlated)) or "none"
-        fields = result_fields(
-            design,
-            equation.select(estimate.columns),
-            self._errors,
-            torch.cat([estimate.final.coefficients, found.rho]),
-            all_three.covariance(estimate),
-            fixed=estimator == "fixed",
-            facts=facts,
-            notes=notes,
-            tests=self._tests(all_three, first_stages=estimator == "ht"),
-        )
-        variances = {"error": float(found.within)} | (
-            {} if estimator == "fixed" else {"unit": max(float(found.unit), 0.0)}
-        )
-        return RegressionResults(
-            title=f"Spatial {_TITLES[estimator]}" if self._errors else _TITLES[estimator].capitalize(),
-            variances=pd.Series(variances, name="variance"),
-            **fields,
-        )
+        for is_varying, in_time in ((True, "Time-varying"), (False, "Time-invariant")):
+            for is_correlated, with_effects in ((False, "uncorrelated"), (True, "correlated")):
+                members = self._members(time_varying=is_varying, correlated=is_correlated)
+                facts[f"{in_time}, {with_effects}"] = ", ".join(self.classes.index[members]) or "none"
+        return facts
 
-    def _tests(self, all_three: HausmanTaylor, first_stages: bool) -> dict[str, Outcome]:
-        base = all_three.hausman_taylor
-        units = all_three.units
-        names = self._design.equations[0].names
+    def _tests(self, all_three: HausmanTaylor) -> dict[str, Verdict]:
+        data = all_three.data
         tests = all_three.tests()
-        tests["breusch_pagan"] = diagnostics.breusch_pagan(all_three.fixed.final.residuals, all_three.a, units)
-        if not first_stages:
-            return tests
+        tests["breusch_pagan"] = breusch_pagan(all_three.fixed.final.residuals, data.a, data.units)
+        return tests
+
+    def _first_stages(self, all_three: HausmanTaylor) -> dict[str, Verdict]:
+        """The F test of the instruments, for each correlated term."""
+        data = all_three.data
+        base = all_three.hausman_taylor
+        varying = self._members(time_varying=True, correlated=True)
+        stages = first_stage(base.final.z[:, varying], base.final.z[:, data.clean], base.final.basis, 0)
+
         # A time-invariant term has one value per unit, so its first stage has N rows and not NT.
-        z = base.final.z
-        varying = self._members(True, True)
-        constant = self._members(False, True)
-        stages = diagnostics.first_stage(z[:, varying], z[:, all_three.clean], base.final.basis, 0)
-        means = units.means(base.filtered[:, 1:])
-        between = all_three.between_basis(base.filtered[:, 1:])
-        stages += diagnostics.first_stage(means[:, constant], means[:, self._members(False, False)], between, 0)
-        return tests | {
-            f"first_stage_f[{names[j]}]": stage for j, stage in zip(varying + constant, stages, strict=True)
-        }
+        constant = self._members(time_varying=False, correlated=True)
+        means = data.units.means(base.filtered_terms)
+        included = means[:, self._members(time_varying=False, correlated=False)]
+        stages += first_stage(means[:, constant], included, all_three.between_basis(base.filtered_terms), 0)
+        names = self.classes.index[varying + constant]
+        return dict(zip(names, stages, strict=True))
+
+
+def _check_design(design: Design, errors: Sequence[str]) -> None:
+    equation = design.equation
+    require_repeated_units(design, "Hausman-Taylor", "Use SpatialRegression.")
+    require_balanced(design, "Hausman-Taylor")
+    require_varying_outcome(design, within=True)
+    if endogenous := [column.name for column in equation.columns if column.term.is_endogenous]:
+        raise FormulaError(
+            f"Hausman-Taylor takes no current outcome on the right, as in {some(endogenous)}. Use SpatialRegression."
+        )
+    if changing := [name for name, matrix in design.operators.items() if not commutes([matrix], design.units)]:
+        raise WeightsError(
+            f"Weights {some(changing)} change by period, and Hausman-Taylor needs constant ones. Build them from "
+            "one period's data, or use SpatialRegression with effects='random'."
+        )
+    require_zero_diagonal(design, errors, "error")
+    require_full_rank(equation.x, equation.names)
+
+
+def _instrument_warnings(first_stages: Mapping[str, Verdict], against_fixed: Verdict) -> list[str]:
+    weak = [name for name, stage in first_stages.items() if isinstance(stage, Statistic) and stage.statistic < WEAK_F]
+    notes = []
+    if weak:
+        notes.append(
+            f"The instruments of {some(weak)} are weak (F < {WEAK_F:g}), so their intervals may mislead. Add "
+            "uncorrelated time-varying terms whose means predict them."
+        )
+    if isinstance(against_fixed, Statistic) and against_fixed.pvalue < TEST_LEVEL:
+        notes.append(
+            f"The over-identification test against fixed effects rejects (p = {against_fixed.pvalue:.2g}): some terms "
+            "that are taken as uncorrelated are not. List more in correlated=, or use estimator='fixed'."
+        )
+    return [warn(note) for note in notes]

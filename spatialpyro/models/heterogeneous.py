@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -12,12 +13,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from spatialpyro.data.checks import require_balanced, require_repeated_units, require_zero_diagonal
-from spatialpyro.data.design import INTERCEPT, build_design
-from spatialpyro.data.panel import Panel
-from spatialpyro.data.sample import WeightsArgument
-from spatialpyro.data.syntax import parse
 from spatialpyro.distributions import HeterogeneousSpatialNormal, TruncatedNormal
+from spatialpyro.effects.reduced_form import ReducedForm
+from spatialpyro.effects.structure import structure_of
 from spatialpyro.errors import (
     ConvergenceWarning,
     DataError,
@@ -25,20 +23,30 @@ from spatialpyro.errors import (
     IdentificationError,
     OptionError,
     WeightsError,
-    check_choice,
     some,
     warn,
 )
+from spatialpyro.formulas.build import build_design
+from spatialpyro.formulas.checks import require_balanced, require_repeated_units, require_zero_diagonal
+from spatialpyro.formulas.design import Design
+from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.formulas.sample import Subset
+from spatialpyro.formulas.syntax import parse
 from spatialpyro.inference.diagnostics import Statistic, chi_squared
-from spatialpyro.inference.gm import commutes
-from spatialpyro.inference.heterogeneous import Data, Fit
+from spatialpyro.inference.likelihood.heterogeneous import Data, Fit
+from spatialpyro.inference.likelihood.mean_group import can_be_halved, half_panel_jackknife
 from spatialpyro.linalg.memory import require_memory
+from spatialpyro.linalg.operators import DenseOperator
+from spatialpyro.linalg.panel import commutes
+from spatialpyro.linalg.rank import spanned_columns
 from spatialpyro.linalg.tensors import CPU, host, indices, moved, resolve_device, tensor
-from spatialpyro.models.common import sample_facts
-from spatialpyro.models.equation import sorted_tests
+from spatialpyro.models.cautions import dynamic_columns, unknown_outcome_notes
+from spatialpyro.models.common import common_fields, sample_facts
+from spatialpyro.options import check_choice
+from spatialpyro.report.labels import crossed
+from spatialpyro.results.base import tests_table
 from spatialpyro.results.heterogeneous import HeterogeneousResults
-from spatialpyro.results.impacts import labelled
-from spatialpyro.results.structure import structure_of
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.ids import group_codes
 
 _BOUND = 0.995
@@ -55,6 +63,8 @@ class HeterogeneousSAR:
         weights: One constant matrix, named ``W``, or a dict of them by name.
         variances: One for each ``"unit"``, or a ``"common"`` one.
         groups: A column whose groups of units share ψ.
+        neighbours: Who enters a spatial lag: ``"all"`` rows in which the variable is known, or only the ``"sample"``.
+        subset: The rows to estimate on, as a query such as ``"year > 2000"`` or as a mask. Lags use all rows.
 
     Example:
         >>> data = spp.simulate.heterogeneous("B", units=10, periods=200, seed=0)
@@ -71,132 +81,137 @@ class HeterogeneousSAR:
         *,
         variances: Literal["unit", "common"] = "unit",
         groups: str | None = None,
+        neighbours: Literal["all", "sample"] = "all",
+        subset: Subset = None,
     ) -> None:
         check_choice("variances", variances, ("unit", "common"))
-        design = self._design = build_design([parse(formula)], panel, weights)
-        equation = design.equations[0]
-        count = design.units.count
-        lags = [j for j, column in enumerate(equation.columns) if column.endogenous]
-        lag = equation.columns[lags[0]] if len(lags) == 1 else None
-        if lag is None or lag.source is None or len(lag.lags) != 1 or lag.multiplier is not None:
-            raise FormulaError(
-                f"The formula needs exactly one plain spatial lag of its outcome, such as W({equation.outcome})."
-            )
-        require_repeated_units(design, "A coefficient for every unit", "Use SpatialRegression.")
-        require_balanced(design, "HeterogeneousSAR")
-        if changing := [name for name, W in design.operators.items() if not commutes([W], design.units)]:
-            raise WeightsError(f"Weights {some(changing)} change by period. Build them from one period's data.")
-        require_zero_diagonal(design, lag.lags, "outcome")
-        require_memory(
-            96 * count**2, f"The N × N matrices for {count:,} units", "Use SpatialRegression with W(y):C(group)."
-        )
-        self._block = design.operators[lag.lags[0]].blocks[0]
-        sums = self._block.absolute_sums()
-        if (sums == 0).any():
-            raise WeightsError(
-                f"Units {some(design.unit_ids[sums == 0])} have no neighbours, and so no ψ. Use islands='drop'."
-            )
-
-        others = [j for j in range(len(equation.columns)) if j != lags[0]]
-        self._order = np.argsort(lags + others)
+        design = build_design([parse(formula)], panel, weights, neighbours=neighbours, subset=subset)
+        lag = _check_design(design)
+        equation = design.equation
+        others = [j for j in range(len(equation.columns)) if j != lag]
+        self._design = design
         self._groups = groups
-        by_unit = (
-            torch.cat([equation.x[:, others + lags], equation.y[:, None]], 1)
-            .view(design.periods, count, -1)
-            .transpose(0, 1)
+        self._order = np.argsort([lag, *others])
+        self._structure = structure_of(design)
+
+        def by_unit(columns: Tensor) -> Tensor:
+            return columns.unflatten(0, (design.periods, design.units.count)).transpose(0, 1).contiguous()
+
+        links = _UnitWeights.of(design, self._structure.form)
+        if (links.sums == 0).any():
+            raise WeightsError(
+                f"Units {some(design.unit_ids[links.sums == 0])} have no neighbours, and so no ψ. Use islands='drop'."
+            )
+        in_order = equation.select([*others, lag])
+        _check_units(
+            design, by_unit(torch.cat([in_order.x, equation.y[:, None]], 1)), [*in_order.names, equation.outcome]
         )
-        self._check_units(by_unit, [*(equation.names[j] for j in others + lags), equation.outcome])
-        codes = None if groups is None else indices(group_codes(self._unit_column(groups), design.unit_ids)[0])
-        y = by_unit[..., -1].contiguous()
-        x = by_unit[..., :-2].contiguous()
-        self._data = Data(y, x, tensor(self._block.to_dense()), tensor(1 / sums), codes, variances == "common")
-
-    def _unit_column(self, name: str) -> pd.Series:
-        return self._design.data(name).set_axis(self._design.index.get_level_values(0))
-
-    def _check_units(self, columns: Tensor, names: list[str]) -> None:
-        units = self._design.unit_ids
-        periods = self._design.periods
-        if periods <= len(names):
-            raise DataError(
-                f"Each unit ({some(units, 3)}) has {len(names)} parameters but only {periods} periods. "
-                "Use fewer terms or more periods, or SpatialRegression."
-            )
-        left = torch.linalg.qr(columns, mode="r")[1].diagonal(dim1=1, dim2=2).abs()
-        spanned = host(left <= 1e-7 * columns.norm(dim=1))
-        if spanned.any():
-            j = int(spanned.any(0).argmax())
-            raise IdentificationError(
-                f"{names[j]} is constant over time, or collinear with the other "
-                f"terms, for units {some(units[spanned[:, j]])}. "
-                "Each unit needs its own variation in every term: remove the term, or those units."
-            )
+        codes = None
+        if groups is not None:
+            of_rows = design.data(groups).set_axis(design.index.get_level_values(0))
+            codes = indices(group_codes(of_rows, design.unit_ids)[0])
+        self._data = Data(
+            y=by_unit(equation.y),
+            x=by_unit(equation.x[:, others]),
+            weights=links.through_lenders(0.0),
+            bounds=tensor(1 / links.sums),
+            groups=codes,
+            pooled=variances == "common",
+        )
+        self._block = self._structure.form.spatial.matrices[0].blocks[0]
+        if design.reach.has_lenders:
+            self._data = _with_lenders(self._data, links, by_unit(equation.x[:, lag]))
+            self._block = DenseOperator(host(self._data.weights))
 
     def __repr__(self) -> str:
-        return f"<HeterogeneousSAR: {self._design.equations[0].parsed.text}, {self._design.units.count:,} units>"
+        return f"<HeterogeneousSAR: {self._design.equation.formula.parsed.text}, {self._design.units.count:,} units>"
 
     def fit(
-        self, cov: Literal["robust", "unadjusted"] = "robust", bound: float = _BOUND, *, device: str = "cpu"
+        self,
+        cov: Literal["robust", "unadjusted"] = "robust",
+        bound: float = _BOUND,
+        *,
+        bias_correction: bool = True,
+        device: str = "cpu",
     ) -> HeterogeneousResults:
         """Maximise the Gaussian likelihood by projected Newton steps.
 
         Args:
             cov: The ``"robust"`` sandwich, or the ``"unadjusted"`` inverse Hessian.
             bound: The limit on |ψ_i| times row i's sum of weights.
+            bias_correction: With a lagged outcome, correct the mean-group estimates by the half-panel jackknife.
             device: ``"cpu"`` or ``"cuda"``.
         """
         check_choice("cov", cov, ("robust", "unadjusted"))
+        check_choice("bias_correction", bias_correction, (True, False))
         if not 0 < bound < 1:
             raise OptionError(f"bound must lie between 0 and 1, not {bound!r}.")
         design = self._design
-        equation = self._design.equations[0]
-        units = self._design.unit_ids
-        place = resolve_device(device)
+        units = design.unit_ids
         data = replace(self._data, bounds=bound * self._data.bounds)
-        fit = Fit(moved(data, place))
+        fit = Fit(moved(data, resolve_device(device)))
         spread = moved(fit.spread(cov == "robust"), CPU)
         unusable = ~host(spread.variances() > 0).all(1)
         if unusable.any():
             raise IdentificationError(
-                "The Hessian gives no positive variance for units "
-                f"{some(units[unusable])}, as can happen on the bound. "
-                "Use cov='robust', add regressors, or let groups of units share ψ."
+                f"The Hessian gives no positive variance for units {some(units[unusable])}, as can happen on the "
+                "bound. Use cov='robust', add regressors, or let groups of units share ψ."
             )
         smallest, shares = fit.identification()
-        values = host(torch.cat([fit.psi[:, None], fit.slopes], 1))[:, self._order]
-        facts = {"Outcome": equation.outcome, **sample_facts(design)}
-        facts["Spatial coefficient"] = f"by {self._groups or 'unit'}, within ±{bound:g}"
-        facts["Variances"], facts["Covariance"] = (
-            "common" if data.pooled else "by unit",
-            "sandwich" if cov == "robust" else cov,
-        )
-        facts["Log-likelihood"], facts["Identification"] = (
-            f"{float(fit.optimum.value):.4f}",
-            f"smallest eigenvalue {float(smallest):.4g}",
-        )
+        jackknifed, dynamic_notes = self._jackknife(fit, bias_correction)
+        notes = [*design.notes, *unknown_outcome_notes(design), *self._warnings(fit, float(smallest), host(shares))]
+        facts = {
+            "Outcome": design.equation.outcome,
+            **sample_facts(design),
+            "Spatial coefficient": f"by {self._groups or 'unit'}, within ±{bound:g}",
+            "Variances": "common" if data.pooled else "by unit",
+            "Covariance": "sandwich" if cov == "robust" else cov,
+            "Log-likelihood": f"{float(fit.optimum.value):.4f}",
+            "Identification": f"smallest eigenvalue {float(smallest):.4g}",
+        }
+        channels = [
+            replace(channel, lags=tuple(lag.among(design.reach.used) for lag in channel.lags))
+            for channel in self._structure.channels
+        ]
+        labels = crossed(units, design.equation.names, "term")
         return HeterogeneousResults(
+            **common_fields(design),
             title="Heterogeneous spatial autoregression by QML",
-            params=pd.Series(
-                values.ravel(),
-                labelled([(u, term) for u in units for term in equation.names], [units.name, "term"]),
-                name="estimate",
-            ),
-            nobs=design.nobs,
+            params=pd.Series(host(fit.coefficients)[:, self._order].ravel(), labels, name="estimate"),
             variances=pd.Series(host(fit.variances), units, name="variance"),
             facts=facts,
-            dropped=dict(design.dropped),
-            notes=(*design.notes, *self._warnings(fit, float(smallest), host(shares))),
+            notes=(*notes, *dynamic_notes),
             on_bound=pd.Series(host(fit.at_bound), units, name="on_bound"),
             identification=float(smallest),
             resids=pd.Series(host(fit.residuals).T.ravel(), design.index, name="residual"),
             _loglik=float(fit.optimum.value),
-            _tests=sorted_tests({"jarque_bera": _normality(fit)})[0],
+            _tests=tests_table({"jarque_bera": _normality(fit)}),
             _data=data,
             _spread=spread,
             _order=self._order,
-            _channels=structure_of(design, [equation]).channels,
-            _column=self._unit_column,
+            _channels=tuple(channels),
+            _jackknifed=jackknifed,
         )
+
+    def _jackknife(self, fit: Fit, is_wanted: bool) -> tuple[np.ndarray | None, list[str]]:
+        """Each unit's coefficients less their short-panel bias, if there is a lagged outcome; and what to say of it."""
+        dynamic = dynamic_columns(self._design)
+        if not dynamic:
+            return None, []
+        bias = (
+            f"Beside {some(column.name for column in dynamic)}, each unit's coefficients have a bias of order 1/T "
+            "(Nickell 1981)"
+        )
+        alternative = "SpatialRegression with effects='fixed' and method='qml' has none, with common coefficients."
+        if not is_wanted:
+            return None, [warn(f"{bias}, and so have their means. {alternative}")]
+        if not can_be_halved(fit.data):
+            reason = "each half of the panel needs more periods than terms, and variation in every term"
+            return None, [warn(f"{bias}, and so have their means: for the jackknife, {reason}. {alternative}")]
+        corrected = host(half_panel_jackknife(fit.data, fit.coefficients))[:, self._order]
+        return corrected, [
+            warn(f"{bias}. Only the mean-group estimates are corrected, by the half-panel jackknife. {alternative}")
+        ]
 
     def _warnings(self, fit: Fit, smallest: float, shares: np.ndarray) -> list[str]:
         units = self._design.unit_ids
@@ -233,17 +248,21 @@ class HeterogeneousSAR:
         sd = pyro.sample("psi_sd", dist.HalfNormal(bounds.mean() / 2))
         psi = pyro.sample("psi", TruncatedNormal(mean[..., None], sd[..., None], -bounds, bounds).to_event(1))
 
-        names = [column.name for column in self._design.equations[0].columns if not column.endogenous]
+        terms = [column.term for column in self._design.equation.columns if not column.term.is_endogenous]
         sizes = torch.where(data.x.std(1) > 0, data.x.std(1), data.x.abs().amax(1))
         sds = 10 * spread[:, None] / sizes
-        if INTERCEPT in names:  # wide enough for the means of all variables
-            reach = (data.y.mean(-1) / spread).square() + (data.x.mean(1) / sizes).square().sum(-1)
-            sds[:, names.index(INTERCEPT)] *= reach.sqrt()
-        coef = pyro.sample("coef", dist.Normal(torch.zeros_like(sds), sds).to_event(2)) if names else sds
+        reach = (data.y.mean(-1) / spread).square() + (data.x.mean(1) / sizes).square().sum(-1)
+        for j, term in enumerate(terms):
+            if term.is_intercept:  # wide enough for the means of all variables
+                sds[:, j] *= reach.sqrt()
+        coef = pyro.sample("coef", dist.Normal(torch.zeros_like(sds), sds).to_event(2)) if terms else sds
         scale = pyro.sample(
             "scale", dist.HalfCauchy(spread.mean(0, keepdim=True) if data.pooled else spread).to_event(1)
         )
-        outcome = HeterogeneousSpatialNormal((data.x @ coef[..., None])[..., 0], data.spread(psi), scale, self._block)
+        linear = (data.x @ coef[..., None])[..., 0]
+        if data.lent is not None:
+            linear = linear + data.spread(psi)[..., None] * data.lent
+        outcome = HeterogeneousSpatialNormal(linear, data.spread(psi), scale, self._block)
         return pyro.sample("y", outcome, obs=data.y if observed else None)
 
 
@@ -253,3 +272,88 @@ def _normality(fit: Fit) -> Statistic:
     periods = z.shape[-1]
     normal = 3.0 if fit.data.pooled else 3 * (periods - 1) / (periods + 1)
     return chi_squared(z.numel() * ((z**3).mean().square() / 6 + ((z**4).mean() - normal).square() / 24), 2)
+
+
+def _check_design(design: Design) -> int:
+    """Raise for what cannot be estimated, and return the position of the spatial lag."""
+    equation = design.equation
+    endogenous = equation.formula.where(lambda term: term.is_endogenous)
+    link = equation.columns[endogenous[0]].term.link if len(endogenous) == 1 else None
+    if link is None or not link.lags or link.is_interacted:
+        raise FormulaError(
+            f"The formula needs exactly one plain spatial lag of its outcome, such as W({equation.outcome})."
+        )
+    require_repeated_units(design, "A coefficient for every unit", "Use SpatialRegression.")
+    require_balanced(design, "HeterogeneousSAR")
+    if changing := [name for name, matrix in design.operators.items() if not commutes([matrix], design.units)]:
+        raise WeightsError(f"Weights {some(changing)} change by period. Build them from one period's data.")
+    require_zero_diagonal(design, [str(link.lags[0].matrix)], "outcome")
+    count = int(design.reach.unit_codes.max()) + 1
+    require_memory(
+        96 * count**2, f"The N × N matrices for {count:,} units", "Use SpatialRegression with W(y):C(group)."
+    )
+    return endogenous[0]
+
+
+def _check_units(design: Design, columns: Tensor, names: list[str]) -> None:
+    """``columns`` is (N, T, terms and outcome)."""
+    units = design.unit_ids
+    if design.periods <= len(names):
+        raise DataError(
+            f"Each unit ({some(units, 3)}) has {len(names)} parameters but only {design.periods} periods. "
+            "Use fewer terms or more periods, or SpatialRegression."
+        )
+    spanned = host(spanned_columns(columns))
+    if spanned.any():
+        j = int(spanned.any(0).argmax())
+        raise IdentificationError(
+            f"{names[j]} is constant over time, or collinear with the other terms, for units "
+            f"{some(units[spanned[:, j]])}. Each unit needs its own variation in every term: remove the term, or those "
+            "units."
+        )
+
+
+@dataclass(frozen=True)
+class _UnitWeights:
+    """The lag's weights among all units, lenders too, averaged over the sample's periods; and which are ``used``."""
+
+    matrix: np.ndarray
+    used: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, form: ReducedForm) -> _UnitWeights:
+        reach = design.reach
+        (operator,) = form.wide.matrices
+        codes = reach.unit_codes
+        used = codes[reach.used[: design.units.count]]
+        if not reach.has_lenders:
+            return cls(operator.blocks[0].to_dense(), used)
+        matrix = np.zeros((codes.max() + 1, codes.max() + 1))
+        periods = np.split(np.arange(len(codes)), np.cumsum(reach.period_sizes)[:-1])
+        for block, rows in zip(operator.blocks, periods, strict=True):
+            if np.isin(rows, reach.used).any():
+                matrix[np.ix_(codes[rows], codes[rows])] += block.to_dense() / design.periods
+        return cls(matrix, used)
+
+    @cached_property
+    def sums(self) -> np.ndarray:
+        return np.abs(self.matrix).sum(1)[self.used]
+
+    def through_lenders(self, strength: float) -> Tensor:
+        """The weights among the used units, with what returns through lenders whose ψ × row sum is ``strength``."""
+        lenders = np.setdiff1d(np.arange(len(self.matrix)), self.used)
+        if not len(lenders):
+            return tensor(self.matrix)
+        of_lenders = (
+            strength * self.matrix[lenders] / np.abs(self.matrix[lenders]).sum(1, keepdims=True).clip(min=1e-300)
+        )
+        returned = np.linalg.solve(np.eye(len(lenders)) - of_lenders[:, lenders], of_lenders[:, self.used])
+        of_used = self.matrix[self.used]
+        return tensor(of_used[:, self.used] + of_used[:, lenders] @ returned)
+
+
+def _with_lenders(data: Data, links: _UnitWeights, lag: Tensor) -> Data:
+    """The lenders' own ψ cannot be estimated. They get the mean of the others' from a first fit."""
+    first = Fit(replace(data, bounds=_BOUND * data.bounds, lent=lag - data.weights @ data.y))
+    weights = links.through_lenders(float((first.psi / data.bounds).mean()))
+    return replace(data, weights=weights, lent=lag - weights @ data.y)

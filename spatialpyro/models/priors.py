@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
-from spatialpyro.data.design import INTERCEPT, Equation
-from spatialpyro.data.syntax import term_name
-from spatialpyro.errors import DataError, OptionError, check_choice, suggestion
-from spatialpyro.inference.system.problem import Prior, System
+from spatialpyro.errors import DataError, OptionError, suggestion
+from spatialpyro.formulas.design import Design, Equation
+from spatialpyro.formulas.specification import Specification
+from spatialpyro.formulas.syntax import term_name
+from spatialpyro.inference.system.definition import Prior
+from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.region import Region
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.results.hypotheses import flat_names
+from spatialpyro.options import check_choice
 
 _WEAK_SCALE = 0.1  # the default inverse-Wishart scale, as a share of the least-squares residual variance
 
@@ -38,7 +39,7 @@ class Priors:
             on (−1, 1), and the γ_gh are uniform on Σ_h |γ_gh| < 1 − |λ_g|.
         error_df: Σ's degrees of freedom; by default G + 1, which makes each correlation uniform.
         error_scale: Σ's scale in the data's own units: a G × G matrix, or a number times the identity. By default a
-            tenth of each equation's least-squares residual variance.
+            tenth of each equation's residual variance, from least squares on all its terms.
         unit_df: As ``error_df``, for V.
         unit_scale: As ``error_scale``, for V.
 
@@ -91,33 +92,34 @@ class Priors:
             _is_paper=True,
         )
 
-    def _resolve(self, system: System, equations: Sequence[Equation], labels: pd.Index, order: np.ndarray) -> Prior:
-        """The prior as tensors. ``order`` gives each labelled coefficient its position inside the sampler."""
-        has_effects = system.units is not None
-        size = len(equations)
+    def _resolve(self, design: Design, region: Region, has_effects: bool, order: np.ndarray) -> Prior:
+        """The prior as tensors, within the stable ``region``. ``order`` gives each coefficient its place in the
+        sampler."""
+        size = len(design.equations)
         if not has_effects and not self._is_paper and (self.unit_df is not None or self.unit_scale is not None):
             raise OptionError("unit_df and unit_scale need unit effects. Leave them out, or use effects='random'.")
-        mean = np.zeros(len(labels))
-        sd = np.concatenate([self._sds(equation, has_effects) for equation in equations])
+        sd = np.concatenate([self._sds(equation, has_effects) for equation in design.equations])
+        mean = np.zeros(len(sd))
         for label, prior in sorted(self.coefficients.items(), key=lambda item: isinstance(item[0], tuple)):
-            chosen = _positions(label, labels)
+            chosen = _positions(label, design.specification)
             if self.region == "paper" and np.isinf(sd[chosen]).any():
                 raise OptionError(f"With region='paper', {label!r} is uniform. Use region='stable' to set its prior.")
             mean[chosen], sd[chosen] = prior
-
-        region = system.spatial.region
         if self.region == "paper":  # |λ| < 1, and less if the weights' spectral radius exceeds 1
             region = Region(region.loadings.where(region.loadings == 0, region.loadings.clamp(min=1)), by_rows=True)
-        weak = np.diag([_WEAK_SCALE * _residual_variance(equation, system) for equation in equations])
+
+        weak = np.diag(default_scales(design, has_effects))
+        default_df = max(2, size) if self._is_paper else size + 1
+        components = {"error": (self.error_df, self.error_scale)}
+        if has_effects:
+            components["unit"] = (self.unit_df, self.unit_scale)
         dfs = []
         scales = []
-        for name in ("error", "unit")[: 1 + has_effects]:
-            df = getattr(self, f"{name}_df")
-            scale = getattr(self, f"{name}_scale")
-            dfs.append(float((max(2, size) if self._is_paper else size + 1) if df is None else df))
-            scales.append(weak if scale is None else _scale_matrix(f"{name}_scale", scale, size))
-            if not dfs[-1] > size - 1:
+        for name, (df, scale) in components.items():
+            if df is not None and not df > size - 1:
                 raise OptionError(f"{name}_df must exceed {size - 1} for {size} equations, not {df!r}.")
+            dfs.append(float(default_df if df is None else df))
+            scales.append(weak if scale is None else _scale_matrix(f"{name}_scale", scale, size))
         inside = np.argsort(order)
         return Prior(tensor(mean[inside]), tensor(sd[inside]), region, tuple(dfs), tensor(np.stack(scales)))
 
@@ -128,9 +130,9 @@ class Priors:
         sds = []
         for j, column in enumerate(equation.columns):
             unit = y.std() / spread[j] if self.standardize else 1.0
-            if column.endogenous:
-                sds.append(np.inf if column.lags or self.region == "paper" else self.cross_sd * unit)
-            elif column.name != INTERCEPT or (self._is_paper and not has_effects):
+            if column.term.is_endogenous:
+                sds.append(np.inf if column.term.form.matrices or self.region == "paper" else self.cross_sd * unit)
+            elif not column.term.is_intercept or (self._is_paper and not has_effects):
                 sds.append(self.slope_sd * unit)
             else:
                 reach = np.sqrt((y.mean() / y.std()) ** 2 + np.square(x.mean(0) / spread).sum())
@@ -146,15 +148,18 @@ class Priors:
         return "set by the user"
 
 
-def _positions(label: Any, labels: pd.Index) -> np.ndarray:
-    parts = [label] if isinstance(label, str) else list(label)
-    chosen = np.ones(len(labels), dtype=bool)
-    for level, part in zip((-1, 0), reversed(parts), strict=False):
-        chosen &= labels.get_level_values(level).isin([part, term_name(part)])
-    if not chosen.any():
-        raise OptionError(
-            f"The priors name {label!r}, which is no coefficient. {suggestion(label, flat_names(labels))}"
-        )
+def _positions(label: Any, specification: Specification) -> list[int]:
+    """The coefficients that a term, or an (equation, term), names."""
+    outcome, term = label if isinstance(label, tuple) and len(label) == 2 else (None, label)
+    chosen = []
+    start = 0
+    for g, equation in enumerate(specification.equations):
+        if outcome is None or equation.outcome in (outcome, term_name(outcome)):
+            chosen += [start + j for j in specification.named(term, g)]
+        start += len(equation.columns)
+    if not chosen:
+        known = [f"{equation.outcome}: {name}" for equation in specification.equations for name in equation.names]
+        raise OptionError(f"The priors name {label!r}, which is no coefficient. {suggestion(label, known)}")
     return chosen
 
 
@@ -166,22 +171,27 @@ def _scale_matrix(name: str, scale: Any, size: int) -> np.ndarray:
     return matrix
 
 
-def _residual_variance(equation: Equation, system: System) -> float:
-    """Of least squares on the exogenous terms; within units if enough of them are seen twice."""
+def default_scales(design: Design, has_effects: bool, exogenous_only: bool = False) -> list[float]:
+    """The diagonal of the default scale of Σ and V. Checkpoints of format 1 had it from the ``exogenous_only``."""
+    scales = []
+    for equation in design.equations:
+        if exogenous_only:
+            equation = equation.select(equation.formula.where(lambda term: not term.is_endogenous))
+        scales.append(_WEAK_SCALE * _residual_variance(equation, design.units if has_effects else None))
+    return scales
+
+
+def _residual_variance(equation: Equation, units: Units | None) -> float:
+    """Of least squares; within units if enough of them are seen twice."""
     y = equation.y[:, None]
-    x = equation.x[:, [not column.endogenous for column in equation.columns]]
-    df = len(equation.y)
-    norms = x.norm(dim=0)
-    if (
-        system.units is not None
-        and df - system.units.count >= 2 * x.shape[1] + 5
-        and system.units.within(y).std() > 1e-9 * y.std()
-    ):
-        y = system.units.within(y)
-        x = system.units.within(x)
-        df = df - system.units.count
-    fit = host(x / norms) @ np.linalg.lstsq(host(x / norms), host(y), rcond=1e-10)[0] if x.shape[1] else 0.0
-    variance = float(np.square(host(y) - fit).sum() / df)
+    x = equation.x / equation.x.norm(dim=0)
+    rows = len(y)
+    if units is not None and rows - units.count >= 2 * x.shape[1] + 5 and units.within(y).std() > 1e-9 * y.std():
+        y = units.within(y)
+        x = units.within(x)
+        rows -= units.count
+    fitted = host(x) @ np.linalg.lstsq(host(x), host(y), rcond=1e-10)[0] if x.shape[1] else 0.0
+    variance = float(np.square(host(y) - fitted).sum() / rows)
     if variance <= 1e-14 * float(equation.y.var()):
         raise DataError(f"{equation.outcome} is an exact function of its regressors. Remove the term that repeats it.")
     return variance

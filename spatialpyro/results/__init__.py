@@ -1,8 +1,9 @@
 """Estimates with their labels back on: summaries, impacts, tests, tables, plots and storage."""
 
+from spatialpyro.effects.impacts import Impacts
+from spatialpyro.effects.unit_impacts import UnitImpacts
 from spatialpyro.results.base import Results
-from spatialpyro.results.heterogeneous import HeterogeneousResults, UnitImpacts
-from spatialpyro.results.impacts import Impacts
+from spatialpyro.results.heterogeneous import HeterogeneousResults
 from spatialpyro.results.posterior import SystemResults
 from spatialpyro.results.production import ProductionResults
 from spatialpyro.results.regression import RegressionResults

@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialpyro.errors import UnavailableError, check_level
+from spatialpyro.errors import Unavailable, UnavailableError
+from spatialpyro.formulas.specification import Specification
+from spatialpyro.inference.diagnostics import Statistic
 from spatialpyro.linalg.filter import Filter
-from spatialpyro.results import storage
+from spatialpyro.options import check_level
+from spatialpyro.report.summary import Summary
 from spatialpyro.results.hypotheses import TestResult, restrictions, wald
-from spatialpyro.results.tables import Summary
+from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
+from spatialpyro.storage.files import write_file
+from spatialpyro.storage.group import Group
+from spatialpyro.storage.labels import panel_group, read_panel, read_table_group, table_group
+from spatialpyro.tables.panel import Panel
 
-# A filter with its coefficients, the equation that a shock enters, the outcomes, and the rows' labels.
-ShockSystem = tuple[Filter, np.ndarray, int, tuple[str, ...], pd.Index]
+_NO_LIKELIHOOD = Unavailable("This estimator has no likelihood.")
+
+
+class ShockSystem(NamedTuple):
+    """A filter at its coefficients, the ``equation`` that a shock enters, and the sample's rows among the filter's."""
+
+    spatial: Filter
+    coefficients: np.ndarray
+    equation: int
+    outcomes: tuple[str, ...]
+    index: pd.Index
+    used: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -40,8 +58,12 @@ class Results:
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     _covariance: np.ndarray | None = None
-    _loglik: float | str = "This estimator has no likelihood."
+    _loglik: float | Unavailable = _NO_LIKELIHOOD
     _tests: pd.DataFrame | None = None
+    _specification: Specification
+    _table: Panel | None
+
+    _KIND: ClassVar[str]  # its name in a file
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -61,8 +83,8 @@ class Results:
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimate."""
-        if isinstance(self._loglik, str):
-            raise UnavailableError(self._loglik)
+        if isinstance(self._loglik, Unavailable):
+            raise self._loglik.error()
         return self._loglik
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -93,7 +115,7 @@ class Results:
         return pd.concat([self.params, self.std_errors, self.pvalues], axis=1)
 
     def _statistics(self) -> dict[str, float]:
-        return {} if isinstance(self._loglik, str) else {"Log-likelihood": self._loglik}
+        return {} if isinstance(self._loglik, Unavailable) else {"Log-likelihood": self._loglik}
 
     def _tables(self, level: float) -> dict[str, pd.DataFrame]:
         tables = {
@@ -108,8 +130,58 @@ class Results:
         return Summary(self.title, dict(self.facts), self._tables(level), self.notes)
 
     def save(self, path: str | Path) -> None:
-        """Write the result to a netCDF file, atomically, for ``spp.load``. The file holds the sample's data too."""
-        storage.write(path, "result", self)
+        """Write the result to a netCDF file, atomically, for ``spp.load``. The file holds the model's data too."""
+        archive = ArchiveWriter(self._KIND)
+        self._store(archive)
+        write_file(path, "result", archive.finished(), self._from_root)
+
+    def _store(self, archive: ArchiveWriter) -> None:
+        """Write the fields under the names of docs/file-format.md. A subclass adds its own, here and in `_fields`."""
+        root = archive.root
+        root.attributes |= {"title": self.title, "nobs": self.nobs, "facts": self.facts, "dropped": self.dropped}
+        root.attributes["notes"] = self.notes
+        if isinstance(self._loglik, Unavailable):
+            root.attributes["no_loglik"] = self._loglik.reason
+        else:
+            root.attributes["loglik"] = self._loglik
+        archive.put_series("params", self.params, "coefficient")
+        archive.put_series("variances", self.variances, "variance")
+        archive.put_specification(self._specification)
+        if self._covariance is not None:
+            root.put("covariance", self._covariance, "coefficient", "coefficient_2")
+        if self._tests is not None:
+            root.groups["tests"] = table_group(self._tests)
+        if self._table is not None:
+            root.groups["table"] = panel_group(self._table, self._columns_to_save())
+
+    def _columns_to_save(self) -> list[str]:
+        return sorted(self._specification.vocabulary.columns)
+
+    @classmethod
+    def _fields(cls, archive: ArchiveReader) -> dict[str, Any]:
+        """The inverse of `_store`."""
+        root = archive.root
+        params = archive.series("params", "coefficient", "estimate")
+        return {
+            "title": root["title"],
+            "params": params,
+            "nobs": root["nobs"],
+            "variances": archive.series("variances", "variance", "variance"),
+            "facts": dict(root["facts"]),
+            "dropped": dict(root["dropped"]),
+            "notes": tuple(root["notes"]),
+            "_covariance": root.numbers("covariance", len(params), len(params))
+            if "covariance" in root.variables
+            else None,
+            "_loglik": root["loglik"] if "loglik" in root.attributes else Unavailable(root["no_loglik"]),
+            "_tests": read_table_group(root.group("tests")) if "tests" in root.groups else None,
+            "_specification": archive.specification(),
+            "_table": read_panel(root.group("table")) if "table" in root.groups else None,
+        }
+
+    @classmethod
+    def _from_root(cls, root: Group) -> Self:
+        return cls(**cls._fields(ArchiveReader(root)))
 
     def _shock_system(self) -> ShockSystem:
         raise UnavailableError("This model is not spatial, so a shock stays where it is.")
@@ -121,7 +193,7 @@ class Results:
         return self.summary().to_html()
 
 
-def tests_table(tests: dict[str, TestResult]) -> pd.DataFrame:
+def tests_table(tests: Mapping[str, Statistic | TestResult]) -> pd.DataFrame:
     """Tests by name, as ``diagnostics()`` returns them."""
     rows = [(test.statistic, test.df, test.pvalue) for test in tests.values()]
     table = pd.DataFrame(rows, index=pd.Index(list(tests), dtype=object), columns=["statistic", "df", "pvalue"])

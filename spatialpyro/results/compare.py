@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import pandas as pd
 
 from spatialpyro.errors import OptionError
+from spatialpyro.report.labels import flat_names
+from spatialpyro.report.summary import Summary, number
 from spatialpyro.results.base import Results
-from spatialpyro.results.hypotheses import flat_names
-from spatialpyro.results.tables import Summary, number
 
 _LEVELS = (0.1, 0.05, 0.01)
 
@@ -27,25 +27,28 @@ def compare(fits: Mapping[str, Results], digits: int = 4, stars: bool = True) ->
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Results) for fit in fits.values()):
         raise OptionError("compare takes a dict of fits by name, such as {'OLS': first, 'Lag': second}.")
-    estimates: dict[tuple[str, int], dict[str, str]] = {}
-    footer: dict[tuple[str, int], dict[str, str]] = {}
+    terms: dict[str, dict[str, list[str]]] = {}
+    errors: dict[str, dict[str, list[str]]] = {}
+    footer: dict[str, dict[str, list[str]]] = {}
     for name, fit in fits.items():
-        table = fit._headline()
-        for term, (estimate, error, pvalue) in zip(flat_names(table.index), table.to_numpy(), strict=True):
+        headline = fit._headline()
+        for position, label in enumerate(flat_names(headline.index)):
+            estimate, error, pvalue = headline.iloc[position]
             marks = "*" * sum(bool(stars and pvalue < level) for level in _LEVELS)
-            estimates.setdefault((term, 0), {})[name] = number(estimate, digits) + marks
-            estimates.setdefault((term, 1), {})[name] = f"({number(error, digits)})"
+            block = terms if position < len(fit._specification.columns) else errors
+            block.setdefault(label, {})[name] = [number(estimate, digits) + marks, f"({number(error, digits)})"]
         for label, value in {"Observations": fit.nobs, **fit._statistics()}.items():
-            footer.setdefault((label, 0), {})[name] = number(value, digits)
-        for label, (statistic, _, pvalue) in (pd.DataFrame() if fit._tests is None else fit._tests).iterrows():
-            footer.setdefault((label, 0), {})[name] = number(statistic, 2)
-            footer.setdefault((label, 1), {})[name] = f"[{pvalue:.3f}]"
-    rows = [*sorted(estimates.items(), key=lambda item: item[0][0].startswith("rho[")), *footer.items()]
-    labels = ["" if is_second else label for (label, is_second), _ in rows]
-    table = pd.DataFrame([cells for _, cells in rows], labels, list(fits)).fillna("")
+            footer.setdefault(label, {})[name] = [number(value, digits)]
+        for label, test in (pd.DataFrame() if fit._tests is None else fit._tests).iterrows():
+            footer.setdefault(label, {})[name] = [number(test["statistic"], 2), f"[{test['pvalue']:.3f}]"]
+
+    parts = []
+    for label, cells in [*terms.items(), *errors.items(), *footer.items()]:
+        lines = pd.DataFrame(cells, columns=list(fits))
+        parts.append(lines.set_axis([label, ""][: len(lines)]))
     legend = "Standard errors are in parentheses, and the tests' p-values in brackets."
-    notes = [legend + " One, two and three stars mark p < 0.1, 0.05 and 0.01." * stars]
-    notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes]
-    return Summary(
-        "Comparison of fits", {str(name): fit.title for name, fit in fits.items()}, {"": table}, tuple(notes)
-    )
+    if stars:
+        legend += " One, two and three stars mark p < 0.1, 0.05 and 0.01."
+    notes = (legend, *(f"{name}: {note}" for name, fit in fits.items() for note in fit.notes))
+    titles = {str(name): fit.title for name, fit in fits.items()}
+    return Summary("Comparison of fits", titles, {"": pd.concat(parts).fillna("")}, notes)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from spatialpyro.errors import ConvergenceWarning, some, warn
-from spatialpyro.results.hypotheses import flat_names
+from spatialpyro.report.labels import flat_names
 
 _RHAT = 1.01
 _ESS_PER_CHAIN = 100

@@ -2,48 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from scipy import stats
 from torch import Tensor
 
-from spatialpyro.errors import OptionError, UnavailableError, check_count, check_level
-from spatialpyro.inference.heterogeneous import Data, Spread, equality_test
+from spatialpyro.effects.structure import Channel
+from spatialpyro.effects.unit_impacts import UnitImpacts, unit_impacts
+from spatialpyro.errors import OptionError, UnavailableError
+from spatialpyro.inference.likelihood.equality import equality_test
+from spatialpyro.inference.likelihood.heterogeneous import Data, Spread
+from spatialpyro.inference.likelihood.mean_group import mean_group
 from spatialpyro.inference.streams import resolve_seed
-from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators import DenseOperator
 from spatialpyro.linalg.tensors import eye, host, moved, resolve_device, tensor
+from spatialpyro.options import check_count
 from spatialpyro.progress import progress_bar
+from spatialpyro.report.labels import crossed
 from spatialpyro.results.base import Results, ShockSystem, normal_table
 from spatialpyro.results.hypotheses import TestResult
-from spatialpyro.results.impacts import AverageImpacts, labelled
-from spatialpyro.results.structure import Channel
-from spatialpyro.results.tables import Summary
+from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
+from spatialpyro.storage.arrays import read_unit_data, read_unit_spread, unit_data_group, unit_spread_group
+from spatialpyro.storage.group import InvalidContentError
+from spatialpyro.storage.structure import channel_records, read_channels
 from spatialpyro.weights.ids import group_codes
-
-
-@dataclass(frozen=True, repr=False)
-class UnitImpacts(AverageImpacts):
-    """The effects (I − ΨW)⁻¹ Σ_m diag(β_m) W_m of each regressor, within one period, by the delta method.
-
-    Attributes:
-        table: The average ``direct``, ``indirect`` and ``total`` effect by regressor, with their uncertainty.
-        by_unit: By (regressor, unit): ``direct``, ``received`` from a change at all others, and ``emitted`` to all
-            others, each with a standard error.
-    """
-
-    table: pd.DataFrame
-    by_unit: pd.DataFrame
-
-    def summary(self) -> Summary:
-        """The averages with their intervals, for printing or export."""
-        return Summary("Average impacts", {"Columns": "estimates with delta-method standard errors"}, self._tables())
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -63,7 +52,14 @@ class HeterogeneousResults(Results):
     _spread: Spread
     _order: np.ndarray  # of each term among a unit's (ψ, β)
     _channels: tuple[Channel, ...]
-    _column: Callable[[str], pd.Series] | None = None
+    _jackknifed: np.ndarray | None = None  # (units, terms): the coefficients less their short-panel bias
+
+    _KIND = "heterogeneous"
+
+    @property
+    def _lag_position(self) -> int:
+        """Of the spatial lag among the terms."""
+        return int(np.argmin(self._order))
 
     def _inside(self, matrix: np.ndarray) -> Tensor:
         """Rows over ``params`` as (rows, N, 1 + K)."""
@@ -93,42 +89,54 @@ class HeterogeneousResults(Results):
         return host(self._spread.of(self._inside(matrix)))
 
     def mean_group(self, by: str | pd.Series | Mapping[Any, Any] | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients' means over units, with standard errors from their spread.
+        """The coefficients' means over units, as estimates of their means in the population of units.
 
-        Where units share ψ, the standard error of its mean comes from the fit's covariance instead.
+        The standard errors come from the estimates' spread, and allow for the correlation of their errors between
+        neighbours. Where units share ψ, that of its mean comes from the fit's covariance alone. With a lagged outcome,
+        the means are corrected by the half-panel jackknife.
 
         Args:
             by: Groups of units: a column of the panel, or a Series indexed by unit.
             level: The intervals' probability.
         """
         units = self.on_bound.index
-        if isinstance(by, str):
-            if self._column is None:
-                raise UnavailableError("A loaded result has no table. Pass the groups as a Series indexed by unit.")
-            by = self._column(by)
-        codes, labels = (np.zeros(len(units), dtype=int), pd.Index([""])) if by is None else group_codes(by, units)
-        values = pd.DataFrame(
-            self.params.to_numpy().reshape(len(units), -1), columns=self.params.index[: len(self._order)].droplevel(0)
-        )
-        sizes = np.bincount(codes)
-        if (sizes < 2).any():
-            raise UnavailableError(
-                f"Group {labels[sizes.argmin()]!r} has one unit, so it has no spread. Merge it with another."
-            )
-        errors = values.groupby(codes).sem()
-        if self._data.groups is not None:
-            jacobian = np.zeros((len(labels), len(units), len(self._order)))
-            jacobian[codes, np.arange(len(units)), 0] = 1 / sizes[codes]
-            errors.iloc[:, int(np.argmin(self._order))] = np.sqrt(
-                host(self._spread.of(tensor(jacobian), diagonal=True))
-            )
-        index = (
-            values.columns
-            if by is None
-            else labelled([(g, term) for g in labels for term in values], ["group", "term"])
-        )
-        means = pd.Series(values.groupby(codes).mean().to_numpy().ravel(), index)
-        return normal_table(means, pd.Series(errors.to_numpy().ravel(), index), level)
+        terms = self.params.index[: len(self._order)].droplevel(0)
+        codes = np.zeros(len(units), dtype=int)
+        index = terms
+        if by is not None:
+            codes, labels = group_codes(self._unit_column(by) if isinstance(by, str) else by, units)
+            sizes = np.bincount(codes)
+            if (sizes < 2).any():
+                raise UnavailableError(
+                    f"Group {labels[sizes.argmin()]!r} has one unit, so it has no spread. Merge it with another."
+                )
+            index = crossed(pd.Index(labels, name="group"), terms, "term")
+        values = self.params.to_numpy().reshape(len(units), -1) if self._jackknifed is None else self._jackknifed
+        inside = tensor(values[:, np.argsort(self._order)])
+        groups = [
+            mean_group(inside, np.flatnonzero(codes == code), self._spread, self._data)
+            for code in range(codes.max() + 1)
+        ]
+        means = np.concatenate([host(group.mean)[self._order] for group in groups])
+        errors = np.concatenate([host(group.std_error)[self._order] for group in groups])
+        return normal_table(pd.Series(means, index), pd.Series(errors, index), level)
+
+    def _unit_column(self, name: str) -> pd.Series:
+        """A column of the table in the sample's rows, by unit."""
+        if self._table is None:
+            raise UnavailableError("This file has format 1, and no table. Pass the groups as a Series indexed by unit.")
+        rows = self._table.index.get_indexer(self.resids.index)
+        return self._table._column(name).take(rows).set_axis(self.resids.index.get_level_values(0))
+
+    def _columns_to_save(self) -> list[str]:
+        """Any column that is constant within units can group them."""
+        assert self._table is not None
+        names = super()._columns_to_save()
+        for name in self._table.frame:
+            with contextlib.suppress(TypeError):  # values that cannot be hashed group nothing
+                if self._unit_column(name).groupby(level=0, observed=True).nunique().max() == 1:
+                    names.append(name)
+        return names
 
     def equality_test(
         self,
@@ -145,88 +153,74 @@ class HeterogeneousResults(Results):
             raise UnavailableError("All units are in one group, so their ψ are equal by construction.")
         data = moved(self._data, resolve_device(device))
         with progress_bar(progress, draws, "draw") as bar:
-            statistic, pvalue = equality_test(data, draws, resolve_seed(seed), executor, bar.update)
-        return TestResult("equal spatial coefficients", statistic, data.count - 1, pvalue)
+            found = equality_test(data, draws, resolve_seed(seed), executor, bar.update)
+        return TestResult("equal spatial coefficients", found.statistic, found.df, found.pvalue)
 
-    def _reduced_form(self) -> tuple[Tensor, Tensor]:
-        """Each unit's (ψ, β), and (I − ΨW)⁻¹."""
-        values = self._inside(self.params.to_numpy()[None])[0]
-        weights = self._data.weights
-        return values, torch.linalg.inv(eye(len(weights), weights) - values[:, :1] * weights)
+    @property
+    def _coefficients(self) -> Tensor:
+        """(N, 1 + K): each unit's (ψ, β)."""
+        return self._inside(self.params.to_numpy()[None])[0]
 
     def predict(self) -> pd.Series:
         """The reduced form's prediction, given each period's regressors."""
-        values, inverse = self._reduced_form()
-        return pd.Series(
-            host(inverse @ (self._data.x @ values[:, 1:, None])[..., 0]).T.ravel(), self.resids.index, name="prediction"
-        )
+        psi, slopes = self._coefficients.tensor_split([1], 1)
+        predicted = self._data.reduced_form(psi[:, 0], (self._data.x @ slopes[..., None])[..., 0])
+        return pd.Series(host(predicted).T.ravel(), self.resids.index, name="prediction")
 
     def impacts(self, level: float = 0.95) -> UnitImpacts:
         """The regressors' effects, on average and by unit."""
-        check_level(level)
         if not self._channels:
             raise UnavailableError("The model has no regressors, so it has no impacts.")
-        (values, inverse) = self._reduced_form()
         weights = self._data.weights
-        units = self.on_bound.index
-        reach = inverse.sum(0)
-        margin = stats.norm.ppf((1 + level) / 2)
-        averages = {}
-        parts = {}
-        for regressor in dict.fromkeys(channel.regressor for channel in self._channels):
-            routes = {}
-            for channel in (channel for channel in self._channels if channel.regressor == regressor):
-                routes[int(self._order[channel.position])] = eye(len(units), weights)
-                for lag in reversed(channel.lags):
-                    routes[int(self._order[channel.position])] = (
-                        lag.blocks[0] @ routes[int(self._order[channel.position])]
-                    )
-            effects = inverse @ torch.stack([values[:, j, None] * matrix for j, matrix in routes.items()]).sum(0)
-            # dS = R (dΨ W S + Σ_m diag(dβ_m) W_m) with R = (I − ΨW)⁻¹, so ψ is one more route.
-            routes[0] = weights @ effects
-            sums = {"direct": effects.diagonal(), "received": effects.sum(1), "emitted": effects.sum(0)}
-            columns = {}
-            mean_slopes = {}
-            for kind, value in sums.items():
-                jacobian = values.new_zeros((len(units), *values.shape))
-                for j, matrix in routes.items():
-                    own = inverse * matrix.T
-                    jacobian[..., j] = (
-                        own
-                        if kind == "direct"
-                        else (inverse * matrix.sum(1) if kind == "received" else reach * matrix.T) - own
-                    )
-                columns[kind] = host(value if kind == "direct" else value - sums["direct"])
-                columns[f"{kind}_se"] = host(self._spread.of(jacobian, diagonal=True).sqrt())
-                mean_slopes[kind] = jacobian.mean(0)
-            parts[regressor] = pd.DataFrame(columns, units)
-            direct = columns["direct"].mean()
-            indirect = columns["received"].mean()
-            slopes = torch.stack(
-                [mean_slopes["direct"], mean_slopes["received"], mean_slopes["direct"] + mean_slopes["received"]]
-            )
-            row = {"direct": direct, "indirect": indirect, "total": direct + indirect}
-            for (kind, value), error in zip(
-                list(row.items()), host(self._spread.of(slopes, diagonal=True).sqrt()), strict=True
-            ):
-                row |= {
-                    f"{kind}_se": error,
-                    f"{kind}_lower": value - margin * error,
-                    f"{kind}_upper": value + margin * error,
-                }
-            averages[regressor] = row
-        return UnitImpacts(pd.DataFrame(averages).T.rename_axis("regressor"), pd.concat(parts, names=["regressor"]))
+        routes: dict[str, dict[int, Tensor]] = {}
+        for channel in self._channels:
+            matrix = reduce(lambda x, lag: lag.blocks[0] @ x, reversed(channel.lags), eye(len(weights), weights))
+            routes.setdefault(channel.regressor, {})[int(self._order[channel.position])] = matrix
+        return unit_impacts(self._coefficients, weights, routes, self._spread, self.on_bound.index, level)
 
     def _shock_system(self) -> ShockSystem:
-        psi = self.params.to_numpy()[int(np.argmin(self._order)) :: len(self._order)]
-        spatial = Filter([Link(0, 0, DenseOperator(host(self._data.weights), psi))], len(psi))
-        return spatial, np.ones(1), 0, (self.facts["Outcome"],), self.on_bound.index
+        psi = host(self._coefficients[:, 0])
+        spatial = Filter.of([DenseOperator(host(self._data.weights), psi)], len(psi))
+        outcomes = self._specification.outcomes
+        return ShockSystem(spatial, np.ones(1), 0, outcomes, self.on_bound.index, np.arange(len(psi)))
 
     def _headline(self) -> pd.DataFrame:
         return self.mean_group()[["estimate", "std_error", "pvalue"]]
 
     def _tables(self, level: float) -> dict[str, pd.DataFrame]:
-        spatial = self._coefficient_table(level).iloc[int(np.argmin(self._order)) :: len(self._order)]
+        spatial = self._coefficient_table(level).iloc[self._lag_position :: len(self._order)]
         title = f"{spatial.index[0][1]} by unit, with {100 * level:g}% intervals"
         by_unit = spatial.droplevel(1).assign(variance=self.variances.to_numpy(), on_bound=self.on_bound.to_numpy())
         return {"Mean-group estimates": self.mean_group(level=level), title: by_unit, "Diagnostics": self.diagnostics()}
+
+    def _store(self, archive: ArchiveWriter) -> None:
+        super()._store(archive)
+        root = archive.root
+        archive.put_rows("residuals", self.resids)
+        archive.put_series("on_bound", self.on_bound, "unit")
+        root.attributes |= {"identification": self.identification, "term_places": self._order.tolist()}
+        root.attributes["channels"] = channel_records(self._channels, archive.matrices)
+        root.groups["data"] = unit_data_group(self._data)
+        root.groups["spread"] = unit_spread_group(self._spread)
+        if self._jackknifed is not None:
+            root.put("jackknifed", self._jackknifed, "unit", "term")
+
+    @classmethod
+    def _fields(cls, archive: ArchiveReader) -> dict[str, Any]:
+        root = archive.root
+        rows = len(archive.labels("row"))
+        units = len(archive.labels("unit"))
+        terms = len(archive.labels("coefficient")) // units
+        if sorted(root["term_places"]) != list(range(terms)):
+            raise InvalidContentError("term_places must give each term a place of its own")
+        lengths = {"unit": units, "period": rows // units, "term": terms, "regressor": terms - 1}
+        return super()._fields(archive) | {
+            "on_bound": archive.series("on_bound", "unit", "on_bound"),
+            "identification": root["identification"],
+            "resids": archive.series("residuals", "row", "residual"),
+            "_data": read_unit_data(root.group("data"), lengths),
+            "_spread": read_unit_spread(root.group("spread"), lengths),
+            "_order": np.array(root["term_places"]),
+            "_channels": read_channels(root["channels"], archive.matrices, rows, terms, equations=1),
+            "_jackknifed": root.numbers("jackknifed", units, terms) if "jackknifed" in root.variables else None,
+        }

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from spatialpyro.errors import FormulaError, IdentificationError, suggestion
+from spatialpyro.report.labels import flat_names
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,11 +37,6 @@ class TestResult:
 
     def __repr__(self) -> str:
         return f"<Test of {self.null}: statistic {self.statistic:.4f}, df {self.df}, pvalue {self.pvalue:.4f}>"
-
-
-def flat_names(index: pd.Index) -> list[str]:
-    """One text per coefficient: ``term``, or ``equation: term``."""
-    return [": ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
 
 
 def restrictions(text: str | Sequence[str], index: pd.Index) -> tuple[np.ndarray, np.ndarray]:

@@ -9,17 +9,22 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import UnavailableError, check_choice, check_count, check_level
-from spatialpyro.inference.effects import Censoring, Effects
+from spatialpyro.effects.impacts import Impacts, Per
+from spatialpyro.effects.responses import Censoring, Responses
+from spatialpyro.effects.structure import Structure
+from spatialpyro.effects.uncertainty import Posterior
+from spatialpyro.errors import UnavailableError
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.results import figures
+from spatialpyro.options import check_choice, check_count
+from spatialpyro.report import figures
+from spatialpyro.report.labels import flat_names, labelled
 from spatialpyro.results.base import Results, ShockSystem
 from spatialpyro.results.convergence import container, geweke
-from spatialpyro.results.hypotheses import flat_names
-from spatialpyro.results.impacts import Impacts, Per, labelled
-from spatialpyro.results.structure import Structure
-from spatialpyro.results.uncertainty import Posterior
+from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
+from spatialpyro.storage.arrays import DRAW_AXES, read_arrays
+from spatialpyro.storage.group import Group
+from spatialpyro.storage.labels import read_table_group, table_group
 
 Scale = Literal["latent", "observed"]
 COVARIANCES = ("error_cov", "unit_cov")
@@ -72,14 +77,15 @@ class SystemResults(Results):
     _structure: Structure
     _observed: Observed
 
+    _KIND = "system"
+
     def _flat(self, name: str, count: int | None = None) -> np.ndarray:
         """The draws of all chains, or ``count`` of them evenly spaced."""
         draws = self._draws[name].reshape(-1, *self._draws[name].shape[2:])
-        if count is not None:
-            check_count("draws", count, least=2)
-        return (
-            draws if count is None or count >= len(draws) else draws[np.linspace(0, len(draws) - 1, count).astype(int)]
-        )
+        if count is None:
+            return draws
+        check_count("draws", count, least=2)
+        return draws[np.linspace(0, len(draws) - 1, min(count, len(draws))).astype(int)]
 
     @property
     def pvalues(self) -> pd.Series:
@@ -93,9 +99,7 @@ class SystemResults(Results):
 
     @staticmethod
     def _describe(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
-        check_level(level)
-        found = Posterior(draws).summarise(draws, level)
-        return pd.DataFrame({"mean": found.pop(""), "sd": found.pop("se"), **found}, index)
+        return Posterior(draws).summarise(draws, level).table(index, estimate="mean", se="sd")
 
     def _scalars(self) -> np.ndarray:
         return np.concatenate([self._draws["coef"], scalar_draws(self._draws, self._structure.outcomes)[0]], -1)
@@ -148,14 +152,10 @@ class SystemResults(Results):
         return figures.trace(self._scalars(), flat_names(self._convergence.index))
 
     def _shock_system(self) -> ShockSystem:
-        form = self._structure.form
-        return (
-            form.spatial,
-            self.params.to_numpy()[list(form.spillovers)],
-            0,
-            self._structure.outcomes,
-            self._structure.index,
-        )
+        structure = self._structure
+        form = structure.form
+        spillovers = self.params.to_numpy()[list(form.spillovers)]
+        return ShockSystem(form.wide, spillovers, 0, structure.outcomes, structure.index, form.used)
 
     def _cells(self) -> pd.Index:
         rows, equations = np.nonzero(self._observed.censored)
@@ -221,7 +221,7 @@ class SystemResults(Results):
         censoring = self._censoring(scale, draws)
         if censoring is None:
             return self._frame(host(sum(form.solve(tensor(point)) for point in points)) / len(points))  # type: ignore[arg-type]
-        effects = Effects(form, [], points, censoring)
+        effects = Responses(form, [], points, censoring)
         return self._frame(np.transpose(sum(effects.expectation(s) for s in range(len(points)))) / len(points))
 
     def posterior_predictive(self, draws: int = 200, seed: int | None = None, scale: Scale = "observed") -> Any:
@@ -243,3 +243,53 @@ class SystemResults(Results):
             replicas.append(latent if scale == "latent" else latent.clip(observed.low, observed.high))
         axes = {"draw": range(len(replicas)), "observation": flat_names(self._structure.index)}
         return xarray.DataArray(np.stack(replicas), {**axes, "equation": list(self._structure.outcomes)}, name="y")
+
+    def _store(self, archive: ArchiveWriter) -> None:
+        super()._store(archive)
+        root = archive.root
+        observed = self._observed
+        archive.put_structure(self._structure)
+        archive.put_labels("row", self._structure.index)
+        archive.put_labels("unit", observed.unit_ids)
+        archive.put_series("acceptance", self.acceptance, "step")
+        root.attributes["seed"] = self.seed
+        root.put_text("equation", self._structure.outcomes, "equation")
+        root.put("y", observed.y, "row", "equation")
+        root.put("latent_mean", observed.latent_mean, "row", "equation")
+        root.put("low", observed.low, "equation")
+        root.put("high", observed.high, "equation")
+        root.put("unit_codes", observed.unit_codes, "row")
+        root.groups["convergence"] = table_group(self._convergence)
+        root.groups["posterior"] = Group()
+        for name, draws in self._draws.items():
+            root.groups["posterior"].put(name, draws, "chain", "draw", *DRAW_AXES[name])
+
+    @classmethod
+    def _fields(cls, archive: ArchiveReader) -> dict[str, Any]:
+        root = archive.root
+        structure = archive.structure()
+        rows = len(structure.index)
+        equations = len(structure.outcomes)
+        observed = Observed(
+            y=root.numbers("y", rows, equations),
+            low=root.numbers("low", equations),
+            high=root.numbers("high", equations),
+            unit_codes=root.positions("unit_codes", rows, len(archive.labels("unit"))),
+            unit_ids=archive.labels("unit"),
+            latent_mean=root.numbers("latent_mean", rows, equations),
+        )
+        posterior = root.group("posterior")
+        chains, draws, _ = posterior.array("coef", None, None, None).shape
+        lengths = {name: len(archive.labels(name)) for name in ("coefficient", "unit", "step")}
+        lengths |= {"chain": chains, "draw": draws, "equation": equations, "cell": int(observed.censored.sum())}
+        axes = {name: ("chain", "draw", *own) for name, own in DRAW_AXES.items()}
+        return super()._fields(archive) | {
+            "params": archive.series("params", "coefficient", "mean"),
+            "variances": archive.series("variances", "variance", "mean"),
+            "acceptance": archive.series("acceptance", "step", "acceptance"),
+            "seed": root["seed"],
+            "_draws": read_arrays(posterior, axes, lengths),
+            "_convergence": read_table_group(root.group("convergence")),
+            "_structure": structure,
+            "_observed": observed,
+        }

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from spatialpyro.results.base import Results
+from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -25,6 +27,24 @@ class ProductionResults(Results):
     without_consecutive: pd.Index
     _y: pd.Series
 
+    _KIND = "production"
+
     def predict(self) -> pd.Series:
         """The first stage's fit of log output."""
         return self._y - self.resids
+
+    def _store(self, archive: ArchiveWriter) -> None:
+        super()._store(archive)
+        archive.put_rows("residuals", self.resids)
+        archive.root.put("productivity", self.productivity.to_numpy(), "row")
+        archive.root.put("y", self._y.to_numpy(), "row")
+        archive.put_labels("without_consecutive", self.without_consecutive)
+
+    @classmethod
+    def _fields(cls, archive: ArchiveReader) -> dict[str, Any]:
+        return super()._fields(archive) | {
+            "resids": archive.series("residuals", "row", "residual"),
+            "productivity": archive.series("productivity", "row", "productivity"),
+            "without_consecutive": archive.labels("without_consecutive"),
+            "_y": archive.series("y", "row"),
+        }

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialpyro.data.syntax import term_name
-from spatialpyro.errors import OptionError, UnavailableError, check_level, suggestion
-from spatialpyro.inference.effects import ReducedForm
-from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.effects.absorbed import Effect
+from spatialpyro.effects.impacts import Impacts, Per
+from spatialpyro.effects.shocks import common_shock_parts, shock_structure
+from spatialpyro.effects.structure import Structure, structure_of
+from spatialpyro.effects.translog import translog_slopes
+from spatialpyro.effects.uncertainty import DeltaMethod
+from spatialpyro.errors import OptionError, Unavailable, UnavailableError, suggestion
+from spatialpyro.formulas.build import design_on
+from spatialpyro.formulas.syntax import Product, term_name
+from spatialpyro.formulas.terms import INTERCEPT
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.options import as_list
 from spatialpyro.results.base import Results, ShockSystem
 from spatialpyro.results.hypotheses import TestResult
-from spatialpyro.results.impacts import Impacts, Per
-from spatialpyro.results.structure import Channel, Structure
-from spatialpyro.results.uncertainty import DeltaMethod
+from spatialpyro.results.likelihood import Likelihoods, likelihood_ratio, not_nested
+from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
+from spatialpyro.storage.structure import effect_group, read_effect
+from spatialpyro.tables.panel import Panel
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -28,7 +36,7 @@ class RegressionResults(Results):
     """What `SpatialRegression.fit` returns. The spatial error of matrix ``W`` is the coefficient ``rho[W]``.
 
     Attributes:
-        resids: y − Zδ̂, less any fixed effect. They keep their spatial correlation.
+        resids: y − Zδ̂, less any fixed effects. They keep their spatial correlation.
         instruments: The instruments used.
         dropped_instruments: Those left out as collinear.
     """
@@ -37,93 +45,112 @@ class RegressionResults(Results):
     instruments: tuple[str, ...] = ()
     dropped_instruments: tuple[str, ...] = ()
     _y: np.ndarray
-    _structure: Structure
-    _errors: tuple[Operator, ...] = ()
     _unit_codes: np.ndarray
-    _fixed_effects: pd.Series | None = None
-    _fit: dict[str, float] = field(default_factory=dict)
-    _free_parameters: int = 0
-    _rebuild: Callable[[Any], Structure] | None = None
+    _structure: Structure
+    _errors: dict[str, Operator]  # on the rows of the structure's wide filter
+    _error_is_admissible: bool
+    _effects: tuple[Effect, ...]
+    _absorbed: np.ndarray  # the sum of each row's effects
+    _rsquared: float
+    _likelihoods: Likelihoods | None = None
+
+    _KIND = "regression"
+
+    @property
+    def _has_unit_effects(self) -> bool:
+        return any(effect.is_unit for effect in self._effects)
 
     @property
     def fixed_effects(self) -> pd.Series:
-        """Each unit's intercept: the mean of its y − Zδ̂."""
-        if self._fixed_effects is None:
-            raise UnavailableError("This model has no fixed effects. Use effects='fixed'.")
-        return self._fixed_effects.copy()
+        """Each unit's intercept: the mean of its y − Zδ̂, net of any period or absorbed effects."""
+        if not self._has_unit_effects:
+            raise UnavailableError("This model has no fixed effects of units. Use effects='fixed'.")
+        return self._effects[0].values.copy()
+
+    @property
+    def absorbed_effects(self) -> dict[str, pd.Series]:
+        """The unit, period and absorbed effects, by the name of their columns. All but the first begin at zero."""
+        return {effect.name: effect.values.copy() for effect in self._effects}
 
     @property
     def rsquared(self) -> float:
-        """1 − SSR/SST from ``resids``; within units under fixed effects. After 2SLS it can be negative."""
-        return self._fit["rsquared"]
+        """1 − SSR/SST from ``resids``; net of any fixed effects. After 2SLS it can be negative."""
+        return self._rsquared
 
     @cached_property
     def generalized_rsquared(self) -> float:
         """The squared correlation of y with ``predict()``, which uses no neighbour's outcome; within units under
         fixed effects."""
         pair = pd.DataFrame({"y": self._y, "fit": self.predict().to_numpy()})
-        if self._fixed_effects is not None:
+        if self._has_unit_effects:
             pair -= pair.groupby(self._unit_codes).transform("mean")
         return float(pair["y"].corr(pair["fit"]) ** 2) if pair["fit"].std() > 1e-12 * pair["y"].std() else 0.0
 
+    def _require_likelihoods(self) -> Likelihoods:
+        if isinstance(self._loglik, Unavailable):
+            raise self._loglik.error()
+        assert self._likelihoods is not None
+        return self._likelihoods
+
     @property
     def aic(self) -> float:
-        """2k − 2 log L, where k counts the coefficients and variances, but no fixed effects."""
-        return 2 * self._free_parameters - 2 * self.loglik
+        """2k − 2 log L, where k counts the coefficients and variances, but no effects that the likelihood is free
+        of."""
+        return 2 * self._require_likelihoods().reported.parameters - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        """k log n − 2 log L; under fixed effects n is less the number of units."""
-        rows = self.nobs - (0 if self._fixed_effects is None else len(self._fixed_effects))
-        return float(self._free_parameters * np.log(rows) - 2 * self.loglik)
+        """k log n − 2 log L, where n is less the effects that the likelihood is free of."""
+        reported = self._require_likelihoods().reported
+        return float(reported.parameters * np.log(reported.rows) - 2 * self.loglik)
+
+    def _parameters(self) -> dict[Hashable, str]:
+        """Everything that is estimated, by what it is, with its name."""
+        found: dict[Hashable, str] = {
+            (column.term.form, column.regressor.coding): column.name for column in self._specification.columns
+        }
+        if self._effects:
+            found[self._specification.vocabulary.form(Product(())), ()] = INTERCEPT
+        found |= {("error", name): f"rho[{name}]" for name in self._errors}
+        found |= {("effects", effect.name): f"effects of {effect.name}" for effect in self._effects}
+        return found | {("variance", name): name for name in self.variances.index}
 
     def lr_test(self, restricted: RegressionResults) -> TestResult:
         """The likelihood-ratio test of a ``restricted`` fit, whose terms are among this one's, on the same data."""
-        gain = 2 * (self.loglik - restricted.loglik)
-        df = self._free_parameters - restricted._free_parameters
-        if not np.array_equal(self._y, restricted._y) or (self._fixed_effects is None) != (
-            restricted._fixed_effects is None
-        ):
+        own = self._require_likelihoods()
+        other = restricted._require_likelihoods()
+        if not np.array_equal(self._y, restricted._y) or self._has_unit_effects != restricted._has_unit_effects:
             raise OptionError("A likelihood-ratio test needs the same outcome, rows and fixed effects in both fits.")
-        if df <= 0 or gain < -1e-6 or not restricted.params.index.isin(self.params.index).all():
-            raise OptionError("The restricted fit is not nested in this one. Swap them, or compare their aic or bic.")
-        left_out = [
-            *self.params.index.difference(restricted.params.index),
-            *self.variances.index.difference(restricted.variances.index),
-        ]
-        test = TestResult.chi_squared(", ".join(f"{name} = 0" for name in left_out), max(gain, 0.0), df)
-        if len(self.variances) == len(restricted.variances):
-            return test
-        # A variance of zero is on its boundary, so the statistic mixes χ²(df) and χ²(df − 1) equally.
-        fewer = TestResult.chi_squared("", test.statistic, df - 1).pvalue if df > 1 else float(test.statistic == 0)
-        return TestResult(test.null, test.statistic, df, (test.pvalue + fewer) / 2)
+        estimated = self._parameters()
+        kept = restricted._parameters()
+        if not kept.keys() <= estimated.keys():
+            raise not_nested()
+        null = ", ".join(f"{name} = 0" for parameter, name in estimated.items() if parameter not in kept)
+        return likelihood_ratio(own, other, null, on_boundary=len(self.variances) > len(restricted.variances))
 
-    def predict(self, panel: Any = None) -> pd.Series:
+    def predict(self, panel: Panel | None = None) -> pd.Series:
         """The reduced form's prediction (I − Σ λ_r W_r)⁻¹ (Xβ + fixed effects).
 
+        A row that lacks a regressor gets none, and enters its neighbours' lags with its known outcome.
+
         Args:
-            panel: Other data with the same columns, such as a counterfactual. By default the sample.
+            panel: Other data, such as a counterfactual, which need not have the outcome. By default the sample.
         """
-        if panel is not None and self._rebuild is None:
-            raise UnavailableError("A loaded result predicts its own sample only. Refit the model to predict others.")
         structure = self._structure.require()
-        structure = structure if panel is None or self._rebuild is None else self._rebuild(panel)
-        effects = np.zeros(len(structure.index))
-        if self._fixed_effects is not None:
-            effects = self._fixed_effects.reindex(structure.index.get_level_values(0)).to_numpy()
-            if np.isnan(effects).any():
-                raise UnavailableError(
-                    "Some units were not in the sample, so they have no fixed effect. Leave them out."
-                )
-        values = structure.form.solve(tensor(self.params.to_numpy()), tensor(effects)[:, None])
+        absorbed = self._absorbed
+        if panel is not None:
+            design = design_on(self._specification, panel)
+            structure = structure_of(design)
+            absorbed = sum((effect.on(design) for effect in self._effects), np.zeros(design.nobs))
+        values = structure.form.solve(tensor(self.params.to_numpy()), tensor(absorbed)[:, None])
         return pd.Series(host(values[:, 0]), structure.index, name=structure.outcomes[0])
+
+    def _delta_method(self, costly: Sequence[int] = ()) -> DeltaMethod:
+        return DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), costly)
 
     def impacts(self, per: Per = "unit", level: float = 0.95) -> Impacts:
         """The regressors' direct, indirect and total effects of one ``"unit"`` or ``"sd"``, by the delta method."""
-        spillovers = self._structure.require().form.spillovers
-        return Impacts(
-            self._structure, DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), spillovers), per, level
-        )
+        return Impacts(self._structure, self._delta_method(self._structure.require().form.spillovers), per, level)
 
     def shock_multiplier(self, level: float = 0.95) -> Impacts:
         """The effects of a unit shock to the innovation ε, through (I − Σ λ_r W_r)⁻¹ (I − Σ ρ_m M_m)⁻¹.
@@ -137,23 +164,16 @@ class RegressionResults(Results):
 
     def _shock_structure(self) -> Structure:
         own = self._structure.require()
-        k = len(self.params)
-        if self._fit.get("error_is_inadmissible"):
+        if not self._error_is_admissible:
             raise UnavailableError("The spatial error is not admissible, so a shock has no finite effect.")
-        rhos = range(k - len(self._errors), k)
-        both = bool(self._errors and own.form.spillovers)
-        # The error is an equation of its own, which enters the outcome's with a coefficient of one, at position k.
-        links = [*own.form.spatial.links, *(Link(int(both), int(both), operator) for operator in self._errors)]
-        spillovers = (*own.form.spillovers, *rhos, *[k] * both)
-        form = ReducedForm(Filter(links + [Link(0, 1)] * both, self.nobs, 1 + both), spillovers, own.form.x, ())
-        outcomes = (*own.outcomes, *["error"] * both)
-        shock = Channel("shock", k, int(both), (), None)
-        return Structure(form, outcomes, own.index, (shock,))
+        return shock_structure(own, list(self._errors.values()), len(self.params))
 
     def _shock_system(self) -> ShockSystem:
         structure = self._shock_structure()
-        point = np.append(self.params, 1.0)[list(structure.form.spillovers)]
-        return structure.form.spatial, point, structure.channels[0].equation, structure.outcomes[:1], structure.index
+        form = structure.form
+        (shock,) = structure.channels
+        coefficients = np.append(self.params, 1.0)[list(form.spillovers)]
+        return ShockSystem(form.wide, coefficients, shock.equation, structure.outcomes[:1], structure.index, form.used)
 
     def common_shock(self, terms: Sequence[str] = (), level: float = 0.95) -> pd.DataFrame:
         """The mean effect if, for all units at once, the error and each of ``terms`` rise by one.
@@ -162,46 +182,37 @@ class RegressionResults(Results):
         ones through the error (Baltagi, Egger and Kesina 2014, section 4.4).
         """
         structure = self._structure.require()
-        k = len(self.params)
-        if structure.form.spillovers or self._fit["error_is_inadmissible"]:
+        if structure.form.spillovers or not self._error_is_admissible:
             raise UnavailableError("This split needs an admissible error and no lag of the outcome. Use impacts().")
-        regressors = [channel.regressor for channel in structure.channels]
-        ones = tensor(np.ones((self.nobs, 1)))
-        names = [term if term in regressors else term_name(term) for term in terms]
-        loadings = np.zeros((2, k))
-        if unknown := [name for name in names if name not in regressors]:
-            raise OptionError(f"{unknown[0]!r} is no regressor of the model. {suggestion(unknown[0], regressors)}")
-        for channel in (channel for channel in structure.channels if channel.regressor in names):
-            reach = reduce(lambda x, lag: lag @ x, reversed(channel.lags), ones)
-            loadings[int(bool(channel.lags)), channel.position] = float(reach.mean())
-        rhos = list(range(k - len(self._errors), k))
-        delta = DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), rhos)
-        points, which = np.unique(delta.points[:, rhos], axis=0, return_inverse=True)
-        spread = Filter([Link(0, 0, operator) for operator in self._errors], self.nobs).solve(tensor(points), ones)
-        parts = np.c_[delta.points @ loadings.T + [1, 0], host(spread.mean((1, 2)))[which.ravel()] - 1]
-        return _estimates(delta, np.c_[parts, parts.sum(1)], ["own", "local", "global", "total"], level)
+        regressors = {self._regressor(term) for term in as_list(terms)}
+        channels = [channel for channel in structure.channels if channel.regressor in regressors]
+        delta = self._delta_method(range(len(self._specification.columns), len(self.params)))
+        parts = common_shock_parts(structure, list(self._errors.values()), channels, delta.points)
+        return delta.summarise(np.column_stack(list(parts.values())), level).table(list(parts), se="std_error")
 
-    def _exogenous(self) -> pd.DataFrame:
+    def _regressor(self, term: str) -> str:
+        """The name under which impacts list the regressor that a user means."""
+        channels = self._structure.channels
+        named = self._specification.named(term)
+        for channel in channels:
+            if term_name(term) == channel.regressor or (named == [channel.position] and not channel.lags):
+                return channel.regressor
+        known = dict.fromkeys(channel.regressor for channel in channels)
+        raise OptionError(f"{term!r} is no regressor of the model. {suggestion(term, known)}")
+
+    def _exogenous(self) -> dict[int, np.ndarray]:
+        """The exogenous columns, by their coefficients' positions."""
         form = self._structure.form
-        return pd.DataFrame(
-            {self.params.index[position]: host(form.x[:, column]) for position, _, column in form.slopes}
-        )
+        return {slope.position: host(form.x[:, slope.column]) for slope in form.slopes}
 
     def elasticities(self, inputs: Sequence[str], level: float = 0.95) -> pd.DataFrame:
         """The derivatives of a ``spp.translog(inputs)`` at the inputs' means, and their sum, the returns to scale."""
-        x = self._exogenous()
-        names = [term_name(name) for name in inputs]
-        rows = pd.DataFrame(0.0, names, self.params.index)
-        for name in names:
-            if name not in x:
-                raise OptionError(f"{name!r} is no term of the model. {suggestion(name, x.columns)}")
-            slopes = {name: 1.0, term_name(f"I({name} ** 2)"): 2 * x[name].mean()}
-            slopes |= {term: x[other].mean() for other in x for term in (f"{name}:{other}", f"{other}:{name}")}
-            for term in slopes.keys() & set(self.params.index):
-                rows.loc[name, term] = slopes[term]
-        rows.loc["returns_to_scale"] = rows.sum()
-        delta = DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), ())
-        return _estimates(delta, delta.points @ rows.to_numpy().T, list(rows.index), level)
+        means = {position: float(values.mean()) for position, values in self._exogenous().items()}
+        rows = {term_name(name): translog_slopes(self._specification, name, means) for name in as_list(inputs)}
+        rows["returns_to_scale"] = np.sum(list(rows.values()), axis=0)
+        delta = self._delta_method()
+        values = delta.points[:, : len(self._specification.columns)] @ np.column_stack(list(rows.values()))
+        return delta.summarise(values, level).table(list(rows), se="std_error")
 
     def variance_decomposition(self, blocks: Mapping[str, Sequence[str]]) -> pd.DataFrame:
         """The variance that each block of terms contributes to the outcome, and its share.
@@ -209,46 +220,81 @@ class RegressionResults(Results):
         Terms in no block form ``other_terms``. The residual is split into its variance between and within units, and
         ``covariances`` is what makes the rows add up to the outcome's variance.
         """
-        if self._structure.form.spillovers or self._fixed_effects is not None or self._structure.obstacle:
+        if self._structure.form.spillovers or self._effects or self._structure.obstacle:
             raise UnavailableError("The decomposition is for models without fixed effects or a lag of the outcome.")
-        x = self._exogenous()
+        columns = self._specification.columns
+        contributions = {j: values * self.params.iloc[j] for j, values in self._exogenous().items()}
         parts = {}
-        seen = set[str]()
         for block, terms in blocks.items():
-            names = set[str]()
-            for term in map(term_name, [terms] if isinstance(terms, str) else terms):
-                found = {name for name in x if name == term or name.startswith(f"{term}[")}
-                if not found or found & seen:
-                    raise OptionError(f"{term!r} is no term, or is in two blocks. {suggestion(term, x.columns)}")
-                names = names | found
-                seen = seen | found
-            parts[block] = x[sorted(names)] @ self.params[sorted(names)]
-        if rest := [name for name in x if name not in seen and name != "Intercept"]:
-            parts["other_terms"] = x[rest] @ self.params[rest]
+            parts[block] = np.zeros(self.nobs)
+            for term in as_list(terms):
+                named = self._specification.named(term)
+                if not named or not contributions.keys() >= set(named):
+                    raise OptionError(
+                        f"{term!r} is no term, or is in two blocks. {suggestion(term, self.params.index)}"
+                    )
+                parts[block] += sum(contributions.pop(j) for j in named)
+        if rest := [values for j, values in contributions.items() if not columns[j].term.is_intercept]:
+            parts["other_terms"] = np.sum(rest, axis=0)
         between = self.resids.groupby(self._unit_codes).transform("mean")
         parts |= {"residual_between": between, "residual_within": self.resids - between}
         variances = pd.Series({name: float(np.var(part)) for name, part in parts.items()})
-        variances["covariances"], variances["outcome"] = self._y.var() - variances.sum(), self._y.var()
+        variances["covariances"] = self._y.var() - variances.sum()
+        variances["outcome"] = self._y.var()
         return pd.DataFrame({"variance": variances, "share": variances / self._y.var()})
 
     def _statistics(self) -> dict[str, float]:
-        found = {"R² within" if self._fixed_effects is not None else "R²": self.rsquared}
+        found = {"R² within" if self._effects else "R²": self.rsquared}
         if self._structure.obstacle is None and self._structure.form.spillovers:
             found["Generalised R²"] = self.generalized_rsquared
-        if not isinstance(self._loglik, str):
+        if self._likelihoods is not None:
             found |= {"Log-likelihood": self.loglik, "AIC": self.aic, "BIC": self.bic}
-        if self._fixed_effects is not None:
-            found |= {
-                "sd of the fixed effects": self._fit["effects_sd"],
-                "Their correlation with the fit": self._fit["effects_corr"],
-            }
+        if self._has_unit_effects:
+            by_row = self.fixed_effects.to_numpy()[self._unit_codes]
+            fitted = self._y - self.resids.to_numpy() - self._absorbed
+            found["sd of the fixed effects"] = float(self.fixed_effects.std())
+            found["Their correlation with the fit"] = float(np.corrcoef(by_row, fitted)[0, 1])
         return found
 
     def _tables(self, level: float) -> dict[str, pd.DataFrame]:
         return super()._tables(level) | {"Fit": pd.Series(self._statistics()).to_frame("value")}
 
+    def _store(self, archive: ArchiveWriter) -> None:
+        super()._store(archive)
+        root = archive.root
+        archive.put_structure(self._structure)
+        archive.put_rows("residuals", self.resids)
+        root.put("y", self._y, "row")
+        root.put("unit_codes", self._unit_codes, "row")
+        root.put("absorbed", self._absorbed, "row")
+        root.attributes |= {
+            "instruments": self.instruments,
+            "dropped_instruments": self.dropped_instruments,
+            "errors": {name: archive.matrices.number(operator) for name, operator in self._errors.items()},
+            "error_is_admissible": self._error_is_admissible,
+            "rsquared": self._rsquared,
+        }
+        if self._likelihoods is not None:
+            root.attributes["likelihoods"] = self._likelihoods.record()
+        root.put_list("effects", map(effect_group, self._effects))
 
-def _estimates(delta: DeltaMethod, values: np.ndarray, names: list[str], level: float) -> pd.DataFrame:
-    check_level(level)
-    found = delta.summarise(values, level)
-    return pd.DataFrame({"estimate": found.pop(""), "std_error": found.pop("se"), **found}, names)
+    @classmethod
+    def _fields(cls, archive: ArchiveReader) -> dict[str, Any]:
+        root = archive.root
+        structure = archive.structure()
+        rows = len(structure.index)
+        reached = structure.form.wide.rows
+        return super()._fields(archive) | {
+            "resids": archive.series("residuals", "row", "residual"),
+            "instruments": tuple(root["instruments"]),
+            "dropped_instruments": tuple(root["dropped_instruments"]),
+            "_y": root.numbers("y", rows),
+            "_unit_codes": root.positions("unit_codes", rows, rows),
+            "_structure": structure,
+            "_errors": {name: archive.matrices.operator(number, reached) for name, number in root["errors"].items()},
+            "_error_is_admissible": root["error_is_admissible"],
+            "_effects": tuple(map(read_effect, root.members("effects"))),
+            "_absorbed": root.numbers("absorbed", rows),
+            "_rsquared": root["rsquared"],
+            "_likelihoods": Likelihoods.from_record(root["likelihoods"]) if "loglik" in root.attributes else None,
+        }

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import check_count
 from spatialpyro.inference.streams import generator, resolve_seed
+from spatialpyro.options import check_count
 from spatialpyro.simulate.simulated import Simulated, grid_panel, spread
 from spatialpyro.weights import ring
 

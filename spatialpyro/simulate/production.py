@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from spatialpyro.data.panel import Panel
-from spatialpyro.errors import check_count
 from spatialpyro.inference.streams import generator, resolve_seed
+from spatialpyro.options import check_count
 from spatialpyro.simulate.simulated import Simulated, grid_panel
+from spatialpyro.tables.panel import Panel
 
 
 def production(firms: int = 500, periods: int = 6, *, seed: int | None = None) -> Simulated:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from spatialpyro.data.panel import Panel
-from spatialpyro.errors import check_count
 from spatialpyro.inference.streams import generator, resolve_seed
+from spatialpyro.options import check_count
 from spatialpyro.simulate.regression import firm_panel
 from spatialpyro.simulate.simulated import spread
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import input_output as flow_weights
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spatialpyro.data.panel import Panel
-from spatialpyro.errors import OptionError, check_choice, check_count
+from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
+from spatialpyro.options import check_choice, check_count
 from spatialpyro.simulate.simulated import Simulated, spread
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import between_groups, from_matrix, knn, ring, within_groups
 
 

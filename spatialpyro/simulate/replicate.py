@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from spatialpyro.errors import check_count
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.inference.tasks import Tasks
+from spatialpyro.options import check_count
 from spatialpyro.progress import progress_bar
 
 T = TypeVar("T")

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpyro.data.panel import Panel
 from spatialpyro.errors import OptionError
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import Weights
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import OptionError, check_count
+from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.results.impacts import labelled
+from spatialpyro.options import check_count
+from spatialpyro.report.labels import labelled
 from spatialpyro.simulate.simulated import Simulated, grid_panel
 from spatialpyro.weights import ring
 

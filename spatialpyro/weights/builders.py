@@ -10,8 +10,9 @@ import pandas as pd
 import scipy.sparse as sp
 import torch
 
-from spatialpyro.errors import WeightsError, check_count, some, suggestion
+from spatialpyro.errors import WeightsError, some, suggestion
 from spatialpyro.linalg.operators import Block, DenseOperator, SparseOperator
+from spatialpyro.options import check_count
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
 from spatialpyro.weights.ids import id_index, mismatch_cause, plain_index, sort_order
 

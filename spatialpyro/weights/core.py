@@ -6,19 +6,18 @@ import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spatialpyro.errors import WeightsError, check_choice, some, warn
+from spatialpyro.errors import WeightsError, some, warn
 from spatialpyro.linalg.eigen import spectral_radius
-from spatialpyro.linalg.operators import Block, Operator, PeriodOperator, SparseOperator, distinct_blocks
+from spatialpyro.linalg.operators import Block, Operator, PeriodOperator, SparseOperator
+from spatialpyro.options import check_choice
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.ids import group_codes, mismatch_cause
-
-if TYPE_CHECKING:
-    from spatialpyro.data.panel import Panel
 
 Normalize = Literal["row", "max", "spectral"] | None
 Islands = Literal["keep", "drop", "raise"]
@@ -46,8 +45,8 @@ class Layer:
 class Weights:
     """Who neighbours whom, by id. Make them with a builder of ``spatialpyro.weights``.
 
-    The raw links are kept. A model first restricts them to its sample and then normalises, so that a dropped row
-    never leaves a hole in its neighbours' averages.
+    The raw links are kept. A model first restricts them to the rows in which the lagged variable is known and then
+    normalises, so that a missing value never leaves a hole in its neighbours' averages.
 
     Attributes:
         ids: Every unit that the weights know, sorted.
@@ -83,6 +82,16 @@ class Weights:
         ]
         self._lonely = frozenset(lonely)
         self._report_islands(lonely, "The weights")
+
+    @classmethod
+    def _restored(
+        cls, layers: Mapping[Hashable, Layer], normalize: Normalize, islands: Islands, ids: pd.Index
+    ) -> Weights:
+        """Weights from a file. Their islands were reported when they were first built."""
+        check_choice("islands", islands, ("keep", "drop", "raise"))
+        weights = cls(layers, normalize, "drop", ids)
+        weights.islands = islands
+        return weights
 
     @property
     def periods(self) -> list[Hashable] | None:
@@ -208,20 +217,44 @@ class Weights:
             blocks.append(made[key])
         return blocks
 
-    def _normalized(self, blocks: list[Block]) -> Operator:
+    def _scale(self, blocks: list[Block]) -> float:
+        """The one divisor of all rows: 1 unless ``normalize`` is ``"max"`` or ``"spectral"``."""
         raw = PeriodOperator(blocks)
-        if self.normalize is None:
-            divisors = np.ones(raw.n)
-        elif self.normalize == "row":
+        if self.normalize == "max":
+            return float(min(raw.absolute_sums().max(), raw.absolute_sums(transpose=True).max()))
+        if self.normalize != "spectral":
+            return 1.0
+        radius = spectral_radius(raw)
+        if radius == 0 and raw.absolute_sums().any():
+            raise WeightsError("The links have no cycle, so their spectral radius is 0. Use normalize='max'.")
+        return radius
+
+    def _normalized(self, blocks: list[Block], scale: float | None = None) -> Operator:
+        """The blocks as one operator. A fitted model passes its sample's ``scale``."""
+        raw = PeriodOperator(blocks)
+        if self.normalize == "row":
             divisors = raw.absolute_sums()
-        elif self.normalize == "max":
-            divisors = np.full(raw.n, min(raw.absolute_sums().max(), raw.absolute_sums(transpose=True).max()))
         else:
-            divisors = np.full(raw.n, spectral_radius(raw))
-            if not divisors.any() and any(block.absolute_sums().any() for block, _ in distinct_blocks(raw)):
-                raise WeightsError("The links have no cycle, so their spectral radius is 0. Use normalize='max'.")
+            divisors = np.full(raw.n, self._scale(blocks) if scale is None else scale)
         scaled = raw.scale_rows(np.divide(1.0, divisors, out=np.zeros(raw.n), where=divisors > 0))
         return scaled if len(blocks) > 1 else scaled.blocks[0]
+
+    def _link_sums(self, panel: Panel) -> np.ndarray:
+        """Each row's absolute raw weight on all its neighbours, whether or not the panel has them."""
+        sums = np.zeros(panel.nobs)
+        by_layer: dict[int, np.ndarray] = {}
+        for period, rows in panel._by_period():
+            if not self._has_period(period):
+                continue
+            layer = self._layer(period)
+            if id(layer) not in by_layer:
+                with_stranger = np.append(layer.matrix.absolute_sums(), 0.0)  # an id that the layer lacks is at −1
+                by_layer[id(layer)] = with_stranger[layer.ids.get_indexer(panel.units)]
+            sums[rows] = by_layer[id(layer)][panel._unit_codes[rows]]
+        return sums
+
+    def _has_period(self, period: Hashable) -> bool:
+        return self.periods is None or period in self._layers
 
     def _report_islands(self, lonely: list[Any], subject: str) -> None:
         if not lonely or self.islands == "drop":

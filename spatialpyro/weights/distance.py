@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,13 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from spatialpyro.errors import OptionError, WeightsError, check_choice, check_count, warn
+from spatialpyro.errors import OptionError, WeightsError, warn
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators import Block, DenseOperator, SparseOperator
+from spatialpyro.options import check_choice, check_count
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.builders import numeric_column
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
-
-if TYPE_CHECKING:
-    from spatialpyro.data.panel import Panel
 
 _EARTH_RADIUS = {"km": 6371.0088, "miles": 6371.0088 / 1.609344}
 _TIE = 1e-9  # distances that differ by less than this share are equal

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from spatialpyro.errors import WeightsError, some
-from spatialpyro.text import read_text
+from spatialpyro.tables.text import read_text
 from spatialpyro.weights.builders import from_edges
 from spatialpyro.weights.core import Islands, Normalize, Weights
 from spatialpyro.weights.ids import id_index

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import WeightsError, check_choice, some, warn
+from spatialpyro.errors import WeightsError, some, warn
 from spatialpyro.linalg.memory import require_memory
+from spatialpyro.options import check_choice
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.builders import matrix_layer, numeric_column, require_complete
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
 from spatialpyro.weights.gravity_fit import predicted
 from spatialpyro.weights.ids import mismatch_cause, plain_index
-
-if TYPE_CHECKING:
-    from spatialpyro.data.panel import Panel
 
 Kind = Literal["use", "delivery", "both"]
 Part = Literal["intra", "inter"] | None

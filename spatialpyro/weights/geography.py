@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from spatialpyro.errors import WeightsError, check_choice, some
+from spatialpyro.errors import WeightsError, some
 from spatialpyro.optional import require
+from spatialpyro.options import check_choice
 from spatialpyro.weights.builders import from_matrix, require_complete
 from spatialpyro.weights.core import Islands, Normalize, Weights
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,10 @@ import scipy.sparse as sp
 
 from spatialpyro.errors import WeightsError, some
 from spatialpyro.linalg.groups import GroupOperator
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.builders import numeric_column, require_complete
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
 from spatialpyro.weights.ids import mismatch_cause, plain_index
-
-if TYPE_CHECKING:
-    from spatialpyro.data.panel import Panel
 
 
 def within_groups(

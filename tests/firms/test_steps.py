@@ -31,12 +31,30 @@ def test_a_simulated_census_gives_back_its_true_firms():
     pd.testing.assert_frame_equal(records, before)
 
 
-def test_blanks_and_placeholders_join_nothing():
+def test_blanks_and_overused_names_join_nothing():
     records = pd.DataFrame(
-        {"code": [None, " ", "1", "2", "3", ""], "name": ["a", "b", "none", "None", "NONE", None], "year": 1}
+        {"code": [None, " ", "1", "2", "3", ""], "name": ["a", "b", "shop", "Shop", "SHOP", None], "year": 1}
     )
     with pytest.warns(spp.SpatialWarning, match="3 flagged .*blank.* 3 flagged .*implausibly"):
         assert firms.link(records).data["firm"].nunique() == 6
+
+
+@pytest.mark.parametrize("placeholder", ["N/A", "n / a", "Ｎ／Ａ", "NA", "null", "Unknown", "---", "*", "无"])
+@pytest.mark.parametrize("column", ["name", "code"])
+def test_placeholders_join_nothing(column, placeholder):
+    records = pd.DataFrame({"code": ["11", "22", "33"], "name": ["Acme", "Apex", "Atlas"], "year": [1, 2, 3]})
+    records.loc[[0, 1], column] = placeholder
+    with pytest.warns(spp.SpatialWarning, match="2 flagged .*blank"):
+        assert firms.link(records).data["firm"].nunique() == 3
+
+
+def test_a_placeholder_is_no_area_but_namibia_is():
+    def modes(areas):
+        records = pd.DataFrame({"firm": [1, 1, 1, 2], "year": [1, 2, 3, 1], "area": areas})
+        return firms.most_frequent(records, "area").data["area"].tolist()
+
+    assert modes(["N/A", "N/A", "north", "south"]) == ["north", "north", "north", "south"]
+    assert modes(["NA", "NA", "ZA", "BW"]) == ["NA", "NA", "NA", "BW"]
 
 
 def test_a_firm_that_stays_ambiguous_is_dropped_whole():

@@ -6,6 +6,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import spatialpyro as spp
+from spatialpyro.inference import bootstrap
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system import driver
 from spatialpyro.inference.system.problem import Problem
@@ -87,7 +88,16 @@ def test_a_sweep_never_waits_for_the_device(name):
     assert seen.calls == ["__bool__"]
 
 
-def test_waits_do_not_grow_with_the_rows_or_the_draws():
+@pytest.mark.parametrize("waits_for_each_batch", [False, True], ids=["as-is", "broken"])
+def test_waits_do_not_grow_with_the_rows_or_the_draws(waits_for_each_batch, monkeypatch):
+    """The steps that a rank check or a series takes depend on the data, and may on rounding, but never by many."""
+    products = bootstrap.weighted_products
+
+    def waiting(left, right, units, counts):
+        for part in counts.flatten().split(2000):
+            part.sum().item()
+        return products(left, right, units, counts)
+
     def count(firms, draws):
         data = spp.simulate.firm_panel(firms, 50, 3, seed=0)
         model = spp.SpatialRegression(data.formula, data.panel, data.weights, effects="fixed")
@@ -95,7 +105,11 @@ def test_waits_do_not_grow_with_the_rows_or_the_draws():
             model.fit(cov="bootstrap", draws=draws)
         return len(seen.calls)
 
-    assert count(800, 10) == count(4000, 100) < 400
+    if waits_for_each_batch:
+        monkeypatch.setattr(bootstrap, "weighted_products", waiting)
+    few = count(800, 10)
+    assert few < 400
+    assert (count(8000, 100) - few > 40) == waits_for_each_batch
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

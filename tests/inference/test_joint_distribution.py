@@ -43,7 +43,7 @@ class Tiny:
         weights = {name: as_weights(matrix) for name, matrix in raw.items()}
         censored = dict.fromkeys(outcomes, (0, None))
         model = spp.SpatialSystem(formulas, panel_of(frame), weights, censored=censored, effects=effects, priors=priors)
-        self.system, self.prior = model._system, model._prior
+        self.system, self.prior = model._prepared.system, model._prepared.prior
         self.logdet = LogDet(self.system.spatial)
         self.problem = Problem(self.system, self.prior, self.logdet, CPU)
         self.lags = [torch.tensor(dense_weights(raw[name], frame)) for name in names]
@@ -170,7 +170,7 @@ def one_degree_too_many(tiny, monkeypatch):
 def test_a_broken_conditional_fails(scheme, fault, monkeypatch):
     tiny = Tiny(region="paper")
     fault(tiny, monkeypatch)
-    assert parameter_steps_z(tiny, scheme, monkeypatch, chains=200, sweeps=80, is_broken=True) > THRESHOLD
+    assert parameter_steps_z(tiny, scheme, monkeypatch, chains=600, sweeps=80, is_broken=True) > THRESHOLD
 
 
 def whole_sweep_z(name, chains=40, sweeps=25):
@@ -233,7 +233,9 @@ def test_latent_cells_follow_the_dense_truncated_normal(sequential, effects):
 
     chains, noise = 300, Streams(0, range(300), (), CPU)
     state = State(
-        coefficients.repeat(chains, 1), covariances.repeat(chains, 1, 1, 1), problem.observed.repeat(chains, 1, 1)
+        coefficients.repeat(chains, 1),
+        covariances.repeat(chains, 1, 1, 1),
+        problem.columns.observed.repeat(chains, 1, 1),
     )
     draws = []
     for _ in range(130):

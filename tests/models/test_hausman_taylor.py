@@ -8,6 +8,9 @@ import spatialpyro as spp
 from tests.helpers import as_weights, dense_weights, panel_of, same_unit
 from tests.models.test_regression_gm import influence, minimum
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The (instruments of|over-identification test):spatialpyro.SpatialWarning"
+)
 DATA = spp.simulate.hausman_taylor(60, 4, heteroskedastic=True, seed=1)
 FRAME = DATA.panel.frame
 RAW = spp.weights.ring(60, 5).to_frame().to_numpy() * np.random.default_rng(0).uniform(0.5, 2, (60, 60))
@@ -35,7 +38,7 @@ def test_the_four_steps_against_dense_formulas(robust, instruments):
     if robust:
         rho = optimize.brentq(lambda r: moments(r, Q0, 1, 0)[2], -0.9, 0.9)
         e, root = u - rho * W @ u, np.eye(n)
-        unit = ((W @ e) @ Q1 @ W @ e - (W.T @ W).diagonal() @ e**2 / T) / ((T - 1) * trace)
+        unit = e @ (J - np.eye(n)) @ e / (n * (T - 1))
     else:
         rho, within = minimum(lambda p: np.square(moments(p[0], Q0, n - N, p[1])).sum(), [0, 1])
         between = moments(rho, Q1, N, 0)[0]
@@ -92,7 +95,7 @@ def test_munnells_states():
     np.testing.assert_allclose(
         fit.params[["log(emp)", "first", "rho[W]"]], [0.78656007, 0.038593429, 0.4756841], rtol=1e-3
     )
-    np.testing.assert_allclose(fit.std_errors[["log(emp)", "first"]], [0.063721062, 0.039432195], rtol=1e-3)
+    np.testing.assert_allclose(fit.std_errors[["log(emp)", "first"]], [0.06837691, 0.043339412], rtol=1e-3)
 
 
 @pytest.mark.parametrize("robust", [False, True])

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import spatialpyro as spp
-from spatialpyro.inference import heterogeneous, optimize
+from spatialpyro.inference import optimize
+from spatialpyro.inference.likelihood import heterogeneous
 from tests.helpers import panel_of
 
 DATA = spp.simulate.heterogeneous("B", 6, 120, errors="chi-squared", seed=0)
@@ -72,7 +73,10 @@ def test_against_autograd_of_the_full_likelihood(variances, groups):
 
 def test_us_income_growth_against_r_hetsar():
     data = spp.datasets.us_income()
-    with pytest.warns(spp.ConvergenceWarning, match="on its bound .* 'Kansas'"):
+    with (
+        pytest.warns(spp.SpatialWarning, match="jackknife"),
+        pytest.warns(spp.ConvergenceWarning, match="on its bound .* 'Kansas'"),
+    ):
         fit = spp.HeterogeneousSAR("growth ~ W(growth) + L(growth) + W(L(growth))", data.panel, data.weights).fit()
     keys = [("California", "W(growth)"), ("Texas", "W(growth)")]
     np.testing.assert_allclose(fit.params[keys], [0.64356359, 0.79775222], atol=0.005)
@@ -88,7 +92,9 @@ def test_coverage_mean_groups_and_the_equality_test():
     fit = model(data.panel.frame.assign(half=lambda f: f["unit"] // 30), data.formula, data.weights).fit()
     assert 0.85 < np.sqrt(np.square((fit.params - data.truth) / fit.std_errors).mean()) < 1.15
     psi = fit.params.xs("W(y)", level="term")
-    np.testing.assert_allclose(fit.mean_group().loc["W(y)", ["estimate", "std_error"]], [psi.mean(), psi.sem()])
+    V = fit.cov.loc[(slice(None), "W(y)"), (slice(None), "W(y)")].to_numpy()
+    variance = psi.sem() ** 2 + (V.sum() - V.trace()) / (60 * 59)
+    np.testing.assert_allclose(fit.mean_group().loc["W(y)", ["estimate", "std_error"]], [psi.mean(), variance**0.5])
     assert fit.mean_group("half").loc[(1, "W(y)"), "estimate"] == pytest.approx(psi[30:].mean())
     assert fit.equality_test(19).pvalue == 0.05
 

@@ -8,7 +8,9 @@ from tests.helpers import as_weights, dense_weights, directed, panel_of, random_
 
 RAW = {"W": directed(60, 0, k=4), "M": directed(60, 1, k=5)}
 WEIGHTS = {name: as_weights(raw, islands="keep") for name, raw in RAW.items()}
-pytestmark = pytest.mark.filterwarnings("ignore:The sample and:spatialpyro.SpatialWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The (sample and|instruments of|over-identification test):spatialpyro.SpatialWarning"
+)
 
 
 def sample(periods=1, keep=1.0, seed=0):
@@ -21,7 +23,8 @@ def sample(periods=1, keep=1.0, seed=0):
 
 
 def fitted(formula, frame, weights=WEIGHTS, fit=None, **options):
-    return spp.SpatialRegression(formula, panel_of(frame), weights, **options).fit(**(fit or {}))
+    """The dense formulas here give a row without neighbours in the sample a lag of zero."""
+    return spp.SpatialRegression(formula, panel_of(frame), weights, neighbours="sample", **options).fit(**(fit or {}))
 
 
 def influence(z, h):
@@ -74,7 +77,9 @@ def test_two_stage_least_squares_and_its_covariances(effects):
             np.maximum(1 - distance / 0.5, 0) * n / free,
         ),
     ]
-    model = spp.SpatialRegression("y ~ x + z + W(y) + M(y) + W(y):d", panel_of(frame), WEIGHTS, effects=effects)
+    model = spp.SpatialRegression(
+        "y ~ x + z + W(y) + M(y) + W(y):d", panel_of(frame), WEIGHTS, effects=effects, neighbours="sample"
+    )
     fit = model.fit()
     np.testing.assert_allclose(fit.params, P.T @ y)
     np.testing.assert_allclose(fit.cov, e @ e / free * P.T @ P, atol=1e-12)

@@ -5,8 +5,7 @@ import torch
 from scipy import stats
 
 import spatialpyro as spp
-from spatialpyro.inference import information, qml
-from spatialpyro.models.regression_qml import _likelihood
+from spatialpyro.inference.likelihood import probing
 from tests.helpers import as_weights, delaunay, panel_of, random_panel, same_unit
 from tests.models.test_regression_gm import WEIGHTS, sample
 
@@ -68,35 +67,47 @@ def test_the_likelihood_and_its_information_against_the_dense_normal(effects, pe
 
 @pytest.mark.parametrize("effects", ["none", "random"])
 def test_the_sandwich_against_dense_cumulant_terms(effects):
-    """With skewed errors, the scores' covariance is the information plus the cumulants' terms."""
+    """Each score is b′e + e′Ae in e = μ + ν, with b and A from the dense normal density."""
     frame, W, _ = sample(3)
-    rng, n, random = np.random.default_rng(0), len(frame), effects == "random"
+    rng = np.random.default_rng(0)
+    n = len(frame)
+    is_random = effects == "random"
     Z = np.eye(60)[frame["unit"]]
-    frame["y"] = np.linalg.solve(
-        np.eye(n) - 0.6 * W, 1 + frame["x"] + rng.exponential(size=n) + random * Z @ rng.exponential(size=60)
-    )
+    x = np.c_[np.ones(n), frame["x"]]
+    skewed = rng.exponential(size=n) + is_random * Z @ rng.exponential(size=60)
+    frame["y"] = np.linalg.solve(np.eye(n) - 0.6 * W, x.sum(1) + skewed)
     model = spp.SpatialRegression("y ~ x + W(y)", panel_of(frame), WEIGHTS["W"], effects=effects)
-    likelihood = _likelihood(model, torch.device("cpu"))[0]
-    found = qml.maximum(likelihood)
-    scores = information._Scores(likelihood, found)
-    identity = torch.eye(n, dtype=torch.float64)
-    root, forms = scores.power(identity, -0.5).numpy(), scores.quadratic(identity) / 2
-    quadratic, linear, diagonals = (
-        root @ forms.numpy() @ root,
-        root @ scores.linear().numpy(),
-        forms.diagonal(0, 1, 2).T,
+    fit = model.fit("qml", cov="robust")
+
+    beta = fit.params.to_numpy()[:2]
+    G = W @ np.linalg.inv(np.eye(n) - fit.params["W(y)"] * W)
+    variance = fit.variances["error"]
+    unit_variance = fit.variances.get("unit", 0.0)
+    omega = variance * np.eye(n) + unit_variance * Z @ Z.T
+    P = np.linalg.inv(omega)
+    forms = [0 * P, 0 * P, (P @ G + G.T @ P) / 2, P @ P / 2, P @ Z @ Z.T @ P / 2][: 4 + is_random]
+    linear = np.pad(P @ np.c_[x, G @ x @ beta], ((0, 0), (0, 1 + is_random)))
+    information = linear.T @ omega @ linear + 2 * np.array(
+        [[np.trace(A @ omega @ B @ omega) for A in forms] for B in forms]
     )
-    excess = information._excess(scores, scores.linear(), [diagonals], information._probe_sets(likelihood)).numpy()
-    bases = []
-    for loading in [np.eye(n), Z][: 1 + random]:
-        a = np.c_[np.zeros((loading.shape[1], 2)), (loading.T @ quadratic @ loading).diagonal(axis1=1, axis2=2).T]
-        b = loading.T @ linear
-        bases += [(b.T @ a + a.T @ b).ravel(), (a.T @ a).ravel()]
-    cumulants, residual = np.linalg.lstsq(np.transpose(bases), excess.ravel(), rcond=None)[:2]
-    assert residual < 1e-12 * np.square(excess).sum()
-    assert 1 < cumulants[0] < 3.5  # an exponential has 2
-    assert 1 < cumulants[1] < 14  # and 6
-    assert not np.allclose(model.fit("qml", cov="robust").std_errors, model.fit("qml").std_errors, rtol=1e-4)
+
+    e = fit.resids.to_numpy()
+    cumulants = [(np.eye(n), np.mean(e**3), np.mean(e**4) - 3 * variance**2)]
+    if is_random:
+        Q0 = np.eye(n) - Z @ Z.T / 3
+        third = np.sum((Q0 @ e) ** 3) / np.sum(Q0**3)
+        fourth = np.sum((Q0 @ e) ** 4 - 3 * (variance * Q0.diagonal()) ** 2) / np.sum(Q0**4)
+        means = Z.T @ e / 3
+        of_units = np.mean(means**4) - 3 * (unit_variance + variance / 3) ** 2 - fourth / 27
+        cumulants = [(np.eye(n), third, fourth), (Z, np.mean(means**3) - third / 9, of_units)]
+    excess = 0
+    for loading, third, fourth in cumulants:
+        diagonals = np.array([np.diag(loading.T @ A @ loading) for A in forms]).T
+        mixed = (loading.T @ linear).T @ diagonals
+        excess = excess + third * (mixed + mixed.T) + fourth * diagonals.T @ diagonals
+    inverse = np.linalg.inv(information)
+    np.testing.assert_allclose(fit.cov, (inverse + inverse @ excess @ inverse)[:3, :3], rtol=1e-6)
+    assert not np.allclose(fit.std_errors, model.fit("qml").std_errors, rtol=1e-4)
 
 
 def test_probed_traces_are_close_and_named(monkeypatch):
@@ -105,7 +116,7 @@ def test_probed_traces_are_close_and_named(monkeypatch):
     y = spp.distributions.SpatialNormal(torch.tensor(0.2 * frame["x"].to_numpy()), 0.6, 1.0, operator).sample()
     model = spp.SpatialRegression("y ~ W(y) + x", panel_of(frame.assign(y=y.numpy())), as_weights(links))
     exact = model.fit("qml")
-    monkeypatch.setattr(information, "_EXACT_ROWS", 100)
+    monkeypatch.setattr(probing, "EXACT_ROWS_OF_TRACES", 100)
     probed = model.fit("qml")
     np.testing.assert_allclose(probed.std_errors, exact.std_errors, rtol=0.01)
     assert ["stochastic" in " ".join(fit.notes) for fit in (exact, probed)] == [False, True]
@@ -143,7 +154,6 @@ def test_likelihood_ratios_and_refusals():
     assert effects.pvalue == pytest.approx(stats.chi2.sf(effects.statistic, 1) / 2)
     for action, message in [
         (lambda: plain.lr_test(lag), "not nested"),
-        (lambda: fit("y ~ x + W(y)", frame[:-1], effects="fixed"), "balanced panel"),
         (lambda: fit("y ~ x", endogenous="x", instruments="z"), "method='gm'"),
         (lambda: fit("y ~ x + W(W(y))"), "method='gm'"),
         (lambda: spp.SpatialRegression("y ~ x", panel_of(frame)).fit("qml", cov="cluster"), "method='gm'"),

@@ -88,7 +88,7 @@ def warmup_lengths(warmup: int) -> list[int]:
 def as_state(problem: Problem, point: Tensors) -> State:
     """The state at a point."""
     point = {name: value.to(problem.device) for name, value in point.items()}
-    return State(point["coefficients"], point["covariances"], problem.fill(point["latent"]))
+    return State(point["coefficients"], point["covariances"], problem.columns.fill(point["latent"]))
 
 
 def as_point(problem: Problem, state: State) -> Tensors:
@@ -96,7 +96,7 @@ def as_point(problem: Problem, state: State) -> Tensors:
     return {
         "coefficients": state.coefficients,
         "covariances": state.covariances,
-        "latent": problem.latent(state.moving),
+        "latent": problem.columns.latent(state.moving),
     }
 
 
@@ -122,16 +122,16 @@ def advance(scheme: Scheme, segment: Segment) -> tuple[Tensors, Tensors]:
             continue
         total += state.moving
         if settings.keep_latent:
-            draws.setdefault("latent", []).append(problem.latent(state.moving))
+            draws.setdefault("latent", []).append(problem.columns.latent(state.moving))
         if settings.keep_effects:
-            sums = problem.unit_sums(problem.residuals(state.coefficients, state.moving))
+            sums = problem.residual_sums(state.coefficients, state.moving)
             effects = draw_effects(problem, sums, state.covariances, aside)
-            draws.setdefault("effects", []).append(effects.index_select(-1, problem.unit_order))
+            draws.setdefault("effects", []).append(effects.index_select(-1, problem.strata.unit_order))
     result = {name: torch.stack(values, 1) for name, values in draws.items()}
     for name, values in accepted.items():
         result[RATE + name] = torch.stack(values, 1).double().unflatten(1, (-1, segment.thin)).mean(-1)
     if not segment.is_warmup:
-        result["latent sum"] = problem.latent(total)[:, None]
+        result["latent sum"] = problem.columns.latent(total)[:, None]
     return as_point(problem, state), result
 
 

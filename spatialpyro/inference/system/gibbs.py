@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from spatialpyro.distributions.priors import inverse_wishart
+from spatialpyro.distributions.priors import half_logdet, inverse_wishart
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system.problem import Problem
 
@@ -30,10 +30,10 @@ def gaussian(precision: Tensor, linear: Tensor, normal: Tensor) -> Tensor:
 def draw_effects(problem: Problem, sums: Tensor, covariances: Tensor, noise: Streams) -> Tensor:
     """α − μ, of shape (chains, G, N), given each unit's sum of residuals."""
     error_precision, unit_precision = inverse(covariances)[:, :, None].unbind(1)
-    variance = inverse(unit_precision + problem.periods[1:, None, None] * error_precision)
+    variance = inverse(unit_precision + problem.strata.periods[1:, None, None] * error_precision)
     maps = torch.cat([variance @ error_precision, cholesky(variance)], -1)
     inputs = torch.cat([sums, noise.normal(*sums.shape[1:])], 1)
-    parts = [maps[:, k] @ inputs[..., units] for k, units in enumerate(problem._unit_slices)]
+    parts = [maps[:, k] @ inputs[..., units] for k, units in enumerate(problem.strata.members)]
     return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
 
@@ -43,3 +43,17 @@ def draw_covariances(problem: Problem, scatter: Tensor, noise: Streams) -> Tenso
     degrees = problem.degrees(*(df + count for df, count in zip(problem.prior.df, counts, strict=True)))
     root = cholesky(scatter + problem.prior.scale)
     return inverse_wishart(root, noise.chi_squared(degrees), noise.normal(*root.shape[1:]))
+
+
+def inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Of symmetric matrices. The log-determinant is not finite for one that is not positive definite."""
+    if matrices.shape[-1] == 1:
+        return matrices.reciprocal(), matrices[..., 0, 0].log()
+    if matrices.shape[-1] == 2:
+        a, b, _, d = matrices.flatten(-2).unbind(-1)
+        determinant = a * d - b * b
+        minus_b = -b
+        adjugate = torch.stack([d, minus_b, minus_b, a], -1)
+        return (adjugate / determinant[..., None]).view(matrices.shape), a.log() + (determinant / a).log()
+    root, failed = torch.linalg.cholesky_ex(matrices)
+    return inverse(matrices), torch.where(failed == 0, 2 * half_logdet(root), torch.nan)

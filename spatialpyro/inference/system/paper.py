@@ -28,23 +28,25 @@ class PaperScheme:
         self.means = indices(means, problem.device)
         self.slopes = indices(np.setdiff1d(np.arange(problem.slopes), means), problem.device)
         # (G, means) and (slopes, G): which equation each coefficient is in.
-        members = problem.selector[..., :-1].sum(0)
+        members = problem.columns.selector[..., :-1].sum(0)
         self.mean_places = members[:, self.means]
         self.slope_places = members[:, self.slopes].T
-        self.x = problem.selector[problem.moving :, :, self.slopes].sum(1).T @ problem.fixed
+        self.x = (
+            problem.columns.selector[problem.columns.moving_count :, :, self.slopes].sum(1).T @ problem.columns.fixed
+        )
         self.x_gram = self.x @ self.x.T
         self.precision = problem.prior.sd**-2
-        self.columns = problem.selector[..., problem.slopes : -1].sum(1).argmax(0).tolist()
+        self.columns = problem.columns.selector[..., problem.slopes : -1].sum(1).argmax(0).tolist()
 
     def step(self, state: State, tuning: Tuning, noise: Streams, sweep: int) -> tuple[State, Accepted]:
         """One sweep."""
         problem = self.problem
         coefficients = state.coefficients.clone()
-        errors = problem.residuals(coefficients, state.moving)
+        errors = problem.columns.residuals(coefficients, state.moving)
         effects = None
         scatter = []
         if problem.units is not None:
-            effects = draw_effects(problem, problem.unit_sums(errors), state.covariances, noise)
+            effects = draw_effects(problem, problem.strata.unit_sums(errors), state.covariances, noise)
             errors -= effects.index_select(-1, problem.units.codes)
             effects = self._draw_means(coefficients, effects, state.covariances[:, 1], noise)
             scatter = [effects @ effects.mT]
@@ -96,7 +98,11 @@ class PaperScheme:
         for j, (link, column) in enumerate(zip(problem.system.spatial.links, self.columns, strict=True)):
             g = link.equation
             change = steps[:, j] * noise.normal()
-            z = moving[:, column] if column < problem.moving else problem.fixed[column - problem.moving][None]
+            z = (
+                moving[:, column]
+                if column < problem.columns.moving_count
+                else problem.columns.fixed[column - problem.columns.moving_count][None]
+            )
             pull = (precision[:, g] * (errors @ z[..., None])[..., 0]).sum(-1)
             proposal = spillovers.clone()
             proposal[:, j] += change
@@ -113,7 +119,7 @@ class PaperScheme:
         """Steer each step towards 50% acceptance, from the ``rates`` of the last ``length`` sweeps of ``history``."""
         problem = self.problem
         if tuning is None:
-            z = torch.cat([state.moving, problem.fixed.expand(len(state.moving), -1, -1)], 1)[:, self.columns]
+            z = torch.cat([state.moving, problem.columns.fixed.expand(len(state.moving), -1, -1)], 1)[:, self.columns]
             equations = [link.equation for link in problem.system.spatial.links]
             return {"step": 2 * (state.covariances[:, 0, equations, equations] / z.square().sum(-1)).sqrt()}
         if not rates:

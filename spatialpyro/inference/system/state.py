@@ -47,7 +47,7 @@ def _start_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     basis = host(torch.linalg.qr(instruments[:, independent(instruments)])[0])
     for g in {link.equation for link in links}:
         own = [j for j, link in enumerate(links) if link.equation == g]
-        lags = [system.y[:, links[j].source] if (W := links[j].operator) is None else W @ system.y[:, g] for j in own]
+        lags = [system.term(j) for j in own]
         z = host(torch.stack([*lags, *(system.x[:, column] for h, column in system.regressors if h == g)], 1))
         sizes = np.linalg.norm(z, axis=0)
         fitted = basis.T @ z / sizes
@@ -68,11 +68,11 @@ def disperse(problem: Problem, noise: Streams) -> State:
     spillovers = centre + (2 * noise.uniform(problem.spillovers) - 1) * widths
     spillovers = spillovers / (problem.prior.region.size(spillovers)[:, None] / 0.9).clamp(min=1)
 
-    latent = spread.new_zeros((len(spillovers), problem.latent_count))
+    latent = spread.new_zeros((len(spillovers), problem.columns.latent_count))
     for cells in problem.cells:
         depth = noise.normal(len(cells.rows)).abs() * noise.normal(1).mul(0.5).exp() * spread[cells.equation] / 2
         latent[:, cells.places] = cells.limit + cells.side * depth
-    moving = problem.fill(latent)
+    moving = problem.columns.fill(latent)
 
     # β by least squares given the spillovers; variances within a factor of a few of that fit's.
     moments = problem.moments(moving).unflatten(1, (-1, problem.equations**2)).sum(1)
@@ -81,7 +81,7 @@ def disperse(problem: Problem, noise: Streams) -> State:
     target = gram[:, :k, -1:] - gram[:, :k, k:-1] @ spillovers[..., None]
     slopes = torch.cholesky_solve(target.expand(len(spillovers), -1, -1), torch.linalg.cholesky(gram[:, :k, :k]))
     coefficients = torch.cat([slopes[..., 0], spillovers], -1)
-    residuals = problem.residuals(coefficients, moving)
+    residuals = problem.columns.residuals(coefficients, moving)
     covariance = residuals @ residuals.mT / problem.rows / len(problem.prior.df)
     covariance = covariance + torch.diag_embed(1e-3 * covariance.diagonal(dim1=1, dim2=2) + 1e-12 * spread.square())
     factors = noise.normal(len(problem.prior.df), problem.equations, 1).mul(0.25).exp()

@@ -1,0 +1,1 @@
+"""What a fitted model implies: its reduced form, impacts and predictions."""

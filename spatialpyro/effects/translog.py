@@ -1,0 +1,32 @@
+"""The derivatives of a translog function."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from spatialpyro.errors import OptionError, suggestion
+from spatialpyro.formulas.specification import Specification
+from spatialpyro.formulas.syntax import Factor
+
+
+def translog_slopes(specification: Specification, name: str, means: Mapping[int, float]) -> np.ndarray:
+    """The derivative of each column in one input, at the exogenous columns' ``means``, which are given by position."""
+    columns = specification.columns
+    named = specification.named(name)
+    if len(named) != 1 or named[0] not in means:
+        raise OptionError(f"{name!r} is no term of the model. {suggestion(name, [columns[j].name for j in means])}")
+    (own,) = named
+    slopes = np.zeros(len(columns))
+    slopes[own] = 1.0
+    slopes[specification.named(f"I({name} ** 2)")] = 2 * means[own]
+
+    def pieces(j: int) -> set[tuple[Factor, str | None]]:
+        return set(zip(columns[j].term.factors, columns[j].parts, strict=True))
+
+    for product, partner in itertools.product(means, means):
+        if pieces(partner) and pieces(own) < pieces(product) == pieces(own) | pieces(partner) != pieces(partner):
+            slopes[product] = means[partner]
+    return slopes

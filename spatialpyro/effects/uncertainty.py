@@ -1,0 +1,82 @@
+"""Carrying the parameters' uncertainty over to any function of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialpyro.options import check_level
+
+_STEP = 1e-3  # in standard errors
+
+
+class Estimates(NamedTuple):
+    """A function's value, its standard error or posterior sd, and its interval."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def normal(cls, estimate: np.ndarray, se: np.ndarray, level: float) -> Estimates:
+        """With the interval of a normal distribution."""
+        check_level(level)
+        margin = stats.norm.ppf((1 + level) / 2) * se
+        return cls(estimate, se, estimate - margin, estimate + margin)
+
+    def table(self, index: Any, estimate: str = "estimate", se: str = "se") -> pd.DataFrame:
+        """One row per value, with these names for the first two columns."""
+        names = [estimate, se, "lower", "upper"]
+        return pd.DataFrame({name: np.ravel(values) for name, values in zip(names, self, strict=True)}, index)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Evaluate the function at these draws, and summarise it by its mean, sd and equal-tailed interval."""
+
+    points: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weights of the points in the estimate."""
+        return np.full(len(self.points), 1 / len(self.points))
+
+    @property
+    def method(self) -> str:
+        """For the summary."""
+        return f"posterior means, sds and intervals from {len(self.points):,} draws"
+
+    def summarise(self, values: np.ndarray, level: float) -> Estimates:
+        """Statistics of values whose first axis runs over the points."""
+        check_level(level)
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return Estimates(values.mean(0), values.std(0, ddof=1), lower, upper)
+
+
+class DeltaMethod:
+    """Evaluate the function at the estimate, and then at a small step up and a small step down each parameter."""
+
+    method = "estimates with delta-method standard errors"
+
+    def __init__(self, estimate: np.ndarray, covariance: np.ndarray, costly: Sequence[int]) -> None:
+        """The ``costly`` parameters are stepped last, so that the points at which they are unchanged form one run."""
+        errors = np.sqrt(covariance.diagonal())
+        order = np.argsort(np.isin(np.arange(len(estimate)), costly), kind="stable")
+        order = order[errors[order] > 0]
+        steps = _STEP * np.diag(errors)[order]
+        stepped = estimate + np.stack([steps, -steps], 1)
+        self.points = np.vstack([estimate, stepped.reshape(-1, len(estimate))])
+        self.weights = (np.arange(len(self.points)) == 0).astype(float)
+        self._correlation = covariance[np.ix_(order, order)] / np.outer(errors[order], errors[order])
+
+    def summarise(self, values: np.ndarray, level: float) -> Estimates:
+        """Statistics of values whose first axis runs over the points."""
+        slopes = (values[1::2] - values[2::2]) / (2 * _STEP)
+        variances = (slopes * np.tensordot(self._correlation, slopes, 1)).sum(0)
+        return Estimates.normal(values[0], np.sqrt(np.maximum(variances, 0)), level)

@@ -1,0 +1,211 @@
+"""Evaluating a formula's factors on a panel, with lags in space and time.
+
+formulaic parses formulas and encodes terms, but the factors are evaluated here: a lag reads rows outside the sample,
+a missing value must not spread through a spatial lag, and a column must not shadow a function of its name.
+"""
+
+from __future__ import annotations
+
+import ast
+import numbers
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.errors import FormulaError, SpatialError, suggestion
+from spatialpyro.formulas.coding import as_table, is_categorical, refuse_numbers_as_text
+from spatialpyro.formulas.functions import FUNCTIONS, is_stateful
+from spatialpyro.formulas.neighbours import Neighbours
+from spatialpyro.formulas.specification import Specification
+from spatialpyro.formulas.syntax import TIME_LAG, called, key, lagged_argument, operands, periods_back, with_operands
+
+
+class Lack(NamedTuple):
+    """A mask of the rows in which an expression has no value, and why. ``is_expected`` ones need no warning."""
+
+    rows: np.ndarray
+    cause: str
+    is_expected: bool = False
+
+
+class Evaluator:
+    """Evaluates the expressions of a specification on chosen rows of a panel, which are positions in its frame."""
+
+    def __init__(self, specification: Specification, neighbours: Neighbours) -> None:
+        self.panel = neighbours.panel
+        self.neighbours = neighbours
+        self.vocabulary = specification.vocabulary
+        self.coding = specification.coding
+        self.lags_use_all_rows = specification.neighbours == "all"
+        outcomes = [equation.parsed.outcome for equation in specification.equations]
+        self._limits = {
+            self.vocabulary.spelling(outcome.tree): specification.limits[outcome.text]
+            for outcome in outcomes
+            if outcome is not None and outcome.text in specification.limits
+        }
+        self._lacks: dict[str, list[Lack]] = {}
+        self._is_probing = False
+
+    def lacks(self, node: ast.expr) -> list[Lack]:
+        """The rows in which an expression has no value, by cause."""
+        label = ast.dump(node)
+        if label not in self._lacks:
+            self._lacks[label] = [lack for lack in self._find_lacks(node) if lack.rows.any()]
+        return self._lacks[label]
+
+    def known(self, node: ast.expr) -> np.ndarray:
+        """A mask of the rows in which an expression has a value."""
+        known = np.ones(self.panel.nobs, dtype=bool)
+        for lack in self.lacks(node):
+            known &= ~lack.rows
+        return known
+
+    def _find_lacks(self, node: ast.expr) -> Iterator[Lack]:
+        name = called(node)
+        if isinstance(node, ast.Call) and name == TIME_LAG:
+            earlier = self._earlier(node)
+            yield Lack(earlier < 0, f"without the earlier period for {key(node)}", is_expected=True)
+            for lack in self.lacks(node.args[0]):
+                yield Lack(lack.rows[earlier] & (earlier >= 0), f"{lack.cause} in the earlier period", lack.is_expected)
+        elif isinstance(node, ast.Call) and name in self.vocabulary.matrices:
+            inner = lagged_argument(node)
+            yield from self.lacks(inner)
+            if self.lags_use_all_rows:
+                stranded = self.neighbours.stranded(str(name), self.known(inner))
+                yield Lack(stranded, f"with no known neighbour for {key(node)}")
+        elif any(self._pools_rows(part) for part in ast.walk(node)):
+            for child in operands(node):
+                yield from self.lacks(child)
+        elif columns := sorted(use.column for use in self.vocabulary.uses(node)):
+            absent = _absent(self._probe(node))
+            if absent.any():
+                for column in columns:
+                    yield Lack(absent & self.panel.frame[column].isna().to_numpy(), f"with {column} missing")
+                yield Lack(absent, f"with {key(node)} not finite")
+
+    def _probe(self, node: ast.expr) -> Any:
+        """The expression on all rows. Nothing is learnt from them, since the sample is not yet settled."""
+        self._is_probing = True
+        try:
+            return self.values(node, np.arange(self.panel.nobs))
+        finally:
+            self._is_probing = False
+
+    def _pools_rows(self, node: ast.AST) -> bool:
+        """Whether one bad row would spoil the value of others."""
+        name = called(node)
+        return name in (TIME_LAG, "C") or name in self.vocabulary.matrices or is_stateful(name)
+
+    def values(self, node: ast.expr, rows: np.ndarray) -> Any:
+        """The expression on ``rows``, in all of which it is `known`."""
+        if key(node) in self.coding.constants:
+            return self.coding.constants[key(node)]
+        try:
+            with np.errstate(all="ignore"):
+                value = self._compute(node, rows)
+        except SpatialError:
+            raise
+        except Exception as error:
+            for column in sorted(use.column for use in self.vocabulary.uses(node)):
+                refuse_numbers_as_text(self.panel.frame[column], column, self.panel.index)
+            raise FormulaError(f"Cannot evaluate {key(node)}: {error}") from error
+        if isinstance(value, numbers.Real) and not self._is_probing and self.vocabulary.uses(node):
+            self.coding.constants[key(node)] = float(value)
+        limits = self._limits.get(self.vocabulary.spelling(node)) if self._limits else None
+        if limits is not None and pd.api.types.is_numeric_dtype(value):
+            low, high = limits
+            value = pd.Series(value).replace({-np.inf: low, np.inf: high})
+        return value
+
+    def _compute(self, node: ast.expr, rows: np.ndarray) -> Any:
+        name = called(node)
+        if isinstance(node, ast.Name):
+            return self._lookup(node.id, rows)
+        if not isinstance(node, ast.Call) or name is None:
+            return self._python(node, rows)
+        if name == TIME_LAG:
+            return self._time_lag(node, rows)
+        if name in self.vocabulary.matrices:
+            return self._spatial_lag(node, rows)
+        if name not in FUNCTIONS:
+            raise FormulaError(
+                f"{key(node)} calls {name!r}, which is neither a function nor weights. {self._hint(name)}"
+            )
+        arguments = [self.values(argument, rows) for argument in node.args]
+        options = {str(option.arg): self.values(option.value, rows) for option in node.keywords}
+        if is_stateful(name):
+            options["_state"] = self.coding.transforms.setdefault(key(node), {})
+        return FUNCTIONS[name](*arguments, **options)
+
+    def _hint(self, function: str) -> str:
+        if function == "lag":
+            return "Use L(x) for a time lag."
+        if function == "W" and not self.vocabulary.matrices:
+            return "Pass weights to the model."
+        return suggestion(function, [*sorted(self.vocabulary.matrices), TIME_LAG, *FUNCTIONS])
+
+    def _lookup(self, name: str, rows: np.ndarray) -> Any:
+        if name not in self.vocabulary.columns and name in FUNCTIONS:
+            return FUNCTIONS[name]
+        if name not in self.panel.frame.columns:
+            raise FormulaError(f"The formula uses {name!r}, which is no column. {suggestion(name, self.panel.frame)}")
+        column = self.panel.frame[name].take(rows).reset_index(drop=True)
+        if is_categorical(column):
+            return column.cat.remove_unused_categories()
+        column = column.infer_objects()
+        if pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
+            column = column.astype(float if column.hasnans else column.dtype.numpy_dtype)
+        return _widened(column)
+
+    def _python(self, node: ast.expr, rows: np.ndarray) -> Any:
+        """Apply Python's own meaning of an operator, attribute or literal to the values of its parts."""
+        parts: dict[str, Any] = {}
+
+        def stand_in(part: ast.expr) -> ast.expr:
+            name = f"part{len(parts)}"
+            parts[name] = self.values(part, rows)
+            return ast.Name(name, ast.Load())
+
+        shallow = ast.fix_missing_locations(ast.Expression(with_operands(node, stand_in)))
+        return eval(compile(shallow, "<formula>", "eval"), parts)
+
+    def _earlier(self, node: ast.Call) -> np.ndarray:
+        if self.panel.time is None:
+            raise FormulaError(f"{key(node)} needs periods. Give the Panel its time= column.")
+        return self.panel._earlier(periods_back(node))
+
+    def _time_lag(self, node: ast.Call, rows: np.ndarray) -> Any:
+        source = np.flatnonzero(self.known(node.args[0]))
+        table = as_table(self.values(node.args[0], source))
+        shifted = table.take(np.searchsorted(source, self._earlier(node)[rows])).reset_index(drop=True)
+        return shifted.cat.remove_unused_categories() if is_categorical(shifted) else shifted
+
+    def _spatial_lag(self, node: ast.Call, rows: np.ndarray) -> Any:
+        inner = lagged_argument(node)
+        source = rows
+        if self.lags_use_all_rows:
+            source = np.flatnonzero(self.known(inner) & self.neighbours.in_periods_of(rows))
+        table = as_table(self.values(inner, source))
+        if isinstance(table, pd.Series):
+            is_coded = key(node) in self.coding.lagged_levels
+            if not is_coded:
+                refuse_numbers_as_text(table, key(inner), self.panel.index[source])
+            if is_coded or not pd.api.types.is_numeric_dtype(table):
+                table = self.coding.lagged_dummies(table, key(node))
+        operator = self.neighbours.operator(str(called(node)), source)
+        lagged = operator.apply_host(table.to_numpy(dtype=float))[np.searchsorted(source, rows)]
+        return pd.Series(lagged) if isinstance(table, pd.Series) else pd.DataFrame(lagged, columns=table.columns)
+
+
+def _widened(column: pd.Series) -> pd.Series:
+    """Small integer and float types overflow or round in arithmetic."""
+    wide = {"i": np.int64, "u": np.int64, "f": np.float64}.get(column.dtype.kind)
+    return column if wide is None else column.astype(wide)
+
+
+def _absent(value: Any) -> np.ndarray:
+    table = pd.DataFrame(as_table(value))
+    numeric = table.select_dtypes("number").to_numpy(dtype=float)
+    return table.isna().to_numpy().any(axis=1) | np.isinf(numeric).any(axis=1)

@@ -1,0 +1,85 @@
+"""The rows through which outcomes spread: the sample, and the rows that only lend it their outcomes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from spatialpyro.formulas.neighbours import Neighbours
+from spatialpyro.formulas.terms import Feedback
+from spatialpyro.linalg.dynamics import TimeShift
+from spatialpyro.linalg.operators import Operator
+
+
+@dataclass(frozen=True)
+class Reach:
+    """``rows`` of the panel's frame, of which those at the positions ``used`` are the sample.
+
+    Attributes:
+        known: (panel rows, G): where each outcome may enter a lag.
+        lent: (rows, G): the lenders' outcomes, with zeros where they are not known, and in the sample's rows.
+    """
+
+    neighbours: Neighbours
+    rows: np.ndarray
+    used: np.ndarray
+    known: np.ndarray
+    lent: Tensor
+    lags_use_all_rows: bool
+
+    @property
+    def has_lenders(self) -> bool:
+        """Whether there is any row beyond the sample."""
+        return len(self.rows) > len(self.used)
+
+    @property
+    def lenders(self) -> np.ndarray:
+        """The positions of the rows beyond the sample."""
+        return np.setdiff1d(np.arange(len(self.rows)), self.used, assume_unique=True)
+
+    @property
+    def period_sizes(self) -> tuple[int, ...]:
+        """The number of rows in each period."""
+        return tuple(np.unique(self.neighbours.panel._period_codes[self.rows], return_counts=True)[1].tolist())
+
+    @property
+    def unit_codes(self) -> np.ndarray:
+        """Each row's unit, numbered from zero."""
+        return np.unique(self.neighbours.panel._unit_codes[self.rows], return_inverse=True)[1]
+
+    def operator(self, name: str) -> Operator:
+        """The weights among all these rows."""
+        return self.neighbours.operator(name, self.rows)
+
+    def widened(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        """Values of the sample's rows on all these rows."""
+        wide = np.full((len(self.rows), *values.shape[1:]), fill)
+        wide[self.used] = values
+        return wide
+
+    def steps(self, feedback: Feedback, multiplier: np.ndarray | None) -> list[Operator | TimeShift]:
+        """The maps that make a term out of its outcome, in the order in which they act.
+
+        A lender's own ``multiplier`` matters only to what returns through it, and is taken as the sample's mean.
+        """
+        known = self.known[:, feedback.source]
+        steps: list[Operator | TimeShift] = []
+        for lag in reversed(feedback.lags):
+            if lag.matrix is None:
+                earlier = self.neighbours.panel._earlier(lag.periods)
+                known = (earlier >= 0) & known[earlier]
+                steps.append(TimeShift(self._positions(np.where(known, earlier, -1)[self.rows])))
+            else:
+                entering = known if self.lags_use_all_rows else None
+                steps.append(self.neighbours.operator(lag.matrix, self.rows, entering))
+        if multiplier is not None:
+            factors = self.widened(multiplier, float(multiplier.mean()))
+            steps[-1] = steps[-1].scale_rows(factors)
+        return steps
+
+    def _positions(self, rows: np.ndarray) -> np.ndarray:
+        """Where rows of the panel are among these; −1 if they are not."""
+        return pd.Index(self.rows).get_indexer(rows)

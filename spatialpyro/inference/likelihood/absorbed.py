@@ -1,0 +1,235 @@
+"""The model y = Σ_j φ_j z_j + Xβ + Dα + u, with the effects α and the slopes β concentrated out. It runs on the host.
+
+Each z_j is a lag B_j y in space, in time or in both. D holds the unit, period and absorbed effects, and a dummy for
+each row that only lends its outcome to lags. C(η) whitens u, and Q(η) annihilates C D.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spatialpyro.inference.likelihood.search import Layout, concentrated_normal
+from spatialpyro.inference.whitening import Whitening
+from spatialpyro.linalg.absorb import Dummies, Projection, TransformedProjection
+from spatialpyro.linalg.dynamics import DynamicFilter
+from spatialpyro.linalg.eigen import stability_radius
+from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.panel import Units
+from spatialpyro.linalg.rank import tall_qr
+from spatialpyro.linalg.tensors import host, indices, tensor
+
+_STEP = 1e-5  # of finite differences, as a share of a parameter's range
+
+
+@dataclass(frozen=True)
+class AbsorbedModel:
+    """The data on all n rows. Values in a lender's row do not matter, since its dummy absorbs them.
+
+    Attributes:
+        y: (n,), the outcome.
+        lags: (n, p), the z_j, in the order of the filter's coefficients.
+        x: (n, k), the exogenous terms outside D.
+        filter: S(φ).
+        error: The spatial error's filter.
+        dummies: D. Its last ``reported`` columns are terms of the formula, whose coefficients are wanted.
+        unit_codes: Each row's unit.
+        used: The positions of the rows that are no lenders.
+        unit_effects: ``"none"``, ``"fixed"`` (the first grouping of D) or ``"random"``.
+    """
+
+    y: Tensor
+    lags: Tensor
+    x: Tensor
+    filter: DynamicFilter
+    error: Filter
+    dummies: Dummies
+    reported: int
+    unit_codes: np.ndarray
+    used: np.ndarray
+    unit_effects: str
+
+    @property
+    def rows(self) -> int:
+        """n."""
+        return len(self.y)
+
+    @property
+    def dimension(self) -> int:
+        """d, the rank of Q."""
+        return self.rows - self.dummies.rank
+
+    @property
+    def matrices(self) -> list[Operator]:
+        """The weights that act within a period."""
+        return self.filter.current.matrices + self.error.matrices
+
+    @cached_property
+    def used_units(self) -> Units:
+        """The units of the rows that are no lenders."""
+        return Units.from_codes(indices(np.unique(self.unit_codes[self.used], return_inverse=True)[1]))
+
+    @property
+    def uncorrected_dimension(self) -> int:
+        """The rows that the plain likelihood counts: as in Lee and Yu (2010), one less for each unit's fixed effect."""
+        return len(self.used) - (self.used_units.count if self.unit_effects == "fixed" else 0)
+
+    @cached_property
+    def _random_units(self) -> Units | None:
+        return Units.from_codes(indices(self.unit_codes)) if self.unit_effects == "random" else None
+
+    @cached_property
+    def _plain_projection(self) -> Projection:
+        return Projection(self.dummies.matrix)
+
+    @cached_property
+    def _recent(self) -> dict[bytes, Concentrated]:
+        return {}
+
+    def at(self, eta: np.ndarray) -> Concentrated:
+        """The regression at η = (ρ, log(1 + σ_μ²/σ_ν²)). The last few are kept."""
+        if eta.tobytes() not in self._recent:
+            if len(self._recent) > len(eta):
+                del self._recent[next(iter(self._recent))]
+            rho, ratio = np.split(eta, [len(self.error.links)])
+            whitening = Whitening(self.error, tensor(rho.copy()), self._random_units, float(np.expm1(ratio).sum()))
+            self._recent[eta.tobytes()] = Concentrated(self, whitening, self._projection(whitening))
+        return self._recent[eta.tobytes()]
+
+    def _projection(self, whitening: Whitening) -> Projection:
+        if not whitening.size:
+            return self._plain_projection
+        if whitening.is_sparse:
+            return Projection(whitening.apply_sparse(self.dummies.matrix))
+        return TransformedProjection(self._plain_projection, whitening.apply)
+
+
+class Concentrated:
+    """GLS of each of the outcomes [z_1, …, z_p, y] on D and X, at one η. The residual at φ is those at (−φ, 1).
+
+    Attributes:
+        on_x: The outcomes' coefficients on X.
+        on_dummies: Their coefficients on D.
+        x_on_dummies: X's coefficients on D.
+        whitened_x: Q C X, which is an orthonormal matrix times ``triangle``.
+        errors: The outcomes' residuals u, before whitening.
+        residuals: C u.
+        gram: The residuals' cross-products.
+        slope_grams: For each η_m, the cross-products of −∂C/∂η_m u with the residuals.
+    """
+
+    def __init__(self, model: AbsorbedModel, whitening: Whitening, projection: Projection) -> None:
+        self.whitening = whitening
+        self.projection = projection
+        columns = torch.cat([model.x, model.lags, model.y[:, None]], 1)
+        coefficients = projection.coefficients(host(whitening.apply(columns)))
+        net = columns - tensor(model.dummies.matrix @ coefficients)
+        widths = [model.x.shape[1], model.lags.shape[1] + 1]
+        x, outcomes = net.split(widths, 1)
+        self.x_on_dummies, outcomes_on_dummies = tensor(coefficients).split(widths, 1)
+
+        self.whitened_x = whitening.apply(x)
+        basis, self.triangle = tall_qr(self.whitened_x)
+        self.on_x = torch.linalg.solve_triangular(self.triangle, basis.T @ whitening.apply(outcomes), upper=True)
+        self.on_dummies = outcomes_on_dummies - self.x_on_dummies @ self.on_x
+        self.errors = outcomes - x @ self.on_x
+        self.residuals = whitening.apply(self.errors)
+        self.gram = host(self.residuals.T @ self.residuals)
+        self.slope_grams = [host(whitening.slope(m, self.errors).T @ self.residuals) for m in range(whitening.size)]
+
+    def squares(self, lags: np.ndarray) -> float:
+        """e′e at φ."""
+        weights = outcome_weights(lags)
+        return float(weights @ self.gram @ weights)
+
+    def pulls(self, lags: np.ndarray) -> np.ndarray:
+        """−∂(e′e)/2 in (φ, η)."""
+        weights = outcome_weights(lags)
+        return np.r_[(self.gram @ weights)[: len(lags)], [weights @ gram @ weights for gram in self.slope_grams]]
+
+
+def outcome_weights(lags: np.ndarray) -> np.ndarray:
+    """(−φ, 1)."""
+    return np.append(-lags, 1.0)
+
+
+class Point(NamedTuple):
+    """The parameters that are not concentrated out: φ, and η = (ρ, log(1 + σ_μ²/σ_ν²))."""
+
+    lags: np.ndarray
+    eta: np.ndarray
+
+
+class UncorrectedProfile:
+    """The `Profile` of the plain likelihood, in which effects count as parameters and time lags as regressors.
+
+    Its determinants count in proportion to the rows that it counts, which is ``share`` of all.
+    """
+
+    def __init__(self, model: AbsorbedModel) -> None:
+        self.model = model
+        self.layout = Layout(len(model.filter.current.links), len(model.error.links), model.unit_effects == "random")
+        self.rows = model.uncorrected_dimension
+        self.share = self.rows / model.rows
+        self._steps = _STEP * np.r_[[1 / stability_radius(matrix) for matrix in model.matrices], [1.0]]
+
+    def point(self, theta: np.ndarray) -> Point:
+        """θ with the time lags' coefficients that are best for it."""
+        current = theta[self.layout.lags]
+        eta = theta[self.layout.lags.stop :]
+        gram = self.model.at(eta).gram
+        delayed = slice(len(current), self.model.filter.size)
+        target = gram[delayed, -1] - gram[delayed, self.layout.lags] @ current
+        return Point(np.r_[current, np.linalg.solve(gram[delayed, delayed], target)], eta)
+
+    def _value(self, theta: np.ndarray) -> float:
+        point = self.point(theta)
+        fit = self.model.at(point.eta)
+        density = concentrated_normal(tensor(fit.squares(point.lags)), self.rows)
+        return float(density) - self.share * fit.whitening.half_logdet
+
+    def _gradient(self, theta: np.ndarray) -> np.ndarray:
+        point = self.point(theta)
+        fit = self.model.at(point.eta)
+        pulls = np.delete(fit.pulls(point.lags), np.s_[self.layout.lag_count : len(point.lags)])
+        gradient = self.rows * pulls / fit.squares(point.lags)
+        gradient[self.layout.ratio] -= self.share * np.array(fit.whitening.half_logdet_slope)
+        return gradient
+
+    def value(self, theta: Tensor) -> Tensor:
+        """See `Profile`."""
+        points = np.atleast_2d(host(theta))
+        return tensor([self._value(point) for point in points]).view(theta.shape[:-1])
+
+    def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """See `Profile`."""
+        gradients = []
+        hessians = []
+        for point in np.atleast_2d(host(theta)):
+            gradients.append(self._gradient(point))
+            hessian = forward_jacobian(self._gradient, point, self._steps[: len(point)], gradients[-1])
+            hessians.append((hessian + hessian.T) / 2)
+        return tensor(gradients).view(theta.shape), tensor(hessians).view(*theta.shape, -1)
+
+
+def forward_jacobian(
+    function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, steps: np.ndarray, value: np.ndarray
+) -> np.ndarray:
+    """By forward differences from the known ``value``, stepping towards zero so as not to leave the region.
+
+    The last coordinates go first, while the factorisations at the leading, spatial ones are still at hand.
+    """
+    jacobian = np.zeros((len(value), len(point)))
+    for j in reversed(range(len(point))):
+        step = -steps[j] if point[j] > steps[j] else steps[j]
+        moved = point.copy()
+        moved[j] += step
+        jacobian[:, j] = (function(moved) - value) / step
+    return jacobian

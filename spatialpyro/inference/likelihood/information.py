@@ -1,0 +1,125 @@
+"""The information matrix of the homogeneous models, on the host, where the factorisations are.
+
+In whitened errors ξ, each parameter's score is d′ξ + (ξ′Sξ − tr S)/2, so the information is D′D + tr(S_j S_k)/2.
+The parameters are (β, λ, ρ, σ_ν², σ_μ²).
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from spatialpyro.errors import IdentificationError
+from spatialpyro.inference.likelihood.cumulants import (
+    ScoreForms,
+    excess,
+    plain_cumulants,
+    random_effects_excess,
+    transformed_cumulants,
+)
+from spatialpyro.inference.likelihood.probing import probe_columns, row_probes
+from spatialpyro.inference.likelihood.qml import Likelihood, Maximum
+from spatialpyro.inference.whitening import Whitening
+from spatialpyro.linalg.probes import Probes
+from spatialpyro.linalg.tensors import CPU, host, tensor
+
+
+class Precision(NamedTuple):
+    """The ``covariance`` of (β, λ, ρ), and the relative error that probed traces leave in a standard error."""
+
+    covariance: Tensor
+    probing_error: float
+
+
+class _Scores:
+    """The d and S of every parameter, at the estimate."""
+
+    def __init__(self, model: Likelihood, found: Maximum) -> None:
+        self.lag = model.lag
+        self.y = model.y.cpu()[:, None]
+        self.x = model.x.cpu()
+        self.lags = found.lags.cpu()
+        self.fitted = self.x @ found.slopes.cpu()[:, None]
+        self.sd = found.variance**0.5
+        self.units = None if model.units is None else model.units.to(CPU)
+        self.whitening = Whitening(model.error, found.rho.cpu(), self.units, found.ratio)
+        self._lag_solver = model.lag.factorised(host(self.lags))
+
+    def _reduced(self, x: Tensor, transpose: bool = False) -> Tensor:
+        """A⁻¹ x, or A′⁻¹ x."""
+        return tensor(self._lag_solver(host(x)[None], transpose)[0])
+
+    def linear(self) -> Tensor:
+        """(n, parameters): the d, which are zero for ρ and the variances."""
+        expected = self._reduced(self.fitted)
+        regressors = torch.cat([self.x, *(matrix @ expected for matrix in self.lag.matrices)], 1)
+        return pad(self.whitening.apply(regressors) / self.sd, (0, self.whitening.size + 1))
+
+    def quadratic(self, x: Tensor) -> Tensor:
+        """(parameters other than β, n, columns): each S times x. A spatial one is F + F′, with F = −∂(CA) (CA)⁻¹."""
+        whitening = self.whitening
+        errors = whitening.solve(x)
+        outcomes = self._reduced(errors)
+        pulled_back = whitening.apply(x, transpose=True)
+        products = []
+        for matrix in self.lag.matrices:
+            backward = self._reduced(matrix.apply(pulled_back, transpose=True), transpose=True)
+            products.append(whitening.apply(matrix @ outcomes) + whitening.solve(backward, transpose=True))
+        for m in range(len(whitening.rho)):
+            backward = whitening.slope(m, x, transpose=True)
+            products.append(whitening.slope(m, errors) + whitening.solve(backward, transpose=True))
+        products.append(x)  # the variances' common scale
+        if self.units is not None:
+            summed = self.units.expand(self.units.sums(whitening.power(x, -0.5)))
+            products.append(whitening.power(summed, -0.5))
+        return torch.stack(products)
+
+    def errors(self) -> Tensor:
+        """(n, 1): μ + ν, in units of σ_ν."""
+        return self.whitening.filtered(self.lag.apply(self.lags, self.y) - self.fitted) / self.sd
+
+
+def covariance(model: Likelihood, found: Maximum, robust: bool) -> Precision:
+    """The inverse information or, if ``robust``, the sandwich for errors that are not normal."""
+    scores = _Scores(model, found)
+    probes = row_probes(model.lag.matrices + model.error.matrices, len(model.y))
+    forms = ScoreForms(scores.linear(), scores.quadratic, scores.whitening, probes)
+    informations = [_information(forms, one_set) for one_set in probes]
+    inverse = inverse_information(torch.stack(informations).mean(0))
+    if robust:
+        inverse = inverse + inverse @ _excess(forms, scores, model.periods) @ inverse
+
+    reported = slice(0, len(found.slopes) + len(found.lags) + len(found.rho))
+    first = inverse_information(informations[0]).diagonal()[reported]
+    second = inverse_information(informations[-1]).diagonal()[reported]
+    return Precision(inverse[reported, reported], float((first / second).log().abs().max() / 4))
+
+
+def _information(forms: ScoreForms, probes: Probes) -> Tensor:
+    products = (forms.quadratic(columns).flatten(1) for columns in probe_columns(probes))
+    traces = reduce(torch.add, (part @ part.T for part in products))
+    slopes = forms.linear.shape[1] - len(traces)
+    return forms.linear.T @ forms.linear + pad(traces / 2, (slopes, 0, slopes, 0))
+
+
+def _excess(forms: ScoreForms, scores: _Scores, periods: int | None) -> Tensor:
+    errors = scores.errors()
+    if scores.units is not None:
+        return random_effects_excess(forms, errors, scores.units)
+    return excess(forms, plain_cumulants(errors) if periods is None else transformed_cumulants(errors, periods))
+
+
+def inverse_information(information: Tensor) -> Tensor:
+    """The inverse, taken at a unit diagonal; an error if the parameters cannot be told apart."""
+    scale = information.diagonal().rsqrt()
+    unit_free = scale[:, None] * information * scale
+    if not unit_free.isfinite().all() or torch.linalg.eigvalsh(unit_free)[0] < 1e-13:
+        raise IdentificationError(
+            "The information matrix is singular. A lag and an error with the same weights need informative "
+            "regressors, and several matrices must differ from each other. Drop one of the spatial terms."
+        )
+    return scale[:, None] * torch.linalg.inv(unit_free) * scale

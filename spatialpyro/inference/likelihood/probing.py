@@ -1,0 +1,58 @@
+"""Probe vectors for the traces in a likelihood's scores and in their covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from torch import Tensor
+
+from spatialpyro.linalg.factor import Pencil
+from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.probes import Probes, distant_colours, make_probes
+from spatialpyro.linalg.tensors import tensor
+
+EXACT_ROWS_OF_TRACES = 1500
+PROBES = 16  # in each of two independent sets, whose difference measures the error
+
+
+def row_probes(matrices: Sequence[Operator], rows: int) -> list[Probes]:
+    """The identity as one set or, for many rows, two sets in which close rows never share a probe."""
+    if rows <= EXACT_ROWS_OF_TRACES:
+        return [Probes(np.arange(rows), np.ones(rows))]
+    colours = np.arange(rows) % PROBES
+    for pencil, periods in _pencils(matrices, rows):
+        own = make_probes(pencil, PROBES).colours
+        for shift, period in enumerate(periods):  # a unit's own periods get different colours
+            colours[period] = (own + shift) % PROBES
+    return [Probes(colours, np.ones(rows)).resigned(seed) for seed in (0, 1)]
+
+
+def unit_colours(matrices: Sequence[Operator], unit_codes: np.ndarray, count: int) -> np.ndarray:
+    """``count`` colours for the units, such that those which are close in any period differ."""
+    units = int(unit_codes.max()) + 1
+    nodes = units
+    ends = []
+    for pencil, periods in _pencils(matrices, len(unit_codes)):
+        if not pencil.is_dense:
+            links = pencil.graph().tocoo()
+            groups = links.shape[0] - pencil.rows  # the nodes through which group sums pass
+            node_of = np.r_[unit_codes[periods[0]], nodes + np.arange(groups)]
+            ends.append(node_of[[links.row, links.col]])
+            nodes += groups
+    if not ends:
+        return np.random.default_rng(0).permutation(units) % count
+    sources, targets = np.concatenate(ends, axis=1)
+    graph = sp.csr_array((np.ones(len(sources)), (sources, targets)), shape=(nodes, nodes))
+    return distant_colours(graph, units, count)
+
+
+def _pencils(matrices: Sequence[Operator], rows: int) -> list[tuple[Pencil, list[slice]]]:
+    return Filter.of(matrices, rows).pencils if matrices else []
+
+
+def probe_columns(probes: Probes) -> Iterator[Tensor]:
+    """The probes as tensors, a few columns at a time."""
+    return map(tensor, probes.chunks(len(probes.colours)))

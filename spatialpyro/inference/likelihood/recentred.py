@@ -1,0 +1,221 @@
+"""Fixed effects in any panel, static or dynamic: the likelihood's scores, less their expectations.
+
+Estimated effects bias the scores (Meng and Yang 2021; Dhaene and Jochmans 2016). With e the whitened residual, d the
+rank of Q and G_j = B_j S⁻¹, the estimate solves
+
+    (C z_j)′e − t_j e′e = 0,    t_j = tr(Q C G_j C⁻¹)/d,
+
+and likewise for each parameter of the errors, with −∂C/∂η in the place of C G_j.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from spatialpyro.inference.likelihood.absorbed import AbsorbedModel, Point, forward_jacobian
+from spatialpyro.inference.likelihood.probing import unit_colours
+from spatialpyro.inference.likelihood.search import Search
+from spatialpyro.linalg.probes import Probes
+from spatialpyro.linalg.tensors import host, tensor
+
+_EXACT_CELLS = 4_000_000  # up to this many rows times effects, every effect has a probe of its own
+_COLOURS = 32
+_STEP = 1e-6
+_ROOT = 1e-3  # scores below this many standard deviations count as zero
+
+
+class Traces:
+    """The expectations d × t of the scores: tr(G) from the determinant, less a trace over the effects.
+
+    That one is tr[(D′C′CD)⁻¹ D′C′ · C G D], which has a row for each effect. Many effects are probed.
+    """
+
+    def __init__(self, model: AbsorbedModel, search: Search) -> None:
+        self.model = model
+        self.search = search
+        self.exact, self.probed = _effect_probes(model)
+
+    def whole(self, point: Point) -> np.ndarray:
+        """The traces over all rows, as if there were no effects. A time lag has none."""
+        current = self.search.layout.lag_count
+        whitening = self.model.at(point.eta).whitening
+        of_lags = -self.search.lag.at(point.lags[:current]).gradient
+        of_errors = -self.search.error.at(host(whitening.rho)).gradient
+        return np.r_[of_lags, np.zeros(len(point.lags) - current), of_errors, whitening.half_logdet_slope]
+
+    def _over_effects(self, point: Point, probes: Probes) -> np.ndarray:
+        model = self.model
+        fit = model.at(point.eta)
+        whitening = fit.whitening
+        total = np.zeros(len(point.lags) + whitening.size)
+        for columns in probes.chunks(model.rows):
+            effects = model.dummies.matrix @ columns
+            tests = tensor(fit.projection.expand(fit.projection.solve(columns)))
+            if len(point.lags):
+                outcomes = model.filter.solve(point.lags, effects)
+                unwhitened = host(whitening.apply(tests, transpose=True))
+                for j in range(len(point.lags)):
+                    total[j] += np.einsum("ij,ij->", unwhitened, model.filter.lag(j, outcomes))
+            for m in range(whitening.size):
+                total[len(point.lags) + m] += float((tests * whitening.slope(m, tensor(effects))).sum())
+        return total
+
+    def by_probe_set(self, point: Point) -> np.ndarray:
+        """(sets, parameters): d × t by each independent set of probes."""
+        known = self.whole(point) - self._over_effects(point, self.exact)
+        return np.array([known - self._over_effects(point, probes) for probes in self.probed] or [known])
+
+    def corrected(self, point: Point) -> np.ndarray:
+        """t."""
+        return self.by_probe_set(point).mean(0) / self.model.dimension
+
+    def uncorrected(self, point: Point) -> np.ndarray:
+        """What the plain likelihood has in the place of t."""
+        return self.whole(point) / self.model.rows
+
+
+def _effect_probes(model: AbsorbedModel) -> tuple[Probes, list[Probes]]:
+    """Probes for the effects that have one each, and two independent sets for the rest. Colour −1 is no probe."""
+    dummies = model.dummies
+    sizes = np.bincount(dummies.groupings)
+    is_exact = (sizes <= 2 * _COLOURS) | (dummies.rank * model.rows <= _EXACT_CELLS)
+    own = is_exact[dummies.groupings]
+    exact = Probes(np.where(own, np.cumsum(own) - 1, -1), np.ones(dummies.rank))
+    if own.all():
+        return exact, []
+
+    by_unit = unit_colours(model.matrices, model.unit_codes, _COLOURS)
+    first_rows = dummies.matrix.indices[dummies.matrix.indptr[:-1]]
+    last_rows = dummies.matrix.indices[dummies.matrix.indptr[1:] - 1]
+    is_one_unit = model.unit_codes[first_rows] == model.unit_codes[last_rows]
+    colours = np.full(dummies.rank, -1)
+    for block, grouping in enumerate(np.flatnonzero(~is_exact)):
+        members = np.flatnonzero(dummies.groupings == grouping)
+        inside = np.arange(len(members))
+        if is_one_unit[members].all():  # it takes its unit's colour, moved on if that unit has several such effects
+            units = model.unit_codes[first_rows[members]]
+            inside = by_unit[units] + _occurrences(units)
+        colours[members] = block * _COLOURS + inside % _COLOURS
+    return exact, [Probes(colours, np.ones(dummies.rank)).resigned(seed) for seed in (0, 1)]
+
+
+def _occurrences(codes: np.ndarray) -> np.ndarray:
+    """For each entry, how many before it have its code."""
+    order = np.argsort(codes, kind="stable")
+    counts = np.empty_like(order)
+    counts[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return counts
+
+
+@dataclass(frozen=True)
+class Root:
+    """A solution of the score equations, or the point of least score.
+
+    Attributes:
+        shares: The t there.
+        jacobian: The equations' derivatives in (φ, η).
+        free: The positions of the parameters that were solved for. A variance ratio of zero is held there.
+        exists: Whether the scores are zero.
+    """
+
+    point: Point
+    shares: np.ndarray
+    jacobian: np.ndarray
+    free: np.ndarray
+    exists: bool
+
+
+class ScoreEquations:
+    """pulls − t × e′e as a function of (φ, η), for the ``shares`` t of a corrected or an uncorrected estimator."""
+
+    def __init__(
+        self, model: AbsorbedModel, search: Search, shares: Callable[[Point], np.ndarray], near: Point
+    ) -> None:
+        self.model = model
+        self.shares = shares
+        self._search = search
+        self._last: tuple[bytes, np.ndarray] | None = None
+        layout = search.layout
+        self._count = model.filter.size
+        delayed = np.full(self._count - layout.lag_count, np.inf)
+        self.low = np.insert(host(search.bounds.low), layout.lag_count, -delayed)
+        self.high = np.insert(host(search.bounds.high), layout.lag_count, delayed)
+
+        # Rough sizes of the parameters and of their scores' standard deviations make the search free of units.
+        fit = model.at(near.eta)
+        squares = fit.squares(near.lags)
+        natural = np.sqrt(squares / fit.gram.diagonal()[: self._count])
+        self.sizes = np.r_[natural, host(search.bounds.high[layout.rho]), [1.0] * layout.has_ratio]
+        self.spreads = squares / np.sqrt(model.dimension) / self.sizes
+
+    def point(self, vector: np.ndarray) -> Point:
+        """(φ, η) in its parts."""
+        return Point(vector[: self._count], vector[self._count :])
+
+    def __call__(self, vector: np.ndarray) -> np.ndarray:
+        if self._last is None or self._last[0] != vector.tobytes():
+            self._last = (vector.tobytes(), self._scores(self.point(vector)))
+        return self._last[1]
+
+    def _scores(self, point: Point) -> np.ndarray:
+        layout = self._search.layout
+        determinants = (
+            self._search.lag.at(point.lags[: layout.lag_count]),
+            self._search.error.at(point.eta[: layout.error_count]),
+        )
+        if not all(math.isfinite(determinant.value) for determinant in determinants):
+            return np.full(len(self.sizes), np.inf)  # the solver steps back from here
+        fit = self.model.at(point.eta)
+        return fit.pulls(point.lags) - self.shares(point) * fit.squares(point.lags)
+
+    def jacobian(self, vector: np.ndarray) -> np.ndarray:
+        """The equations' derivatives."""
+        return forward_jacobian(self, vector, _STEP * self.sizes, self(vector))
+
+    def at(self, point: Point) -> Root:
+        """The equations at a point that is known to solve them."""
+        vector = np.concatenate(point)
+        is_held = self._search.layout.has_ratio and vector[-1] == 0
+        return Root(point, self.shares(point), self.jacobian(vector), np.arange(len(vector) - is_held), exists=True)
+
+    def solve(self, start: Point) -> Root:
+        """The root that Newton's method reaches from ``start``."""
+        vector = np.concatenate(start)
+        root = self._least_squares(vector, np.arange(len(vector)))
+        if self._search.layout.has_ratio and not root.exists and root.point.eta[-1] < 1e-3:
+            vector = np.concatenate(root.point)
+            vector[-1] = 0.0
+            return self._least_squares(vector, np.arange(len(vector) - 1))
+        return root
+
+    def _least_squares(self, start: np.ndarray, free: np.ndarray) -> Root:
+        jacobians = {}
+
+        def whole(values: np.ndarray) -> np.ndarray:
+            vector = start.copy()
+            vector[free] = values * self.sizes[free]
+            return vector
+
+        def scores(values: np.ndarray) -> np.ndarray:
+            return (self(whole(values)) / self.spreads)[free]
+
+        def slopes(values: np.ndarray) -> np.ndarray:
+            jacobians[values.tobytes()] = self.jacobian(whole(values))
+            return (jacobians[values.tobytes()] * self.sizes / self.spreads[:, None])[np.ix_(free, free)]
+
+        if not len(free):
+            return self.at(self.point(start))
+        bounds = ((self.low / self.sizes)[free], (self.high / self.sizes)[free])
+        first = np.clip((start / self.sizes)[free], *bounds)
+        found = optimize.least_squares(
+            scores, first, slopes, bounds, "dogbox", ftol=1e-6, xtol=1e-10, gtol=1e-6, max_nfev=100
+        )
+        point = self.point(whole(found.x))
+        return Root(
+            point, self.shares(point), jacobians[found.x.tobytes()], free, bool(np.abs(found.fun).max() < _ROOT)
+        )

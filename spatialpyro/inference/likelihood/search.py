@@ -1,0 +1,243 @@
+"""Maximising a concentrated likelihood over its spatial parameters, with exact determinants.
+
+Each log-determinant costs one factorisation for each coefficient, so it is taken at a handful of points only.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spatialpyro.inference.optimize import Optimum, maximize
+from spatialpyro.linalg.eigen import is_admissible, lowest_real_eigenvalue, stability_radius
+from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.logdet import exact_with_gradient
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.linalg.traces import Matrix
+
+_EDGE = 1 - 1e-5  # of the admissible interval
+_LARGEST_RATIO = 30.0  # of log(1 + σ_μ²/σ_ν²)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The blocks of θ = (λ, ρ, log(1 + σ_μ²/σ_ν²)). The last is empty without random effects."""
+
+    lag_count: int
+    error_count: int
+    has_ratio: bool
+
+    @property
+    def lags(self) -> slice:
+        """λ."""
+        return slice(0, self.lag_count)
+
+    @property
+    def rho(self) -> slice:
+        """ρ."""
+        return slice(self.lag_count, self.spatial.stop)
+
+    @property
+    def spatial(self) -> slice:
+        """λ and ρ."""
+        return slice(0, self.lag_count + self.error_count)
+
+    @property
+    def ratio(self) -> slice:
+        """log(1 + σ_μ²/σ_ν²)."""
+        return slice(self.spatial.stop, self.size)
+
+    @property
+    def size(self) -> int:
+        """The length of θ."""
+        return self.spatial.stop + self.has_ratio
+
+
+class Profile(Protocol):
+    """A likelihood without its spatial determinants, with β and σ_ν² concentrated out. θ may be a batch."""
+
+    layout: Layout
+
+    def value(self, theta: Tensor) -> Tensor:
+        """The log-likelihood less log|A(λ)| and log|B(ρ)|."""
+
+    def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Its gradient and Hessian."""
+
+
+class LogDeterminant(NamedTuple):
+    """log|·| at one point, and its gradient. The value is −∞ at a point that is not admissible."""
+
+    value: float
+    gradient: np.ndarray
+
+
+class Determinant:
+    """One filter's exact log|·| and gradient, with a Hessian that starts from −tr(W_j W_k) and learns from secants."""
+
+    def __init__(self, spatial: Filter) -> None:
+        self.spatial = spatial
+        self.operators = spatial.matrices
+        self._known: dict[bytes, LogDeterminant] = {}
+        self.hessian_at_zero = np.zeros((len(self.operators), len(self.operators)))
+        for pencil, periods in spatial.pencils if self.operators else []:
+            blocks = [Matrix.of(block) for _, _, block in pencil.terms if block is not None]
+            traces = [[first.inner(second.transposed()) for first in blocks] for second in blocks]
+            self.hessian_at_zero -= len(periods) * np.array(traces)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the secants."""
+        self._hessian = self.hessian_at_zero
+        self._last_point = np.zeros(len(self.operators))
+        self._last_gradient = np.zeros(len(self.operators))
+
+    def at(self, point: np.ndarray) -> LogDeterminant:
+        """The exact value and gradient."""
+        if point.tobytes() not in self._known:
+            found = LogDeterminant(-math.inf, np.zeros_like(point))
+            if is_admissible(point, self.operators):
+                found = LogDeterminant(*exact_with_gradient(self.spatial, point))
+            self._known[point.tobytes()] = found
+        return self._known[point.tobytes()]
+
+    def hessian(self, point: np.ndarray) -> np.ndarray:
+        """The Hessian after a symmetric rank-one update along the step from the last point."""
+        gradient = self.at(point).gradient
+        step = point - self._last_point
+        miss = gradient - self._last_gradient - self._hessian @ step
+        if abs(miss @ step) > 1e-8 * np.linalg.norm(miss) * np.linalg.norm(step) > 0:
+            self._hessian = self._hessian + np.outer(miss, miss) / (miss @ step)
+        self._last_point = point.copy()
+        self._last_gradient = gradient
+        return self._hessian
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The box in which θ is sought."""
+
+    low: Tensor
+    high: Tensor
+
+    def pressed_below(self, theta: Tensor) -> Tensor:
+        """Which coordinates lie on their lower bound."""
+        return theta <= self.low * _EDGE
+
+    def pressed(self, theta: Tensor) -> Tensor:
+        """Which coordinates lie on either bound."""
+        return self.pressed_below(theta) | (theta >= self.high * _EDGE)
+
+
+class Search:
+    """The maximum of ``profile`` + ``share`` × (log|A(λ)| + log|B(ρ)|) over the admissible region."""
+
+    def __init__(self, profile: Profile, lag: Filter, error: Filter, device: torch.device, share: float = 1.0) -> None:
+        self.profile = profile
+        self.layout = profile.layout
+        self.lag = Determinant(lag)
+        self.error = Determinant(error)
+        self.share = share
+        self.device = device
+        self._blocks = [(self.lag, self.layout.lags), (self.error, self.layout.rho)]
+        edges = [_EDGE / stability_radius(matrix) for matrix in lag.matrices + error.matrices]
+        low = [-edge for edge in edges] + [0.0] * self.layout.has_ratio
+        high = edges + [_LARGEST_RATIO] * self.layout.has_ratio
+        self.bounds = Bounds(tensor(low, device), tensor(high, device))
+
+    def maximum(self) -> Optimum:
+        """Search, and widen ``bounds`` if the search asks for it."""
+        if not self.layout.size:
+            empty = self.bounds.low
+            return Optimum(empty, self.profile.value(empty), remaining=empty, converged=empty.new_ones(()))
+        best = self._climb()
+        return self._climb() if self._widen(best.point) else best
+
+    def _widen(self, theta: Tensor) -> bool:
+        """A lone matrix admits values down to the inverse of its lowest eigenvalue, which is costly and seldom
+        needed."""
+        is_pressed = self.bounds.pressed_below(theta)
+        low = self.bounds.low.clone()
+        for determinant, block in self._blocks:
+            if len(determinant.operators) == 1 and is_pressed[block.start]:
+                (matrix,) = determinant.operators
+                low[block] = _EDGE / min(lowest_real_eigenvalue(matrix), -1e-2 * stability_radius(matrix))
+        has_changed = not torch.equal(low, self.bounds.low)
+        self.bounds = Bounds(low, self.bounds.high)
+        return has_changed
+
+    def _climb(self) -> Optimum:
+        """Find the modes with second-order determinants, which cost nothing, and then refine each with exact ones."""
+        found = []
+        for mode in self._rough_modes():
+            while not self.value(mode).isfinite() and mode[self.layout.spatial].abs().sum() > 1e-6:
+                mode[self.layout.spatial] *= 0.8
+            self.lag.restart()
+            self.error.restart()
+            found.append(maximize(self.value, self._derivatives, mode, self.bounds.low, self.bounds.high, 1e-10))
+        return max(found, key=lambda optimum: float(optimum.value))
+
+    def _rough_modes(self) -> list[Tensor]:
+        curvature = self._placed([determinant.hessian_at_zero for determinant, _ in self._blocks])
+
+        def value(theta: Tensor) -> Tensor:
+            return self.profile.value(theta) + 0.5 * (theta @ curvature * theta).sum(-1)
+
+        def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
+            gradient, hessian = self.profile.derivatives(theta)
+            return gradient + theta @ curvature, hessian + curvature
+
+        modes = maximize(
+            value, derivatives, self._starts(), 0.95 * self.bounds.low, 0.95 * self.bounds.high, 1e-3
+        ).point
+        nearness = 0.05 * self.bounds.high.clamp(max=1)
+        return [mode.clone() for j, mode in enumerate(modes) if not ((modes[:j] - mode).abs() < nearness).all(1).any()]
+
+    def _starts(self) -> Tensor:
+        """A lag and an error can stand in for each other, and so can a lag and large unit effects."""
+        layout = self.layout
+        splits = [(0.0, 0.0)]  # the shares of their ranges at which the lags and the errors begin
+        if layout.lag_count and layout.error_count:
+            splits += [(0.7, -0.4), (-0.4, 0.7)]
+        starts = []
+        for (of_lags, of_errors), ratio in itertools.product(splits, [0.3, 4.0] if layout.has_ratio else [0.0]):
+            start = self.bounds.high.clone()
+            start[layout.lags] *= of_lags / max(layout.lag_count, 1)
+            start[layout.rho] *= of_errors / max(layout.error_count, 1)
+            start[layout.ratio] = ratio
+            starts.append(start)
+        return torch.stack(starts)
+
+    def _placed(self, hessians: Sequence[np.ndarray]) -> Tensor:
+        """The determinants' Hessians, as they enter that of θ."""
+        whole = np.zeros((self.layout.size, self.layout.size))
+        for hessian, (_, block) in zip(hessians, self._blocks, strict=True):
+            whole[block, block] = self.share * hessian
+        return tensor(whole, self.device)
+
+    def value(self, theta: Tensor) -> Tensor:
+        """The log-likelihood at one θ."""
+        logdet = sum(determinant.at(host(theta[block])).value for determinant, block in self._blocks)
+        return self.profile.value(theta) + self.share * logdet
+
+    def _derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        gradient, hessian = self.profile.derivatives(theta)
+        slopes = np.zeros(self.layout.size)
+        hessians = []
+        for determinant, block in self._blocks:
+            point = host(theta[block])
+            slopes[block] = self.share * determinant.at(point).gradient
+            hessians.append(determinant.hessian(point))
+        return gradient + tensor(slopes, self.device), hessian + self._placed(hessians)
+
+
+def concentrated_normal(squares: Tensor, rows: int) -> Tensor:
+    """The log density of ``rows`` normal errors with this sum of squares, at the variance that is best for them."""
+    return -rows / 2 * ((2 * math.pi * squares / rows).log() + 1)

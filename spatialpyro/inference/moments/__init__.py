@@ -1,0 +1,1 @@
+"""Estimators from instruments and quadratic moments."""

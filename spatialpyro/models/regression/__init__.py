@@ -1,0 +1,1 @@
+"""One equation with any number of spatial lags and spatial errors."""

@@ -1,0 +1,144 @@
+"""`SpatialRegression.fit(method="gm")`: the options' checks, the covariance and the report."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from spatialpyro.errors import DataError, IdentificationError, OptionError, Unavailable, some, warn
+from spatialpyro.inference.covariance import Meat, with_leading_block, with_trailing_block
+from spatialpyro.inference.moments.gm import GMFit
+from spatialpyro.linalg.panel import commutes
+from spatialpyro.models.cautions import (
+    dynamics_warning,
+    negative_variance_warning,
+    rho_warnings,
+    shared_column_warning,
+    unknown_error_warning,
+)
+from spatialpyro.models.equation import EquationFit
+from spatialpyro.models.regression.covariance import Spent
+from spatialpyro.models.regression.gm_estimation import GMEstimation
+from spatialpyro.models.regression.gm_tests import gm_tests
+from spatialpyro.models.regression.problem import Options, Regression
+
+_NO_LIKELIHOOD = Unavailable("Moment estimators have no likelihood. Use method='qml'.")
+
+
+def fit_gm(regression: Regression, options: Options) -> EquationFit:
+    """Estimate, with the covariance and the tests."""
+    notes = _check(regression, options)
+    design = regression.design
+    estimation = GMEstimation(regression, options)
+    chosen = options.covariance
+    meat = chosen.meat(design, options.device)
+    solved = estimation.solve()
+    fit = solved.fit
+    if fit.variance <= 0 and fit.final.residuals.any():
+        raise IdentificationError("The GM estimate of the error variance is negative. Use weighting='identity'.")
+    covariance = _covariance(estimation, fit, meat, notes)
+
+    facts = regression.facts() | {"Covariance": chosen.describe(design, meat)}
+    variances = {"error": float(fit.variance)}
+    if fit.unit_variance is not None:
+        notes += negative_variance_warning(float(fit.unit_variance))
+        variances["unit"] = max(float(fit.unit_variance), 0.0)
+    if regression.errors:
+        kind = "robust to heteroskedasticity" if options.heteroskedastic else "homoskedastic"
+        facts["Moments and errors of rho"] = f"{kind}, {options.weighting} weighting"
+        notes += rho_warnings(regression.errors, regression.error_operators, fit.rho, fit.converged)
+        notes += unknown_error_warning(design, regression.errors, lenders_serve=False)
+    tests, cautions = gm_tests(estimation, solved, meat, covariance.diagonal().sqrt())
+    notes += cautions
+    used = () if solved.basis is None else solved.basis.used
+    dropped = () if solved.basis is None else solved.basis.dropped
+    if used:
+        facts["Instruments"] = str(len(used))
+    if dropped:
+        notes.append(f"Instruments dropped as collinear: {some(dropped, 8)}.")
+
+    reported = [*range(len(design.equation.columns)), *range(len(fit.coefficients), len(covariance))]
+    return EquationFit(
+        title=_title(estimation),
+        estimate=torch.cat([fit.coefficients, fit.rho])[reported],
+        covariance=covariance[reported][:, reported],
+        variances=variances,
+        facts=facts,
+        notes=notes,
+        tests=tests,
+        likelihoods=_NO_LIKELIHOOD,
+        instruments=used,
+        dropped_instruments=dropped,
+    )
+
+
+def _check(regression: Regression, options: Options) -> list[str]:
+    """Raise for options that do not go together, and return the warnings given."""
+    design = regression.design
+    if regression.is_fixed and not commutes(regression.error_operators, design.units):
+        cause = "the weights change by period" if design.is_balanced else "the panel is unbalanced"
+        raise DataError(
+            "By GM, fixed effects with a spatial error need the within transform to commute with the weights, but "
+            f"{cause}. Use method='qml', which takes any panel; or leave out error= and use cov='conley' or 'cluster'."
+        )
+    if options.iv == "gmm" and (regression.errors or regression.is_random or not regression.endogenous):
+        raise OptionError("iv='gmm' needs an endogenous term, and no spatial error or random effects. Use iv='2sls'.")
+    formula = design.equation.formula
+    lags = formula.where(lambda term: term.link)
+    if options.iv == "optimal" and (not lags or lags != formula.where(lambda term: term.is_endogenous)):
+        raise OptionError(
+            "iv='optimal' needs a spatial lag of the outcome, and no other term that holds it. Use iv='2sls'."
+        )
+    if options.fgls != "cochrane-orcutt" and (not regression.errors or regression.unit_effects != "none"):
+        raise OptionError("fgls= applies to a spatial error without unit effects. Leave it out.")
+    if options.fgls == "residual" and (options.covariance.kind != "unadjusted" or not options.heteroskedastic):
+        raise OptionError(
+            "fgls='residual' replicates one estimator: it needs heteroskedastic=True and cov='unadjusted'."
+        )
+    if options.fgls is None and options.covariance.kind == "bootstrap":
+        raise OptionError("Unfiltered residuals are dependent, so fgls=None has no bootstrap. Use cov='robust'.")
+
+    notes = dynamics_warning(design) if regression.has_unit_effects else []
+    notes += shared_column_warning(design)
+    if options.iv is None and regression.endogenous:
+        notes.append(warn("iv=None ignores that some terms are endogenous. Use this fit for comparison only."))
+    if options.fgls == "residual":
+        message = (
+            "fgls='residual' weights each row by its own residual, which makes the standard errors far too small. "
+            "Use it only to replicate Badinger and Egger (2008)."
+        )
+        notes.append(warn(message))
+    return notes
+
+
+def _covariance(estimation: GMEstimation, fit: GMFit, meat: Meat | None, notes: list[str]) -> Tensor:
+    """Of (δ, ρ), as the user chose it."""
+    options = estimation.options
+    regression = estimation.regression
+    if meat is None:
+        if not options.heteroskedastic or not regression.errors or options.fgls == "residual":
+            return fit.covariance
+        return with_leading_block(fit.covariance, fit.variance * fit.final.influence.T @ fit.final.influence)
+    units = estimation.units.count if regression.is_fixed else 0
+    terms = fit.final.z.shape[1] + estimation.absorber.rank - units if estimation.is_plain else 0
+    of_terms = options.covariance.of(
+        regression.design, fit.final, meat, Spent(terms, units, options.iv == "gmm"), notes
+    )
+    covariance = with_leading_block(fit.covariance, of_terms)
+    if fit.rho_sampling is None or meat.groups is None or meat.groups.count < 2:
+        return covariance
+    return with_trailing_block(covariance, fit.rho_sampling.clustered(meat.groups))
+
+
+def _title(estimation: GMEstimation) -> str:
+    options = estimation.options
+    regression = estimation.regression
+    if regression.is_random or (regression.errors and options.fgls is not None):
+        core = "FG2SLS" if estimation.endogenous else "FGLS"
+    elif not estimation.endogenous:
+        core = "OLS"
+    else:
+        core = "two-step GMM" if options.iv == "gmm" else "2SLS"
+    extras = ["the best instruments"] if options.iv == "optimal" else []
+    extras += ["GM for the error"] if regression.errors else []
+    return regression.title(core) + (f", with {' and '.join(extras)}" if extras else "")

@@ -1,0 +1,173 @@
+"""One equation with any number of spatial lags and spatial errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from spatialpyro.errors import SpatialError, muted
+from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.formulas.sample import Subset
+from spatialpyro.inference.streams import resolve_seed
+from spatialpyro.linalg.tensors import host, resolve_device
+from spatialpyro.models.cautions import island_rows, island_warning
+from spatialpyro.models.equation import EquationFit, equation_results, error_matrices
+from spatialpyro.models.regression.covariance import Covariance
+from spatialpyro.models.regression.gm import fit_gm
+from spatialpyro.models.regression.problem import Effects, Options, Regression, Request, prepare
+from spatialpyro.models.regression.pyro_model import PyroRegression
+from spatialpyro.models.regression.qml import fit_qml
+from spatialpyro.options import as_list, check_choice
+from spatialpyro.results.regression import RegressionResults
+from spatialpyro.tables.panel import Panel
+
+
+class SpatialRegression:
+    """y = Σ_r λ_r W_r y + Xβ + u, with u = Σ_m ρ_m M_m u + ε, for cross-sections and unbalanced panels.
+
+    Fixed effects add an intercept per unit, period or group to the equation. Random effects make ε = μ_i + ν_it. It
+    covers Badinger and Egger (2008), He, Chen and Schramm (2016), and the classic lag, error and Durbin models.
+
+    Args:
+        formula: Such as ``"y ~ W(y) + W(y):urban + x + W(x) + C(year)"``.
+        panel: The data.
+        weights: One matrix, named ``W``; a dict of them by name; or None.
+        error: The name of the spatial error's matrix, or a list of names.
+        effects: ``"none"``; ``"fixed"`` or ``"random"`` for the units; ``"time"``; or ``"twoway"`` for fixed effects of
+            both.
+        endogenous: Other endogenous terms. Their spatial lags, functions and interactions are endogenous too.
+        instruments: Terms that instrument them. Spatial instruments are built from these and the regressors.
+        absorb: Other fixed effects, as columns or their interactions, such as ``["region:year"]``.
+        neighbours: Who enters a spatial lag: ``"all"`` rows in which the variable is known, or only the ``"sample"``.
+        subset: The rows to estimate on, as a query such as ``"year > 2000"`` or as a mask. Lags use all rows.
+
+    Example:
+        >>> data = spp.datasets.columbus()
+        >>> fit = spp.SpatialRegression("CRIME ~ W(CRIME) + INC + HOVAL", data.panel, data.weights).fit("qml")
+        >>> fit.params.round(2).to_dict()
+        {'Intercept': 45.6, 'W(CRIME)': 0.42, 'INC': -1.05, 'HOVAL': -0.27}
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        panel: Panel,
+        weights: WeightsArgument = None,
+        *,
+        error: str | Sequence[str] | None = None,
+        effects: Effects = "none",
+        endogenous: str | Sequence[str] | None = None,
+        instruments: str | Sequence[str] | None = None,
+        absorb: str | Sequence[str] | None = None,
+        neighbours: Literal["all", "sample"] = "all",
+        subset: Subset = None,
+    ) -> None:
+        check_choice("effects", effects, ("none", "fixed", "random", "time", "twoway"))
+        self._request = Request(
+            formula=formula,
+            panel=panel,
+            weights=weights,
+            errors=error_matrices(error),
+            effects=effects,
+            absorb=as_list(absorb),
+            endogenous=as_list(endogenous),
+            instruments=as_list(instruments),
+            neighbours=neighbours,
+        )
+        self._regression = prepare(self._request, subset)
+
+    def __repr__(self) -> str:
+        return f"<SpatialRegression: {self._request.formula}, {self._regression.design.nobs:,} rows>"
+
+    def fit(
+        self,
+        method: Literal["gm", "qml"] = "gm",
+        *,
+        heteroskedastic: bool = False,
+        weighting: Literal["optimal", "identity"] = "optimal",
+        iv: Literal["2sls", "gmm", "optimal"] | None = "2sls",
+        cov: Literal["unadjusted", "robust", "cluster", "bootstrap", "conley"] | None = None,
+        fgls: Literal["cochrane-orcutt", "residual"] | None = "cochrane-orcutt",
+        cluster: str | None = None,
+        conley: Mapping[str, Any] | None = None,
+        draws: int = 500,
+        seed: int | None = 0,
+        executor: Any = None,
+        bias_correction: bool = True,
+        device: str = "cpu",
+    ) -> RegressionResults:
+        """Estimate by instruments and generalised moments (``"gm"``), or by quasi maximum likelihood (``"qml"``).
+
+        Args:
+            method: ``"qml"`` takes only ``cov``, ``bias_correction`` and ``device``.
+            heteroskedastic: Use moments for ρ that hold under heteroskedasticity.
+            weighting: Of those moments. ``"identity"`` is the estimator of the papers.
+            iv: ``"gmm"`` is two-step GMM, with weights clustered by unit. ``"optimal"`` uses the best instruments of
+                Lee (2003), one for each lag. None ignores endogeneity, for comparison.
+            cov: By default ``"robust"`` if heteroskedastic or with ``iv="gmm"``, and otherwise ``"unadjusted"``.
+            fgls: With a spatial error and no unit effects: None keeps the first step's coefficients, and
+                ``"residual"`` replicates the flawed "full" FGLS of Badinger and Egger.
+            cluster: The column of groups for ``"cluster"`` and ``"bootstrap"``; by default the unit.
+            conley: The ``cutoff`` and the coordinates' columns, as for ``spp.weights.band``.
+            draws: Of the bootstrap, which also serves the Hausman test of random effects.
+            seed: Of the bootstrap.
+            executor: A ``concurrent.futures.Executor`` or a Dask client for the bootstrap.
+            bias_correction: Recentre the scores or moments for the estimated effects. False gives other software's
+                numbers.
+            device: ``"cpu"`` or ``"cuda"``.
+        """
+        check_choice("method", method, ("gm", "qml"))
+        check_choice("heteroskedastic", heteroskedastic, (False, True))
+        check_choice("weighting", weighting, ("optimal", "identity"))
+        check_choice("iv", iv, ("2sls", "gmm", "optimal", None))
+        check_choice("fgls", fgls, ("cochrane-orcutt", "residual", None))
+        check_choice("bias_correction", bias_correction, (True, False))
+        kind = cov or ("robust" if heteroskedastic or iv == "gmm" else "unadjusted")
+        covariance = Covariance(kind, cluster, conley, draws, resolve_seed(seed), executor)
+        options = Options(heteroskedastic, weighting, iv, fgls, bias_correction, covariance, resolve_device(device))
+        estimator = fit_gm if method == "gm" else fit_qml
+        regression = self._regression
+        results = equation_results(
+            regression.design, regression.errors, regression.groupings, estimator(regression, options)
+        )
+        return replace(results, notes=(*results.notes, *self._island_notes(results, estimator, options)))
+
+    def _island_notes(
+        self, results: RegressionResults, estimator: Callable[[Regression, Options], EquationFit], options: Options
+    ) -> list[str]:
+        """Fit again without the rows whose lag is zero for want of neighbours, and warn if that moves a lag."""
+        design = self._regression.design
+        islands = island_rows(design)
+        if not islands.any():
+            return []
+        rest = pd.Series(np.isin(np.arange(design.panel.nobs), design.rows) & ~islands, design.panel.index)
+        quick = replace(options, covariance=Covariance("unadjusted", None, None, 10, 0, None))
+        try:
+            with muted():
+                smaller = prepare(self._request, rest)
+                estimate = host(estimator(smaller, quick).estimate)
+        except SpatialError:  # the model cannot be fitted without them, so there is nothing to compare with
+            return []
+        without = pd.Series(estimate[: len(smaller.equation.columns)], smaller.equation.names)
+        lags = design.equation.formula.where(lambda term: term.link)
+        estimates = results.params.iloc[lags]
+        return island_warning(estimates, results.std_errors.iloc[lags], without.reindex(estimates.index))
+
+    def model(self, observed: bool = True) -> Tensor:
+        """The Gaussian model behind ``method="qml"``, for Pyro's NUTS, SVI and ``Predictive``.
+
+        Its sites are ``coef`` (the terms, in order), ``rho``, ``error_sd``, ``unit_sd`` and ``y``, with
+        weak priors that follow the data's units. Under fixed effects, ``y`` holds the T − 1 orthonormal
+        deviations of each unit. With ``observed=False`` it simulates ``y``.
+        """
+        return self._pyro_model(observed)
+
+    @cached_property
+    def _pyro_model(self) -> PyroRegression:
+        return PyroRegression(self._regression)

@@ -1,0 +1,225 @@
+"""A regression as its estimators receive it: the design and the effects, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+
+from spatialpyro.effects.absorbed import Absorber
+from spatialpyro.errors import DataError, FormulaError, IdentificationError, OptionError, WeightsError, some
+from spatialpyro.formulas.build import build_design
+from spatialpyro.formulas.checks import (
+    require_full_rank,
+    require_repeated_units,
+    require_varying_outcome,
+    require_zero_diagonal,
+)
+from spatialpyro.formulas.design import Design, Equation
+from spatialpyro.formulas.groupings import Grouping, absorbed_columns, effect_columns, spans_units
+from spatialpyro.formulas.neighbours import WeightsArgument, named_weights
+from spatialpyro.formulas.sample import Subset
+from spatialpyro.formulas.syntax import parse
+from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.tensors import host
+from spatialpyro.models.regression.covariance import Covariance
+from spatialpyro.tables.panel import Panel, require_panel
+
+Effects = Literal["none", "fixed", "random", "time", "twoway"]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `SpatialRegression`, other than the subset."""
+
+    formula: str
+    panel: Panel
+    weights: WeightsArgument
+    errors: Sequence[str]
+    effects: Effects
+    absorb: Sequence[str]
+    endogenous: Sequence[str]
+    instruments: Sequence[str]
+    neighbours: str
+
+
+@dataclass(frozen=True)
+class Regression:
+    """One equation on its sample.
+
+    Attributes:
+        design: Without the intercept, if there are ``groupings``.
+        errors: The names of the spatial error's matrices.
+        groupings: The absorbed effects, with those of the units first.
+        is_random: Whether the units have random effects.
+        named_endogenous: The positions of the columns that the user called endogenous.
+        dummy_columns: The positions of the columns that are effects written as dummies.
+    """
+
+    design: Design
+    errors: Sequence[str]
+    groupings: Sequence[Grouping]
+    absorber: Absorber
+    is_random: bool
+    named_endogenous: Sequence[int]
+    dummy_columns: Sequence[int]
+
+    @property
+    def equation(self) -> Equation:
+        """The outcome and the terms."""
+        return self.design.equation
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the units' effects are absorbed."""
+        return any(grouping.is_unit for grouping in self.groupings)
+
+    @property
+    def unit_effects(self) -> str:
+        """``"fixed"``, ``"random"`` or ``"none"``."""
+        return "fixed" if self.is_fixed else "random" if self.is_random else "none"
+
+    @property
+    def other_groupings(self) -> list[Grouping]:
+        """The absorbed effects that are not the units'."""
+        return [grouping for grouping in self.groupings if not grouping.is_unit]
+
+    @property
+    def has_unit_effects(self) -> bool:
+        """Whether they are there in any form, even as dummies."""
+        return self.unit_effects != "none" or spans_units(self.design, self.dummy_columns, bool(self.groupings))
+
+    @property
+    def endogenous(self) -> list[int]:
+        """The positions of all endogenous columns."""
+        return sorted({*self.equation.formula.where(lambda term: term.is_endogenous), *self.named_endogenous})
+
+    @property
+    def error_operators(self) -> list[Operator]:
+        """The spatial error's matrices among the sample's rows."""
+        return [self.design.operators[name] for name in self.errors]
+
+    def title(self, estimator: str) -> str:
+        """For the summary."""
+        kind = "random-effects " if self.is_random else "fixed-effects " if self.groupings else ""
+        return f"Spatial regression by {kind}{estimator}"
+
+    def facts(self) -> dict[str, str]:
+        """The absorbed effects, unless they are just the units'."""
+        sets = [f"{':'.join(map(str, one.levels.names))} ({len(one.levels):,})" for one in self.groupings]
+        return {"Fixed effects": ", ".join(sets)} if self.other_groupings else {}
+
+
+def prepare(request: Request, subset: Subset) -> Regression:
+    """Settle the sample, and raise for what no estimator can fit."""
+    formulas = [parse(request.formula)]
+    if request.instruments:
+        formulas.append(parse(" + ".join(request.instruments), has_outcome=False))
+    require_panel(request.panel)
+    sets = _absorbed_sets(request)
+    design = build_design(
+        formulas,
+        request.panel,
+        request.weights,
+        errors=request.errors,
+        also_used=() if request.errors else list(named_weights(request.weights)),  # each serves to test for an error
+        needed=list(dict.fromkeys(column for columns in sets for column in columns)),
+        neighbours=request.neighbours,
+        subset=subset,
+    )
+    groupings = [Grouping.of(design, columns) for columns in sets]
+    absorber = Absorber(groupings, design.nobs)
+    is_random = request.effects == "random"
+
+    require_varying_outcome(design, within=False)
+    if is_random or any(grouping.is_unit for grouping in groupings):
+        require_repeated_units(design, f"effects={request.effects!r}", "Use effects='none'.")
+        require_varying_outcome(design, within=True)
+    if groupings:
+        design = design.without_intercept()
+        _require_identified_terms(design, absorber)
+    elif not design.equation.columns:
+        raise FormulaError("The formula has no terms. Give it at least an intercept.")
+    else:
+        require_full_rank(design.equation.x, design.equation.names)
+
+    is_named = design.specification.built_from(request.endogenous, "endogenous", through_time=False)
+    named = np.flatnonzero(is_named).tolist()
+    dummies = [j for j in effect_columns(design, has_constant=bool(groupings)) if j not in named]
+    regression = Regression(design, request.errors, groupings, absorber, is_random, named, dummies)
+    _check_spatial_terms(regression)
+    return regression
+
+
+def _absorbed_sets(request: Request) -> list[tuple[str, ...]]:
+    """The columns of each set of fixed effects."""
+    panel = request.panel
+    sets = [(panel.unit,)] if request.effects in ("fixed", "twoway") else []
+    if request.effects in ("time", "twoway"):
+        if panel.time is None:
+            raise DataError(f"effects={request.effects!r} needs periods. Give the Panel its time= column.")
+        sets.append((panel.time,))
+    absorbed = [absorbed_columns(text, panel) for text in request.absorb]
+    distinct = dict.fromkeys([*sets, *absorbed])
+    if request.effects == "random" and (panel.unit,) in distinct:
+        raise OptionError("The units' effects cannot be both random and absorbed. Use effects='fixed'.")
+    return sorted(distinct, key=lambda columns: columns != (panel.unit,))
+
+
+def _require_identified_terms(design: Design, absorber: Absorber) -> None:
+    equation = design.equation
+    if not equation.columns or design.nobs - absorber.rank <= len(equation.columns):
+        raise IdentificationError("Fixed effects need at least one term, and more repeated rows than terms.")
+    demeaned = absorber.within(equation.x)
+    is_absorbed = host(demeaned.norm(dim=0) <= 1e-10 * equation.x.norm(dim=0))
+    if is_absorbed.any():
+        is_units_alone = [grouping.is_unit for grouping in absorber.groupings] == [True]
+        reason = (
+            "each is constant within every unit. Remove them, or use effects='random' or SpatialHausmanTaylor."
+            if is_units_alone
+            else "each is a sum of those effects. Remove them, or absorb less."
+        )
+        raise IdentificationError(f"The fixed effects absorb {some(np.array(equation.names)[is_absorbed])}: {reason}")
+    require_full_rank(demeaned, equation.names, " once the fixed effects are removed")
+    if absorber.within(equation.y[:, None]).norm() <= 1e-12 * equation.y.norm():
+        raise DataError(f"The fixed effects explain all of {equation.outcome}. Absorb less.")
+
+
+def _check_spatial_terms(regression: Regression) -> None:
+    design = regression.design
+    columns = design.equation.columns
+    feedbacks = {column.name: column.term.feedback for column in columns if column.term.feedback is not None}
+    if own := [name for name, feedback in feedbacks.items() if not feedback.lags]:
+        raise FormulaError(f"The outcome cannot explain itself, as in {some(own)}. Lag it with W(...) or L(...).")
+    links = [column.term.link for column in columns if column.term.link is not None]
+    require_zero_diagonal(design, {str(link.lags[0].matrix) for link in links}, "outcome")
+    require_zero_diagonal(design, regression.errors, "error")
+    for name, operator in zip(regression.errors, regression.error_operators, strict=True):
+        if not operator.absolute_sums().any():
+            raise WeightsError(f"Weights {name} link no two rows of the sample. Check the links, or leave out error=.")
+
+    endogenous = {columns[j].term.form for j in regression.endogenous}
+    for extra in design.equations[1:]:
+        if not endogenous:
+            raise OptionError("There are instruments, but nothing to instrument. Name the terms in endogenous=.")
+        invalid = extra.formula.where(lambda term: term.is_endogenous or term.form in endogenous)
+        if invalid:
+            raise FormulaError(
+                f"The instruments {some(extra.names[j] for j in invalid)} are endogenous themselves. Remove them."
+            )
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of ``fit``."""
+
+    heteroskedastic: bool
+    weighting: str
+    iv: str | None
+    fgls: str | None
+    bias_correction: bool
+    covariance: Covariance
+    device: torch.device

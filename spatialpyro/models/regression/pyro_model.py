@@ -1,0 +1,87 @@
+"""A regression's Gaussian likelihood as a Pyro model."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from spatialpyro.distributions.priors import CoefficientPrior
+from spatialpyro.distributions.spatial import ErrorFiltered, FilteredNormal
+from spatialpyro.effects.reduced_form import ReducedForm
+from spatialpyro.errors import DataError, OptionError
+from spatialpyro.inference.likelihood.qml import Likelihood
+from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.logdet import LogDet
+from spatialpyro.linalg.operators import PeriodOperator
+from spatialpyro.linalg.panel import commutes
+from spatialpyro.linalg.tensors import indices, tensor
+from spatialpyro.models.cautions import unknown_error_warning
+from spatialpyro.models.priors import Priors
+from spatialpyro.models.regression.problem import Regression
+from spatialpyro.models.regression.qml_common import likelihood_form
+
+
+class PyroRegression:
+    """See `SpatialRegression.model`."""
+
+    def __init__(self, regression: Regression) -> None:
+        if regression.other_groupings:
+            raise OptionError(
+                "The Pyro model absorbs the units' effects only. Write the others as terms, such as C(year)."
+            )
+        design = regression.design
+        form = likelihood_form(regression)
+        self.slopes = indices(form.slope_positions)
+        self.spillovers = indices(form.spillovers)
+
+        # What the lenders add to each lag is a regressor whose coefficient is that lag's.
+        lent = form.x.new_zeros((design.nobs, len(form.spillovers)))
+        if form.lenders is not None and form.spillovers:
+            lent = form.lenders.lags[..., 0].T
+        error = Filter.of(regression.error_operators, design.nobs)
+        units = design.units if regression.is_random else None
+        likelihood = Likelihood(design.equation.y, torch.cat([form.x, lent], 1), form.spatial, error, units)
+        self.lag = LogDet(form.wide, used=form.used) if not regression.is_fixed else _within_logdet(regression, form)
+        self.likelihood = likelihood.without_fixed_effects(design.periods) if regression.is_fixed else likelihood
+        self.error = LogDet(self.likelihood.error)
+        unknown_error_warning(design, regression.errors, lenders_serve=False)
+
+        sds = tensor(Priors()._sds(design.equation, has_effects=False))
+        self.priors = {"coef": CoefficientPrior(torch.zeros_like(sds), sds, self.spillovers, form.wide.region)}
+        if regression.errors:
+            flat = tensor(np.full(len(regression.errors), np.inf))
+            self.priors["rho"] = CoefficientPrior(torch.zeros_like(flat), flat, indices(range(len(flat))), error.region)
+
+    def __call__(self, observed: bool) -> Tensor:
+        y = self.likelihood.y[:, None]
+        units = self.likelihood.units
+
+        def variance(site: str) -> Tensor:
+            return pyro.sample(site, dist.HalfCauchy(y.std())).square()[..., None, None]
+
+        coef = pyro.sample("coef", self.priors["coef"])
+        rho = pyro.sample("rho", self.priors["rho"]) if "rho" in self.priors else coef[..., :0]
+        of_errors = variance("error_sd")
+        of_units = None if units is None else variance("unit_sd")
+        errors = FilteredNormal(torch.zeros_like(y), rho, of_errors, self.error, "error", of_units, units, False)
+        linear = self.likelihood.x @ coef[..., torch.cat([self.slopes, self.spillovers]), None]
+        outcome = ErrorFiltered(linear, coef[..., self.spillovers], self.lag, errors)
+        return pyro.sample("y", outcome, obs=y if observed else None)
+
+
+def _within_logdet(regression: Regression, form: ReducedForm) -> LogDet:
+    """log|A| for the T − 1 orthonormal deviations, which takes the first period's rows and lenders T − 1 times."""
+    design = regression.design
+    if not design.is_balanced or not commutes(form.spatial.matrices + regression.error_operators, design.units):
+        raise DataError(
+            "The Pyro model with fixed effects needs a balanced panel, and weights among its rows that do not change "
+            "by period. Use neighbours='sample', effects='random', or panel.balanced()."
+        )
+    repeats = design.periods - 1
+    size = form.wide.period_sizes[0] if form.spillovers else design.units.count
+    first = form.used[: design.units.count] if form.spillovers else np.arange(size)
+    shorter = Filter.of([PeriodOperator([matrix.blocks[0]] * repeats) for matrix in form.wide.matrices], size * repeats)
+    return LogDet(shorter, used=(size * np.arange(repeats)[:, None] + first).ravel())

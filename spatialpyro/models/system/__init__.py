@@ -1,0 +1,1 @@
+"""The Bayesian system of censored spatial equations."""

@@ -1,0 +1,162 @@
+"""Putting the labels back on a system's draws."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.distributions.spatial import FilteredNormal
+from spatialpyro.effects.structure import Structure
+from spatialpyro.errors import ConvergenceWarning, Unavailable, some, warn
+from spatialpyro.inference.system.driver import RATE, Run, Settings, joined
+from spatialpyro.inference.system.problem import Problem
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.models.common import common_fields, sample_facts
+from spatialpyro.models.system.biases import bias_warnings
+from spatialpyro.models.system.problem import PreparedSystem
+from spatialpyro.report.labels import flat_names, labelled
+from spatialpyro.results.convergence import convergence_table, convergence_warnings
+from spatialpyro.results.posterior import COVARIANCES, Observed, SystemResults, scalar_draws
+
+
+def system_results(prepared: PreparedSystem, problem: Problem, run: Run, settings: Settings) -> SystemResults:
+    """The results of a run."""
+    structure = prepared.structure
+    labels = prepared.labels
+    raw = {name: host(value) for name, value in joined(run.kept).items()}
+    draws = _labelled_draws(raw, prepared.order)
+    chains, count = draws["coef"].shape[:2]
+    flat = draws["coef"].reshape(chains * count, -1)
+    observed = _observed(prepared, raw["latent sum"].sum((0, 1)) / len(flat))
+    spillovers = flat_names(labels[list(structure.form.spillovers)])
+    acceptance = pd.Series(draws["acceptance_rate"].mean((0, 1)), _step_names(raw, spillovers), name="acceptance")
+    covariances, entries = scalar_draws(draws, structure.outcomes)
+    scalars = np.concatenate([draws["coef"], covariances], -1)
+    convergence = convergence_table(scalars, labelled([*labels, *entries], labels.names))
+
+    notes = [*prepared.notes, *convergence_warnings(convergence, chains)]
+    if count < settings.draws:
+        notes.append(warn(f"Sampling was interrupted after {count:,} of {settings.draws:,} draws per chain."))
+    notes += _boundary_warning(problem, flat[:, list(structure.form.spillovers)], spillovers)
+    if problem.logdet.error:
+        notes.append(
+            f"The log-determinant is interpolated; its largest error at held-out points is {problem.logdet.error:.0e}."
+        )
+    sampler = f"{settings.scheme}, {chains} chains of {count:,} draws, {run.thin} sweep{'s' * (run.thin > 1)} per draw"
+    facts = {
+        **sample_facts(prepared.design),
+        **_censoring_facts(structure, observed),
+        "Unit effects": "none" if prepared.system.units is None else "random",
+        "Priors": prepared.prior_name,
+        "Sampler": f"{sampler}, warm-up {settings.warmup:,}, seed {settings.seed}",
+        "Acceptance": ", ".join(f"{name} {rate:.2f}" for name, rate in acceptance.items()),
+    }
+    results = SystemResults(
+        **common_fields(prepared.design),
+        title=_title(problem),
+        params=pd.Series(flat.mean(0), labels, name="mean"),
+        variances=pd.Series(covariances.mean((0, 1)), entries, name="mean"),
+        facts=facts,
+        acceptance=acceptance,
+        seed=settings.seed,
+        _covariance=np.atleast_2d(np.cov(flat.T)),
+        _loglik=_loglik(problem, structure, draws),
+        _draws=draws,
+        _convergence=convergence,
+        _structure=structure,
+        _observed=observed,
+    )
+    return replace(results, notes=(*notes, *bias_warnings(prepared, results)))
+
+
+def _labelled_draws(raw: Mapping[str, np.ndarray], order: np.ndarray) -> dict[str, np.ndarray]:
+    """The sampler's draws under the names of the Pyro sites."""
+    draws = {"coef": raw["coefficients"][..., order]}
+    draws |= dict(zip(COVARIANCES, np.moveaxis(raw["covariances"], 2, 0), strict=False))
+    draws |= {site: raw[name] for name, site in {"effects": "unit_effect", "latent": "latent"}.items() if name in raw}
+    rates = [values for name, values in raw.items() if name.startswith(RATE)]
+    draws["acceptance_rate"] = np.stack(rates or [np.ones(raw["coefficients"].shape[:2])], -1)
+    return draws
+
+
+def _step_names(raw: Mapping[str, np.ndarray], spillovers: Sequence[str]) -> list[str]:
+    """The Metropolis steps. The paper's scheme has one for each spillover."""
+    of_spillovers = {f"spillover {j}": name for j, name in enumerate(spillovers)}
+    steps = [name.removeprefix(RATE) for name in raw if name.startswith(RATE)]
+    return [of_spillovers.get(step, step) for step in steps] or ["gibbs"]
+
+
+def _observed(prepared: PreparedSystem, latent_means: np.ndarray) -> Observed:
+    system = prepared.system
+    latent_mean = host(system.y).copy()
+    latent_mean[host(system.censored)] = latent_means
+    return Observed(
+        y=host(system.y),
+        low=host(system.low),
+        high=host(system.high),
+        unit_codes=host(prepared.design.units.codes),
+        unit_ids=prepared.design.unit_ids,
+        latent_mean=latent_mean,
+    )
+
+
+def _title(problem: Problem) -> str:
+    spatial = "spatial " if problem.spillovers > len(problem.gammas) else ""
+    if problem.equations == 1:
+        return f"Bayesian {spatial}{'tobit' if problem.cells else 'regression'}"
+    return f"Bayesian {'censored ' * bool(problem.cells)}{spatial}{'simultaneous system' if problem.gammas else 'SUR'}"
+
+
+def _censoring_facts(structure: Structure, observed: Observed) -> dict[str, str]:
+    facts = {}
+    for outcome, y, *limits in zip(structure.outcomes, observed.y.T, observed.low, observed.high, strict=True):
+        parts = [
+            f"{(y == limit).sum():,} ({(y == limit).mean():.1%}) at {limit:g}" for limit in limits if np.isfinite(limit)
+        ]
+        if parts:
+            facts[f"Censored {outcome}"] = ", ".join(parts)
+    return facts
+
+
+def _boundary_warning(problem: Problem, spillovers: np.ndarray, names: list[str]) -> list[str]:
+    """Warn if the posterior leans on the edge of the prior's region, which then shapes the result."""
+    if not names:
+        return []
+    region = problem.prior.region
+    points = tensor(spillovers)
+    size = region.size(points)
+    if size.mean() + 2 * size.std() < 1:
+        return []
+    centre = points.abs().mean(0).requires_grad_()
+    region.size(centre).backward()
+    shares = host(centre.grad * centre)  # type: ignore[operator]
+    binding = [name for name, share in zip(names, shares, strict=True) if share > 0.1 * shares.max()]
+    cure = (
+        "The paper's prior depends on the data's units; try the default."
+        if region.by_rows
+        else "Check the specification."
+    )
+    message = (
+        f"The posterior of {some(binding)} reaches the bound of the admissible region, which then shapes it. {cure}"
+    )
+    return [warn(message, ConvergenceWarning)]
+
+
+def _loglik(problem: Problem, structure: Structure, draws: dict[str, np.ndarray]) -> float | Unavailable:
+    """At the posterior mean."""
+    if problem.cells:
+        return Unavailable(
+            "The likelihood of censored spatial outcomes is an integral over all censored cells, with no closed form."
+        )
+    coef, error, *unit = (
+        tensor(draws[name].mean((0, 1)), problem.device) for name in ("coef", *COVARIANCES) if name in draws
+    )
+    form = structure.form
+    effects = unit[0] if unit else None
+    density = FilteredNormal(
+        form.linear(coef), coef[list(form.spillovers)], error, problem.logdet, "lag", effects, problem.units
+    )
+    return float(density.log_prob(problem.system.y.to(problem.device)))

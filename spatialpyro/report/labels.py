@@ -1,0 +1,25 @@
+"""Labels of coefficients and rows, for tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+
+def labelled(labels: Sequence[tuple[object, ...]], names: Sequence[object]) -> pd.MultiIndex:
+    """A MultiIndex whose levels keep their order of appearance, so that pandas can slice it without warnings."""
+    parts = [pd.factorize(pd.Index(level, tupleize_cols=False)) for level in zip(*labels, strict=True)]
+    return pd.MultiIndex([levels for _, levels in parts], [codes for codes, _ in parts], names=names)
+
+
+def flat_names(index: pd.Index) -> list[str]:
+    """One text per coefficient: ``term``, or ``equation: term``."""
+    return [": ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
+
+
+def crossed(index: pd.Index, inner: Iterable[object], name: str) -> pd.MultiIndex:
+    """Every label of ``index`` with every one of ``inner``, which becomes the last level."""
+    outer = index if index.nlevels > 1 else [(label,) for label in index]
+    parts = list(inner)
+    return labelled([(*label, part) for label in outer for part in parts], [*index.names, name])

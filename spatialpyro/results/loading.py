@@ -1,0 +1,31 @@
+"""Opening a saved result."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from spatialpyro.results.base import Results
+from spatialpyro.results.heterogeneous import HeterogeneousResults
+from spatialpyro.results.posterior import SystemResults
+from spatialpyro.results.production import ProductionResults
+from spatialpyro.results.regression import RegressionResults
+from spatialpyro.storage.files import read_file
+
+_KINDS: dict[str, type[Results]] = {
+    kind._KIND: kind for kind in (HeterogeneousResults, ProductionResults, RegressionResults, SystemResults)
+}
+
+
+def load(path: str | Path) -> Any:
+    """Open a result that ``.save(path)`` wrote. It does all that it did before, and opening it runs no formula.
+
+    Example:
+        >>> import tempfile
+        >>> fit = spp.SpatialRegression("CRIME ~ INC", spp.datasets.columbus().panel).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.nc")
+        ...     spp.load(f"{folder}/fit.nc").params.equals(fit.params)
+        True
+    """
+    return read_file(path, "result", lambda root: _KINDS[root["result"]]._from_root(root))

@@ -1,0 +1,88 @@
+"""The arrays that only one kind of fit has: a system's draws, and the heterogeneous model's data and covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from spatialpyro.inference.likelihood.heterogeneous import Data, Spread
+from spatialpyro.linalg.tensors import indices, tensor
+from spatialpyro.storage.group import Group
+
+DRAW_AXES = {
+    "coef": ("coefficient",),
+    "error_cov": ("equation", "equation_2"),
+    "unit_cov": ("equation", "equation_2"),
+    "unit_effect": ("equation", "unit"),
+    "latent": ("cell",),
+    "acceptance_rate": ("step",),
+}
+_DATA_AXES = {
+    "y": ("unit", "period"),
+    "x": ("unit", "period", "regressor"),
+    "weights": ("unit", "unit_2"),
+    "bounds": ("unit",),
+    "lent": ("unit", "period"),
+}
+_SPREAD_AXES = {
+    "loadings": ("unit", "term"),
+    "spatial": ("unit", "unit_2"),
+    "local": ("unit", "regressor", "regressor_2"),
+    "influence": ("unit", "term", "period"),
+}
+
+
+def read_arrays(group: Group, axes: Mapping[str, Sequence[str]], lengths: Mapping[str, int]) -> dict[str, np.ndarray]:
+    """Those of these variables that the group has. An axis that ends in ``_2`` is as long as its namesake."""
+    shapes = {name: [lengths[axis.removesuffix("_2")] for axis in own] for name, own in axes.items()}
+    return {name: group.numbers(name, *shape) for name, shape in shapes.items() if name in group.variables}
+
+
+def _group_of(parts: Mapping[str, Tensor | None], axes: Mapping[str, Sequence[str]]) -> Group:
+    group = Group()
+    for name, values in parts.items():
+        if values is not None:
+            group.put(name, values, *axes[name])
+    return group
+
+
+def unit_data_group(data: Data) -> Group:
+    """The heterogeneous model's data."""
+    parts = {"y": data.y, "x": data.x, "weights": data.weights, "bounds": data.bounds, "lent": data.lent}
+    group = _group_of(parts, _DATA_AXES)
+    group.attributes["common_variance"] = data.pooled
+    if data.groups is not None:
+        group.put("group_codes", data.groups, "unit")
+    return group
+
+
+def read_unit_data(group: Group, lengths: Mapping[str, int]) -> Data:
+    """The inverse of `unit_data_group`."""
+    parts = {name: tensor(values) for name, values in read_arrays(group, _DATA_AXES, lengths).items()}
+    groups = None
+    if "group_codes" in group.variables:
+        groups = indices(group.positions("group_codes", lengths["unit"], lengths["unit"]))
+    return Data(
+        parts["y"], parts["x"], parts["weights"], parts["bounds"], groups, group["common_variance"], parts.get("lent")
+    )
+
+
+def unit_spread_group(spread: Spread) -> Group:
+    """The factors of the heterogeneous model's covariance."""
+    parts = {
+        "loadings": spread.loadings,
+        "spatial": spread.spatial,
+        "local": spread.local,
+        "influence": spread.influence,
+    }
+    return _group_of(parts, _SPREAD_AXES)
+
+
+def read_unit_spread(group: Group, lengths: Mapping[str, int]) -> Spread:
+    """The inverse of `unit_spread_group`."""
+    parts = {name: tensor(values) for name, values in read_arrays(group, _SPREAD_AXES, lengths).items()}
+    if "influence" in parts:
+        return Spread(parts["loadings"], influence=parts["influence"])
+    return Spread(parts["loadings"], parts["spatial"], parts["local"])

@@ -1,0 +1,131 @@
+"""A fit's reduced form, and its fixed effects, as groups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.effects.absorbed import Effect
+from spatialpyro.effects.reduced_form import ReducedForm, Slope
+from spatialpyro.effects.structure import Channel, Structure
+from spatialpyro.errors import Unavailable
+from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.linalg.tensors import tensor
+from spatialpyro.storage.group import Group, InvalidContentError, checked_positions
+from spatialpyro.storage.labels import index_group, read_index
+from spatialpyro.storage.matrices import MatrixReader, MatrixWriter
+
+
+def structure_group(structure: Structure, matrices: MatrixWriter) -> Group:
+    """All of it but the rows' labels, which the file has elsewhere."""
+    form = structure.form
+    links = [
+        {
+            "coefficient": position,
+            "equation": link.equation,
+            "source": link.source,
+            "matrix": None if link.operator is None else matrices.number(link.operator),
+        }
+        for position, link in zip(form.spillovers, form.wide.links, strict=True)
+    ]
+    slopes = [
+        {"coefficient": slope.position, "equation": slope.equation, "column": slope.column} for slope in form.slopes
+    ]
+    group = Group(
+        {
+            "outcomes": structure.outcomes,
+            "links": links,
+            "slopes": slopes,
+            "channels": channel_records(structure.channels, matrices),
+            "caveats": structure.caveats,
+            "obstacle": None if structure.obstacle is None else structure.obstacle.reason,
+        }
+    )
+    group.put("x", form.x, "row", "regressor")
+    if form.lenders is not None:
+        group.put("used", form.lenders.used, "row")
+        group.put("lent", form.lenders.y, "reached_row", "equation")
+    return group
+
+
+def channel_records(channels: Sequence[Channel], matrices: MatrixWriter) -> list[dict[str, Any]]:
+    """The ways in which the regressors act."""
+    return [
+        {
+            "regressor": channel.regressor,
+            "coefficient": channel.position,
+            "equation": channel.equation,
+            "matrices": [matrices.number(lag) for lag in channel.lags],
+            "sd": channel.sd,
+        }
+        for channel in channels
+    ]
+
+
+def _places(records: Sequence[dict[str, Any]], name: str, stop: int) -> list[int]:
+    return checked_positions([record[name] for record in records], f"the {name} of a term", stop).tolist()
+
+
+def read_structure(group: Group, matrices: MatrixReader, index: pd.Index, coefficients: int) -> Structure:
+    """The inverse of `structure_group`, for a fit with these rows and so many coefficients."""
+    equations = len(group["outcomes"])
+    x = group.numbers("x", len(index), None)
+    used = np.arange(len(index))
+    lent = np.zeros((len(index), equations))
+    if "used" in group.variables:
+        lent = group.numbers("lent", None, equations)
+        used = group.positions("used", len(index), len(lent))
+        if (np.diff(used) <= 0).any():
+            raise InvalidContentError("the variable used must rise")
+
+    records = group["links"]
+    operators = [None if link["matrix"] is None else matrices.operator(link["matrix"], len(lent)) for link in records]
+    links = map(Link, _places(records, "equation", equations), _places(records, "source", equations), operators)
+    slopes = map(
+        Slope,
+        _places(group["slopes"], "coefficient", coefficients),
+        _places(group["slopes"], "equation", equations),
+        _places(group["slopes"], "column", x.shape[1]),
+    )
+    wide = Filter(list(links), len(lent), equations)
+    form = ReducedForm.of(
+        wide, _places(records, "coefficient", coefficients), tensor(x), list(slopes), used, tensor(lent)
+    )
+    return Structure(
+        form=form,
+        outcomes=tuple(group["outcomes"]),
+        index=index,
+        channels=read_channels(group["channels"], matrices, len(lent), coefficients, equations),
+        caveats=tuple(group["caveats"]),
+        obstacle=None if group["obstacle"] is None else Unavailable(group["obstacle"]),
+    )
+
+
+def read_channels(
+    records: Sequence[dict[str, Any]], matrices: MatrixReader, rows: int, coefficients: int, equations: int
+) -> tuple[Channel, ...]:
+    """The inverse of `channel_records`."""
+    places = zip(
+        records, _places(records, "coefficient", coefficients), _places(records, "equation", equations), strict=True
+    )
+    channels = []
+    for record, position, equation in places:
+        lags = tuple(matrices.operator(number, rows) for number in record["matrices"])
+        channels.append(Channel(record["regressor"], position, equation, lags, record["sd"]))
+    return tuple(channels)
+
+
+def effect_group(effect: Effect) -> Group:
+    """One set of fixed effects."""
+    group = Group({"is_unit": effect.is_unit}, groups={"levels": index_group(effect.values.index)})
+    group.put("values", effect.values.to_numpy(), "level")
+    return group
+
+
+def read_effect(group: Group) -> Effect:
+    """The inverse of `effect_group`."""
+    levels = read_index(group.group("levels"))
+    return Effect(pd.Series(group.numbers("values", len(levels)), levels, name="fixed_effect"), group["is_unit"])

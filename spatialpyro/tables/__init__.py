@@ -1,0 +1,1 @@
+"""Files, the Panel and its periods. Nothing here knows of weights."""

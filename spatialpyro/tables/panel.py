@@ -1,0 +1,154 @@
+"""A table whose rows are identified by unit and period."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.errors import DataError, some, suggestion
+from spatialpyro.tables.periods import time_steps
+
+
+class Panel:
+    """A balanced or unbalanced panel or, without ``time``, a cross-section.
+
+    Args:
+        frame: One row per unit and period. It is copied, and never changed.
+        unit: The column (or index level) of ids, by which rows are matched to weights.
+        time: The column of periods: numbers, dates, quarters such as ``"2010Q3"``, or an ordered categorical.
+
+    Attributes:
+        frame: The rows, sorted by period and then by unit.
+        units: The distinct ids, sorted.
+        periods: The distinct periods in order of time, or None for a cross-section.
+
+    Example:
+        >>> spp.Panel(pd.DataFrame({"firm": [1, 1, 2], "year": [2001, 2002, 2001]}), unit="firm", time="year")
+        <Panel: 2 units, 2 periods, 3 rows, unbalanced>
+    """
+
+    def __init__(self, frame: pd.DataFrame, unit: str, time: str | None = None) -> None:
+        keys = [unit] if time is None else [unit, time]
+        frame = _checked(frame, keys)
+        self.unit = unit
+        self.time = time
+
+        ids = frame[unit]
+        ids = ids.astype(ids.cat.categories.dtype) if isinstance(ids.dtype, pd.CategoricalDtype) else ids
+        if ids.dtype == object and pd.api.types.infer_dtype(ids).startswith("mixed-integer"):
+            examples = {type(value): value for value in ids}.values()
+            raise DataError(f"Column {unit!r} mixes types, such as {some(examples)}. Convert all ids to one type.")
+        unit_codes, units = pd.factorize(ids, sort=True)
+        self.units: pd.Index = pd.Index(units, tupleize_cols=False).rename(None)
+
+        self.periods: pd.Index | None = None
+        period_codes = np.zeros(len(frame), dtype=np.int64)
+        self._steps = np.zeros(1, dtype=np.int64)
+        if time is not None:
+            period_codes, labels = pd.factorize(frame[time])
+            steps = time_steps(labels, time)
+            by_time = np.argsort(steps)
+            self.periods = labels[by_time]
+            self._steps = steps[by_time]
+            period_codes = np.argsort(by_time)[period_codes]
+
+        cells = period_codes * len(self.units) + unit_codes
+        order = np.argsort(cells, kind="stable")
+        repeated = order[1:][np.diff(cells[order]) == 0]
+        if len(repeated):
+            shown = frame[keys].iloc[repeated].drop_duplicates().itertuples(index=False, name=None)
+            cure = "Pass time= if this is a panel." if time is None else "Keep one row of each."
+            raise DataError(f"There are several rows for one {' and '.join(keys)}: {some(shown)}. {cure}")
+        self.frame: pd.DataFrame = frame.take(order).reset_index(drop=True)
+        self._source_index = frame.index
+        self._source_positions = order  # of each row in the table that was passed
+        self._unit_codes = unit_codes[order]
+        self._period_codes = period_codes[order]
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows."""
+        return len(self.frame)
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether every unit has a row in every period."""
+        return self.nobs == len(self.units) * len(self._steps)
+
+    @property
+    def index(self) -> pd.Index:
+        """The (unit, period) of each row of ``frame``; the unit alone for a cross-section."""
+        if self.periods is None:
+            return self.units[self._unit_codes].rename(self.unit)
+        levels = [self.units, self.periods]
+        codes = [self._unit_codes, self._period_codes]
+        return pd.MultiIndex(levels, codes, names=[self.unit, self.time], verify_integrity=False)
+
+    def balanced(self, columns: list[str] | None = None) -> Panel:
+        """The units that have a row in every period, with no value missing in ``columns``.
+
+        Example:
+            >>> frame = pd.DataFrame({"firm": [1, 1, 2], "year": [2001, 2002, 2001]})
+            >>> spp.Panel(frame, unit="firm", time="year").balanced()
+            <Panel: 1 units, 2 periods, 2 rows, balanced>
+        """
+        complete = np.ones(self.nobs, dtype=bool)
+        for column in columns or []:
+            complete &= self._column(column).notna().to_numpy()
+        whole = np.bincount(self._unit_codes, complete) == len(self._steps)
+        if not whole.any():
+            raise DataError("No unit is observed in every period. Select fewer periods first.")
+        return Panel(self.frame[whole[self._unit_codes]], self.unit, self.time)
+
+    def __repr__(self) -> str:
+        if self.periods is None:
+            return f"<Panel: cross-section of {self.nobs:,} units>"
+        shape = "balanced" if self.is_balanced else "unbalanced"
+        return f"<Panel: {len(self.units):,} units, {len(self.periods)} periods, {self.nobs:,} rows, {shape}>"
+
+    def _column(self, name: str) -> pd.Series:
+        if name not in self.frame.columns:
+            raise DataError(f"There is no column {name!r}. {suggestion(name, self.frame.columns)}")
+        return self.frame[name]
+
+    def _by_period(self, rows: np.ndarray | None = None) -> Iterator[tuple[Hashable, np.ndarray]]:
+        """Each period's label and its part of the sorted ``rows``."""
+        rows = np.arange(self.nobs) if rows is None else rows
+        for members in np.split(rows, np.flatnonzero(np.diff(self._period_codes[rows])) + 1):
+            yield None if self.periods is None else self.periods[self._period_codes[members[0]]], members
+
+    def _earlier(self, steps: int) -> np.ndarray:
+        """For each row, the same unit's row exactly ``steps`` periods before, or −1."""
+        earlier = pd.Index(self._steps).get_indexer(self._steps - steps)[self._period_codes]
+        cells = self._period_codes * len(self.units) + self._unit_codes
+        wanted = earlier * len(self.units) + self._unit_codes
+        found = np.minimum(np.searchsorted(cells, wanted), self.nobs - 1)
+        return np.where((earlier >= 0) & (cells[found] == wanted), found, -1)
+
+
+def _checked(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(f"A Panel is made from a pandas DataFrame, not a {type(frame).__name__}. Convert it first.")
+    if not frame.columns.is_unique:
+        raise DataError(f"These column names repeat: {some(frame.columns[frame.columns.duplicated()])}. Rename them.")
+    if len(set(keys)) < len(keys):
+        raise DataError("unit and time must be different columns.")
+    for key in keys:
+        if key not in frame.columns and key in frame.index.names:
+            frame = frame.assign(**{key: frame.index.get_level_values(key)})
+        if key not in frame.columns:
+            raise DataError(f"There is no column {key!r}. {suggestion(key, frame.columns)}")
+        if frame[key].isna().any():
+            rows = frame.index[frame[key].isna()]
+            raise DataError(f"Column {key!r} is missing in rows {some(rows)}. Fill it in, or leave those rows out.")
+    if frame.empty:
+        raise DataError("The table has no rows.")
+    return frame
+
+
+def require_panel(panel: Panel) -> None:
+    """Raise unless a model was given a Panel."""
+    if not isinstance(panel, Panel):
+        raise DataError(f"Models take a Panel, not a {type(panel).__name__}. Use spp.Panel(frame, unit=, time=).")
