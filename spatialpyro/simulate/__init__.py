@@ -2,6 +2,7 @@
 
 from spatialpyro.simulate.hausman_taylor import hausman_taylor
 from spatialpyro.simulate.heterogeneous import heterogeneous
+from spatialpyro.simulate.panels import spatial_panel
 from spatialpyro.simulate.production import production
 from spatialpyro.simulate.records import census, input_output
 from spatialpyro.simulate.regression import firm_panel, two_errors
@@ -19,5 +20,6 @@ __all__ = [
     "input_output",
     "production",
     "replicate",
+    "spatial_panel",
     "two_errors",
 ]
