@@ -20,7 +20,7 @@ from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import Weights
 from spatialpyro.weights.ids import mismatch_cause
 
-__all__ = ["choropleth", "coefficients", "impacts", "moran", "shock"]
+__all__ = ["choropleth", "coefficients", "horizons", "impacts", "moran", "shock"]
 
 
 def coefficients(
@@ -75,6 +75,42 @@ def impacts(effects: AverageImpacts) -> Any:
     ):
         intervals(axes, flat_names(table.index), *table[[kind, f"{kind}_lower", f"{kind}_upper"]].to_numpy().T)
         axes.set_title(f"{kind.capitalize()} effect", fontsize=10)
+    return result
+
+
+def horizons(effects: AverageImpacts) -> Any:
+    """The path of the effects from ``impacts(horizon=[...])`` or ``marginal_effects(horizon=[...])``, with intervals.
+
+    A horizon ``"long"`` is drawn as a dashed line.
+
+    Example:
+        >>> data = spp.simulate.spatial_panel(30, own_past=0.4, seed=0)
+        >>> fit = spp.SpatialRegression(data.formula, data.panel, data.weights, **data.options).fit("qml")
+        >>> len(spp.plots.horizons(fit.impacts(horizon=[*range(6), "long"])).axes)
+        3
+    """
+    table = effects.table
+    if "horizon" not in table.index.names:
+        raise OptionError("A path needs several horizons. Ask for them with horizon=range(11).")
+    rows = flat_names(table.index.droplevel("horizon"))
+    paths = table.set_axis(table.index.get_level_values("horizon")).groupby(np.array(rows), sort=False)
+    result = figure(10, 0.8 + 2.2 * len(paths))
+    grid = result.subplots(len(paths), 3, squeeze=False, sharex=True, sharey="row")
+    for panels, (name, path) in zip(grid, paths, strict=True):
+        finite = path[path.index != "long"].sort_index()
+        periods = finite.index.to_numpy(dtype=int)
+        for axes, kind in zip(panels, ("direct", "indirect", "total"), strict=True):
+            axes.axhline(0, color="0.6", linewidth=0.8)
+            axes.fill_between(periods, finite[f"{kind}_lower"], finite[f"{kind}_upper"], alpha=0.2, linewidth=0)
+            axes.plot(periods, finite[kind], "o-", markersize=3)
+            for value in path.loc[path.index == "long", kind]:
+                axes.axhline(value, color="C3", linestyle="--", linewidth=1, label="long run")
+            axes.set_title(text(f"{name}: {kind}"), fontsize=10)
+            axes.xaxis.get_major_locator().set_params(integer=True)
+    for axes in grid[-1]:
+        axes.set_xlabel("Periods after the change")
+    if "long" in table.index.get_level_values("horizon"):
+        grid[0, 0].legend()
     return result
 
 

@@ -63,3 +63,25 @@ def numerical_hessian(function, point, step=1e-4):
             for u in shifts
         ]
     ) / (4 * step**2)
+
+
+def previous_period(frame):
+    """The n × n matrix that takes each row's unit one period back."""
+    return same_unit(frame) * (frame["time"].to_numpy()[:, None] - 1 == frame["time"].to_numpy())
+
+
+def dummies(*columns):
+    return np.column_stack([pd.get_dummies(column).to_numpy(dtype=float) for column in columns])
+
+
+def jacobian(function, point, step=1e-6):
+    """By central differences, with the point's axis last."""
+    point = np.asarray(point, dtype=float)
+    shifts = step * np.eye(len(point))
+    return np.stack([(function(point + shift) - function(point - shift)) / (2 * step) for shift in shifts], -1)
+
+
+def delta_method(function, fit):
+    """A function of the coefficients, which it takes as a Series, and its standard error."""
+    slopes = jacobian(lambda point: np.asarray(function(pd.Series(point, fit.params.index))), fit.params)
+    return function(fit.params), np.sqrt(np.einsum("...i,ij,...j->...", slopes, fit.cov, slopes))

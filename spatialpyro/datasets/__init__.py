@@ -10,7 +10,7 @@ import pandas as pd
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import Weights, from_edges
 
-__all__ = ["Dataset", "columbus", "munnell", "st_louis", "us_income"]
+__all__ = ["Dataset", "cigarettes", "columbus", "munnell", "st_louis", "us_income"]
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,19 @@ def columbus() -> Dataset:
         <Panel: cross-section of 49 units>
     """
     return _load("columbus", "POLYID", None)
+
+
+def cigarettes() -> Dataset:
+    """Cigarette demand in 45 US states and the capital, 1963–1992 (Baltagi and Levin 1992).
+
+    ``sales`` is in packs per head, ``price`` in cents per pack, ``income`` in disposable dollars per head, and ``pop``
+    in thousands. ``cpi`` is the consumer price index.
+
+    Example:
+        >>> spp.datasets.cigarettes().panel
+        <Panel: 46 units, 30 periods, 1,380 rows, balanced>
+    """
+    return _load("cigarettes", "state", "year")
 
 
 def munnell() -> Dataset:

@@ -5,21 +5,23 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spatialpyro.effects.responses import Censoring, Responses
+from spatialpyro.effects.censoring import Censoring
+from spatialpyro.effects.groups import RowGroups
+from spatialpyro.effects.horizons import stability_notes
+from spatialpyro.effects.question import Experiment, Label, Per, Question, regressor_question
+from spatialpyro.effects.responses import Responses
 from spatialpyro.effects.structure import Structure
 from spatialpyro.effects.uncertainty import DeltaMethod, Estimates, Posterior
-from spatialpyro.errors import OptionError, UnavailableError, some
-from spatialpyro.linalg.multipliers import DIRECT, ROW_SUMS, Shock
-from spatialpyro.options import check_choice, check_level
-from spatialpyro.report.labels import crossed, labelled
+from spatialpyro.linalg.multipliers import DIRECT, ROW_SUMS
+from spatialpyro.options import check_level
+from spatialpyro.report.labels import crossed, label_index, labelled
 from spatialpyro.report.summary import Summary
 
-Per = Literal["unit", "sd"]
 _KINDS = ["direct", "received", "emitted", "total"]
 _QUANTILES = {"min": 0.0, "p25": 0.25, "p50": 0.5, "p75": 0.75, "max": 1.0}
 _STATISTICS = [*_QUANTILES, "mean"]
@@ -57,10 +59,10 @@ def average_table(found: Mapping[str, Estimates], index: pd.Index) -> pd.DataFra
 
 
 class _Route(NamedTuple):
-    """A regressor in one equation."""
+    """A row of the table in one equation."""
 
     equation: int
-    regressor: str
+    label: Label
 
 
 class _OverRows(NamedTuple):
@@ -76,7 +78,7 @@ class Impacts(AverageImpacts):
     """The effects S = L⁻¹ Σ_m β_m W_m of a regressor, which enters itself (W_m = I) and through its spatial lags.
 
     S_ij is the effect on observation i of a change at observation j (LeSage and Pace 2009; Baltagi, Egger and Kesina
-    2017, eqs. 20 to 23). Get this object from a fit's ``impacts()``.
+    2017, eqs. 20 to 23). Get this object from a fit's ``impacts()`` or ``marginal_effects()``.
 
     Attributes:
         table: The averages, by regressor or, for several equations, by (outcome, regressor). ``direct`` is the mean
@@ -92,77 +94,71 @@ class Impacts(AverageImpacts):
         per: Per = "unit",
         level: float = 0.95,
         censoring: Censoring | None = None,
+        *,
+        question: Question | None = None,
+        groups: RowGroups | None = None,
     ) -> None:
-        check_choice("per", per, ("unit", "sd"))
         check_level(level)
-        channels = structure.require().channels
-        if not channels:
-            raise UnavailableError("The model has no regressors, so it has no impacts.")
+        question = question or regressor_question(structure, per)
         self._structure = structure
+        self._question = question
         self._uncertainty = uncertainty
-        self._per = per
         self._level = level
-        self._routes = list(dict.fromkeys(_Route(channel.equation, channel.regressor) for channel in channels))
-        self._regressors = list(dict.fromkeys(route.regressor for route in self._routes))
+        self._is_observed = censoring is not None
+        experiments = [experiment for experiment in question.experiments if experiment.pushes]
+        self._responses = [Responses(question, experiment, uncertainty.points, censoring) for experiment in experiments]
+        self._stability = stability_notes(experiments, uncertainty, level)
+        pushes = [push for experiment in experiments for push in experiment.pushes]
+        self._routes = list(dict.fromkeys(_Route(push.source.shock.equation, push.label) for push in pushes))
+        self._loadings = np.concatenate([self._route_loadings(experiment) for experiment in experiments], axis=-1)
+        self._pooling = np.array([[route.label == label for route in self._routes] for label in question.labels], float)
 
-        # All regressors with the same equation and lags are multiples of one shock, which is traced only once.
-        shocks = list(dict.fromkeys(Shock(channel.equation, channel.lags) for channel in channels))
-        self._responses = Responses(structure.form, shocks, uncertainty.points, censoring)
-        self._loadings = self._route_loadings(shocks)
-        self._pooling = np.array(
-            [[route.regressor == name for route in self._routes] for name in self._regressors], float
-        )
+        averaging = (groups or RowGroups.whole(len(structure.index))).averaging
+        averages = np.concatenate([responses.averages(averaging) for responses in self._responses], axis=2)
+        by_route = np.einsum("prs,pksgb->pkgrb", self._loadings, averages)
+        self.by_equation = self._average_table(by_route, self._index(by_equation=True), groups)
+        self.table = self._average_table(self._pooling @ by_route, self._index(by_equation=False), groups)
+        if len(structure.outcomes) == 1:
+            self.by_equation = self.table.copy()
 
-        by_route = np.einsum("prs,pksg->pkgr", self._loadings, self._responses.averages())
-        self.by_equation = self._average_table(by_route, self._index(by_equation=True))
-        self.table = self._average_table(by_route @ self._pooling.T, self._index(by_equation=False))
-
-    def _route_loadings(self, shocks: list[Shock]) -> np.ndarray:
-        """(points, routes, shocks): the sum of a route's coefficients on each shock, times the size of the change."""
+    def _route_loadings(self, experiment: Experiment) -> np.ndarray:
+        """(points, routes, sources): the sum of a route's coefficients on each source, times the size of the change."""
         points = self._uncertainty.points
-        sizes = self._sizes()
-        loadings = np.zeros((len(points), len(self._routes), len(shocks)))
-        for channel in self._structure.channels:
-            route = self._routes.index(_Route(channel.equation, channel.regressor))
-            shock = shocks.index(Shock(channel.equation, channel.lags))
-            loadings[:, route, shock] += points[:, channel.position] * sizes[channel.regressor]
+        loadings = np.zeros((len(points), len(self._routes), len(experiment.sources)))
+        for push in experiment.pushes:
+            route = self._routes.index(_Route(push.source.shock.equation, push.label))
+            loadings[:, route, experiment.sources.index(push.source)] += points[:, push.position] * push.factor
         return loadings
-
-    def _sizes(self) -> dict[str, float]:
-        if self._per == "unit":
-            return dict.fromkeys(self._regressors, 1.0)
-        sizes = {channel.regressor: channel.sd for channel in self._structure.channels if channel.sd is not None}
-        if lagged_only := [name for name in self._regressors if name not in sizes]:
-            raise OptionError(f"{some(lagged_only)} enter only through lags, so their sd is not known. Use per='unit'.")
-        return sizes
 
     def _index(self, by_equation: bool) -> pd.Index:
         outcomes = self._structure.outcomes
+        question = self._question
         if len(outcomes) == 1:
-            return pd.Index(self._regressors, name="regressor")
+            return label_index(
+                [route.label for route in self._routes] if by_equation else question.labels, question.names
+            )
         if not by_equation:
-            labels = [(outcome, name) for outcome in outcomes for name in self._regressors]
-            return labelled(labels, ["outcome", "regressor"])
-        routes = [
-            (outcome, outcomes[route.equation], route.regressor) for outcome in outcomes for route in self._routes
-        ]
-        return labelled(routes, ["outcome", "equation", "regressor"])
+            labels = [(outcome, *label) for outcome in outcomes for label in question.labels]
+            return labelled(labels, ["outcome", *question.names])
+        routes = [(outcome, outcomes[route.equation], *route.label) for outcome in outcomes for route in self._routes]
+        return labelled(routes, ["outcome", "equation", *question.names])
 
-    def _average_table(self, averages: np.ndarray, index: pd.Index) -> pd.DataFrame:
-        """From (points, the diagonal or the row sums, G, routes or regressors)."""
+    def _average_table(self, averages: np.ndarray, index: pd.Index, groups: RowGroups | None) -> pd.DataFrame:
+        """From (points, the diagonal or the row sums, G, routes or labels, groups)."""
         direct = averages[:, DIRECT].reshape(len(averages), -1)
         total = averages[:, ROW_SUMS].reshape(len(averages), -1)
         kinds = {"direct": direct, "indirect": total - direct, "total": total}
         found = {kind: self._uncertainty.summarise(values, self._level) for kind, values in kinds.items()}
-        return average_table(found, index)
+        return average_table(found, index if groups is None else crossed(index, groups.labels, groups.labels.name))
 
     @cached_property
     def _over_rows(self) -> _OverRows:
         by_route = []
         by_regressor = []
         each_row = np.zeros(())
-        points = zip(self._loadings, self._uncertainty.weights, self._responses.by_row(), strict=True)
-        for loadings, weight, (direct, received, emitted) in points:
+        by_row = [responses.by_row() for responses in self._responses]
+        for loadings, weight, *sums in zip(self._loadings, self._uncertainty.weights, *by_row, strict=True):
+            direct, received, emitted = np.concatenate(sums, axis=1)
             effects = np.stack([direct, received, emitted, direct + emitted])
             effects = effects.transpose(2, 0, 1, 3)  # (G, kinds, shocks, n)
             of_shocks = _statistics(effects)
@@ -200,11 +196,11 @@ class Impacts(AverageImpacts):
 
     @cached_property
     def _probing(self) -> tuple[str, ...]:
-        multipliers = self._responses.multipliers
-        if multipliers.is_exact:
+        probed = next((responses for responses in self._responses if not responses.multipliers.is_exact), None)
+        if probed is None:
             return ()
-        error = self._responses.probing_error()
-        count = max(probes.count for probes in multipliers.probes)
+        error = probed.probing_error()
+        count = max(probes.count for probes in probed.multipliers.probes)
         return (
             f"Direct effects use {count} random probe vectors, a stochastic approximation. Its relative error is about "
             f"{error.of_averages:.0e} in the averages and {error.of_one_row:.0e} for one observation.",
@@ -213,20 +209,19 @@ class Impacts(AverageImpacts):
     @property
     def notes(self) -> tuple[str, ...]:
         """Caveats, and each approximation with its error."""
-        notes = self._structure.caveats + self._probing
-        if error := max(emulation.error for emulation in self._responses.emulations):
+        notes = self._question.notes + self._stability + self._probing
+        if error := max(emulation.error for responses in self._responses for emulation in responses.emulations):
             notes += (f"Multipliers are interpolated over the draws, with a relative error of at most {error:.0e}.",)
         return notes
 
     def summary(self) -> Summary:
         """The averages with their intervals, for printing or export."""
-        is_observed = self._responses.censoring is not None
-        scale = "the observed outcome's expectation" if is_observed else "the outcome before any censoring"
+        scale = "the observed outcome's expectation" if self._is_observed else "the outcome before any censoring"
         facts = {
-            "Effect": f"of one {self._per} on {scale}",
+            "Effect": f"of {self._question.change} on {scale}",
             "Columns": f"{self._uncertainty.method} ({self._level:.0%})",
         }
-        return Summary("Average impacts", facts, self._tables(), self.notes)
+        return Summary(self._question.title, facts, self._tables(), self.notes)
 
 
 def _statistics(values: np.ndarray) -> np.ndarray:

@@ -1,41 +1,20 @@
-"""How the reduced form responds to unit shocks, at many parameter values."""
+"""How the reduced form responds to an experiment's shocks, at many parameter values."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
+from spatialpyro.effects.censoring import Censoring, Clipped
 from spatialpyro.effects.emulation import Emulated
+from spatialpyro.effects.question import Experiment, Question
 from spatialpyro.effects.reduced_form import ReducedForm
-from spatialpyro.linalg.multipliers import COLUMN_SUMS, DIRECT, ROW_SUMS, Multipliers, Shock
+from spatialpyro.errors import UnavailableError
+from spatialpyro.linalg.multipliers import COLUMN_SUMS, DIRECT, ROW_SUMS, Multipliers
 from spatialpyro.linalg.tensors import host, tensor
-
-
-@dataclass(frozen=True)
-class Censoring:
-    """The limits (G,), and for each parameter value the errors' total covariance Σ + V."""
-
-    low: np.ndarray
-    high: np.ndarray
-    covariances: np.ndarray
-
-
-class _Latent(NamedTuple):
-    """The mean and sd of y*, and the limits in those units, each (G, n)."""
-
-    mean: np.ndarray
-    sd: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    @property
-    def uncensored(self) -> np.ndarray:
-        return stats.norm.cdf(self.high) - stats.norm.cdf(self.low)
 
 
 class ProbingError(NamedTuple):
@@ -45,22 +24,70 @@ class ProbingError(NamedTuple):
     of_one_row: float
 
 
-class Responses:
-    """Multipliers of unit shocks at each row of ``parameters``; with ``censoring``, on the observed expectation.
-
-    ∂E[y_r]/∂x is the latent effect times the probability that y*_r lies within its limits. A shock spreads through
-    the lenders too, and is reported for the sample's rows.
-    """
+class Predictions:
+    """The mean and the spread of y* given the regressors, at each row of ``parameters``, as (G, n) arrays."""
 
     def __init__(
-        self, form: ReducedForm, shocks: list[Shock], parameters: np.ndarray, censoring: Censoring | None = None
+        self,
+        form: ReducedForm,
+        parameters: np.ndarray,
+        censoring: Censoring | None = None,
+        absorbed: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.form = form
         self.parameters = parameters
         self.censoring = censoring
-        self.multipliers = Multipliers(form.wide, shocks)
-        self.points = parameters[:, list(form.spillovers)]
+        self.absorbed = absorbed
         self.emulations: list[Emulated] = []
+
+    def mean(self, point: np.ndarray, form: ReducedForm | None = None) -> np.ndarray:
+        """At any parameters; by another ``form``, if one is given."""
+        effects = 0.0 if self.absorbed is None else tensor(self.absorbed(point))[:, None]
+        return host((form or self.form).solve(tensor(point), effects)).T
+
+    @cached_property
+    def _variances(self) -> Emulated:
+        form = self.form
+        points = self.parameters[:, list(form.spillovers)]
+        multipliers = Multipliers(form.wide, [])
+
+        def variances(point: np.ndarray) -> np.ndarray:
+            found = multipliers.variances(point)[..., form.used]
+            multipliers.release()
+            return found
+
+        self.emulations.append(Emulated(variances, points, (1, 2, 3)))
+        return self.emulations[-1]
+
+    def clipped(self, draw: int, form: ReducedForm | None = None) -> Clipped:
+        """The censored outcomes at one row of the parameters."""
+        assert self.censoring is not None
+        sd = np.sqrt(np.einsum("gabn,ab->gn", self._variances[draw], self.censoring.covariances[draw]))
+        return Clipped(
+            self.mean(self.parameters[draw], form), sd, self.censoring.low[:, None], self.censoring.high[:, None]
+        )
+
+
+class Responses:
+    """The multipliers of an experiment's sources at each row of ``parameters``.
+
+    A shock spreads through the lenders too, and is reported for the sample's rows. Each of those weighs what reaches
+    it: with ``censoring`` by the probability that y* lies within its limits, and for elasticities by its expectation.
+    """
+
+    def __init__(
+        self, question: Question, experiment: Experiment, parameters: np.ndarray, censoring: Censoring | None
+    ) -> None:
+        self.experiment = experiment
+        self.form = experiment.form
+        self.to_logs = question.to_logs
+        self.predictions = Predictions(self.form, parameters, censoring, question.absorbed)
+        shocks = [source.shock for source in experiment.sources]
+        self.multipliers = Multipliers(self.form.wide, shocks, list(experiment.carried.values()))
+        self._spillovers = [*self.form.spillovers, *experiment.carried]
+        self._needs_predictions = any(source.size and source.size.lag for source in experiment.sources)
+        self.points = parameters if self._needs_predictions else parameters[:, self._spillovers]
+        self.emulations = self.predictions.emulations
 
     def _emulated(self, function: Callable[[np.ndarray], np.ndarray], axes: tuple[int, ...]) -> Emulated:
         self.emulations.append(Emulated(function, self.points, axes))
@@ -69,71 +96,103 @@ class Responses:
     def _in_sample(self, values: np.ndarray) -> np.ndarray:
         return values if self.form.lenders is None else values[..., self.form.used]
 
+    def _coefficients(self, point: np.ndarray) -> np.ndarray:
+        return point[self._spillovers] if self._needs_predictions else point
+
+    def _sizes(self, point: np.ndarray) -> list[np.ndarray | None]:
+        outcomes = np.zeros((self.form.wide.equations, self.form.wide.rows))
+        if self._needs_predictions:
+            if self.form.lenders is not None:
+                outcomes += host(self.form.lenders.y).T
+            outcomes[:, self.form.used] = self.predictions.mean(point, self.experiment.baseline)
+        sizes: list[np.ndarray | None] = []
+        for _, size in self.experiment.sources:
+            if size is None or size.lag is None or size.lag.operator is None:
+                sizes.append(size and size.values)
+            else:
+                sizes.append(size.values * size.lag.operator.apply_host(outcomes[size.lag.source]))
+        return sizes
+
     def _sums(self, point: np.ndarray, resign: int = 0) -> np.ndarray:
-        return self._in_sample(self.multipliers(point, resign))
+        return self._in_sample(self.multipliers(self._coefficients(point), resign, self._sizes(point)))
 
     @cached_property
     def _by_row(self) -> Emulated:
         return self._emulated(self._sums, (0, 3))
 
-    @cached_property
-    def _variances(self) -> Emulated:
-        return self._emulated(lambda point: self._in_sample(self.multipliers.variances(point)), (1, 2, 3))
+    @property
+    def _is_weighted(self) -> bool:
+        return self.predictions.censoring is not None or self.to_logs is not None
 
-    def averages(self) -> np.ndarray:
-        """(values, 2, shocks, G): the mean diagonal, and the mean row sum."""
+    def _weights(self, draw: int) -> np.ndarray:
+        """(G, n): the slope of what is reported in the mean of y*. For a switch it is the secant."""
+        predictions = self.predictions
+        baseline = self.experiment.baseline
+        weights = np.ones((self.form.spatial.equations, self.form.spatial.rows))
+        if predictions.censoring is not None:
+            before = predictions.clipped(draw, baseline)
+            weights = before.uncensored.copy()
+            if baseline is not None:
+                after = predictions.clipped(draw)
+                moved = after.mean - before.mean
+                np.divide(
+                    after.expectation - before.expectation, moved, out=weights, where=np.abs(moved) > 1e-6 * before.sd
+                )
+        for g, factor in enumerate(self.to_logs or ()):
+            if factor is not None:
+                weights[g] *= factor
+            elif predictions.censoring is not None:
+                weights[g] /= require_positive(before.expectation[g])
+            else:
+                weights[g] /= require_positive(predictions.mean(predictions.parameters[draw], baseline)[g])
+        return weights
+
+    def averages(self, groups: Any) -> np.ndarray:
+        """(values, 2, sources, G, groups): the mean diagonal and row sum, by a sparse (n, groups) matrix of weights."""
+
+        def averaged(sums: np.ndarray) -> np.ndarray:
+            return (sums.reshape(-1, sums.shape[-1]) @ groups).reshape(*sums.shape[:-1], -1)
+
         kinds = [DIRECT, ROW_SUMS]
-        if self.censoring is None:
-            return self._emulated(lambda point: self._sums(point)[kinds].mean(-1), (0,)).stacked()
-        draws = range(len(self.points))
-        return np.stack([(self._by_row[draw][kinds] * self._latent(draw).uncensored).mean(-1) for draw in draws])
+        if self._is_weighted:
+            found = np.stack(
+                [averaged(self._by_row[draw][kinds] * self._weights(draw)) for draw in range(len(self.points))]
+            )
+        else:
+            found = self._emulated(lambda point: averaged(self._sums(point)[kinds]), (0,)).stacked()
+        self.multipliers.release()
+        return found
 
     def by_row(self) -> Iterator[np.ndarray]:
-        """For each parameter value, (3, shocks, G, n): direct, received and emitted effects."""
-        for draw in range(len(self.points)):
+        """For each parameter value, (3, sources, G, n): direct, received and emitted effects."""
+        for draw, point in enumerate(self.points):
             sums = self._by_row[draw].copy()
-            if self.censoring is not None:
-                share = self._latent(draw).uncensored
-                sums[[DIRECT, ROW_SUMS]] *= share
-                sums[COLUMN_SUMS] = self._weighted_column_sums(draw, share)
+            if self._is_weighted:
+                weights = self._weights(draw)
+                sums[[DIRECT, ROW_SUMS]] *= weights
+                wide = np.zeros((len(weights), self.form.wide.rows))
+                wide[:, self.form.used] = weights
+                emitted = self.multipliers.column_sums(self._coefficients(point), wide, self._sizes(point))
+                sums[COLUMN_SUMS] = self._in_sample(emitted)
             sums[[ROW_SUMS, COLUMN_SUMS]] -= sums[DIRECT]
             yield sums
-
-    def _weighted_column_sums(self, draw: int, share: np.ndarray) -> np.ndarray:
-        """(shocks, G, n): the effects on all of the sample's rows, each weighted by its ``share``."""
-        wide = self.form.wide
-        sides = np.zeros((wide.equations, wide.rows, wide.equations))
-        for outcome, weights in enumerate(share):
-            sides[outcome, self.form.used, outcome] = weights
-        reached = wide.solve_transposed(tensor(self.points[draw]), tensor(sides))
-        sums = []
-        for shock in self.multipliers.shocks:
-            columns = reached[..., shock.equation].T
-            for lag in shock.lags:
-                columns = lag.apply(columns, transpose=True)
-            sums.append(host(columns.T))
-        return self._in_sample(np.stack(sums))
-
-    def _latent(self, draw: int) -> _Latent:
-        assert self.censoring is not None
-        mean = host(self.form.solve(tensor(self.parameters[draw]))).T
-        sd = np.sqrt(np.einsum("gabn,ab->gn", self._variances[draw], self.censoring.covariances[draw]))
-        return _Latent(mean, sd, (self.censoring.low[:, None] - mean) / sd, (self.censoring.high[:, None] - mean) / sd)
-
-    def expectation(self, draw: int) -> np.ndarray:
-        """(G, n): the mean of the clipped outcome."""
-        assert self.censoring is not None
-        latent = self._latent(draw)
-        low, high = np.nan_to_num([self.censoring.low, self.censoring.high], posinf=0, neginf=0)[..., None]
-        inside = latent.mean * latent.uncensored + latent.sd * (
-            stats.norm.pdf(latent.low) - stats.norm.pdf(latent.high)
-        )
-        return inside + low * stats.norm.cdf(latent.low) + high * stats.norm.sf(latent.high)
+        self.multipliers.release()
 
     def probing_error(self) -> ProbingError:
         """Measured from two sets of signs."""
         first, second = (self._sums(self.points.mean(0), resign)[DIRECT] for resign in (0, 1))
-        scale = np.maximum(np.abs(first.mean(-1)).max(-1), 1e-300)[:, None]
+        self.multipliers.release()
+        scale = np.maximum(np.abs(first).mean(-1).max(-1), 1e-300)[:, None]
         by_row = (np.sqrt(np.square(first - second).mean(-1) / 2) / scale).max()
         overall = (np.abs((first - second).mean(-1)) / scale).max()
         return ProbingError(float(max(overall, by_row / np.sqrt(first.shape[-1]))), float(by_row))
+
+
+def require_positive(means: np.ndarray) -> np.ndarray:
+    """The predicted outcomes by which elasticities divide."""
+    if (means <= 0).any():
+        raise UnavailableError(
+            f"An elasticity needs a positive outcome, but {(means <= 0).sum():,} rows are predicted at zero or below. "
+            "Leave out elasticities=True, or write the outcome as log(...)."
+        )
+    return means

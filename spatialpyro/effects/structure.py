@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,14 +12,17 @@ import torch
 from torch import Tensor
 
 from spatialpyro.effects.reduced_form import ReducedForm, Slope
-from spatialpyro.errors import Unavailable
+from spatialpyro.errors import Unavailable, some
 from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.reach import Reach
 from spatialpyro.formulas.specification import Specification
+from spatialpyro.formulas.syntax import key
 from spatialpyro.formulas.terms import SHARED_COLUMN_CURE, Column, Regressor
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.tensors import tensor
+
+WITHIN_ONE_PERIOD = "These are effects within one period. horizon= adds what the time lags carry forward."
 
 
 @dataclass(frozen=True)
@@ -50,20 +54,29 @@ class Structure:
         return self
 
 
-class _Coefficient(NamedTuple):
+class Coefficient(NamedTuple):
+    """A column of a design, with its ``position`` among the parameters."""
+
     position: int
     equation: int
     column: Column
     values: Tensor
 
 
-def structure_of(design: Design) -> Structure:
-    """The structure for parameters that run through the equations' columns in order."""
+def coefficients_of(design: Design) -> list[Coefficient]:
+    """The equations' columns in order."""
     specification = design.specification
-    coefficients: list[_Coefficient] = []
+    coefficients: list[Coefficient] = []
     for g, equation in enumerate(design.equations[: len(specification.equations)]):
         for column, values in zip(equation.columns, equation.x.T, strict=True):
-            coefficients.append(_Coefficient(len(coefficients), g, column, values))
+            coefficients.append(Coefficient(len(coefficients), g, column, values))
+    return coefficients
+
+
+def structure_of(design: Design) -> Structure:
+    """The structure for parameters that are the `coefficients_of` the design."""
+    specification = design.specification
+    coefficients = coefficients_of(design)
     exogenous = [entry for entry in coefficients if not entry.column.term.is_endogenous]
     spillovers = [entry for entry in coefficients if entry.column.term.link is not None]
 
@@ -76,12 +89,12 @@ def structure_of(design: Design) -> Structure:
         outcomes=specification.outcomes,
         index=design.index,
         channels=_channels(exogenous, reach),
-        caveats=_caveats(specification),
+        caveats=impact_caveats(specification),
         obstacle=_obstacle(specification),
     )
 
 
-def _link(design: Design, entry: _Coefficient) -> Link:
+def _link(design: Design, entry: Coefficient) -> Link:
     feedback = entry.column.term.link
     assert feedback is not None
     steps = design.reach.steps(feedback, design.equations[entry.equation].multipliers.get(entry.column))
@@ -89,7 +102,7 @@ def _link(design: Design, entry: _Coefficient) -> Link:
     return Link(entry.equation, feedback.source, operators[0] if operators else None)
 
 
-def _distinct_regressors(exogenous: list[_Coefficient], rows: int) -> tuple[Tensor, list[Slope]]:
+def _distinct_regressors(exogenous: list[Coefficient], rows: int) -> tuple[Tensor, list[Slope]]:
     """The exogenous columns, with those that several equations share only once, and where each coefficient acts."""
     columns: list[Tensor] = []
     places: dict[Column, list[int]] = {}
@@ -104,7 +117,7 @@ def _distinct_regressors(exogenous: list[_Coefficient], rows: int) -> tuple[Tens
     return (torch.stack(columns, 1) if columns else tensor(np.zeros((rows, 0)))), slopes
 
 
-def _channels(exogenous: list[_Coefficient], reach: Reach) -> tuple[Channel, ...]:
+def _channels(exogenous: list[Coefficient], reach: Reach) -> tuple[Channel, ...]:
     acting = [entry for entry in exogenous if not entry.column.term.is_intercept]
     names: dict[Regressor, str] = {}
     for entry in sorted(acting, key=lambda entry: len(entry.column.term.form.matrices)):  # unlagged ones give the name
@@ -117,16 +130,42 @@ def _channels(exogenous: list[_Coefficient], reach: Reach) -> tuple[Channel, ...
     return tuple(channels)
 
 
-def _caveats(specification: Specification) -> tuple[str, ...]:
-    terms = [column.term for column in specification.columns]
-    caveats = []
-    if any(len(term.factors) > 1 and not term.is_endogenous for term in terms):
-        caveats.append(
-            "An interaction counts as a regressor of its own: its effect is not added to those of its parts."
+def impact_caveats(specification: Specification) -> tuple[str, ...]:
+    """What a table of impacts within one period leaves out."""
+    caveats = shared_column_notes(specification, across_time=False)
+    if any(use.periods for column in specification.columns for use in column.term.uses):
+        caveats += (WITHIN_ONE_PERIOD,)
+    return caveats
+
+
+def shared_column_notes(specification: Specification, across_time: bool) -> tuple[str, ...]:
+    """Name the columns of the table that no one row of the impacts accounts for."""
+    entered: dict[str, set[Hashable]] = {}
+    for column in specification.columns:
+        term = column.term
+        names = term.data_columns
+        if term.feedback is not None:
+            names -= {use.column for use in specification.vocabulary.uses(term.feedback.factor.tree)}
+        elif not column.is_regressor:
+            continue
+        is_basis = any(
+            part
+            and not specification.is_categorical(factor)
+            and key(factor.tree) not in specification.coding.lagged_levels
+            for factor, part in zip(term.factors, column.parts, strict=True)
         )
-    if any(term.is_dynamic for term in terms):
-        caveats.append("These are effects within one period; they do not add up what lagged outcomes carry forward.")
-    return tuple(caveats)
+        row = column.core if across_time else column.regressor
+        for name in sorted(names):
+            entered.setdefault(name, set()).add(row if is_basis else row.form)
+    shared = [name for name, rows in entered.items() if len(rows) > 1]
+    if shared:
+        return (
+            f"{some(shared)} enter more than one term, and each row here holds the other terms fixed. "
+            "marginal_effects() gives a column's effect through all of them.",
+        )
+    if any(len(column.term.factors) > 1 and column.is_regressor for column in specification.columns):
+        return ("An interaction counts as a regressor of its own. marginal_effects() gives the effects of its parts.",)
+    return ()
 
 
 def _obstacle(specification: Specification) -> Unavailable | None:

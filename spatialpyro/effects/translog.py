@@ -1,4 +1,4 @@
-"""The derivatives of a translog function."""
+"""The derivatives of a translog function from its terms alone, for a saved fit whose formula cannot be evaluated."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from spatialpyro.errors import OptionError, suggestion
+from spatialpyro.errors import OptionError, some, suggestion, warn
+from spatialpyro.formulas.normal_form import Use
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.formulas.syntax import Factor
 
@@ -29,4 +30,14 @@ def translog_slopes(specification: Specification, name: str, means: Mapping[int,
     for product, partner in itertools.product(means, means):
         if pieces(partner) and pieces(own) < pieces(product) == pieces(own) | pieces(partner) != pieces(partner):
             slopes[product] = means[partner]
+    made_of = columns[own].term.data_columns
+    skipped = [
+        column.name
+        for column, slope in zip(columns, slopes, strict=True)
+        if not slope and any(Use(name) in column.term.uses for name in made_of)
+    ]
+    if skipped:
+        warn(
+            f"{some(skipped)} are no translog terms of {name}, and are held fixed. Fit the model again to include them."
+        )
     return slopes

@@ -6,14 +6,15 @@ import ast
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import DataError, WeightsError, some, suggestion
-from spatialpyro.formulas.coding import Coding, as_outcome, encode
-from spatialpyro.formulas.design import Design, Equation, Regressors
+from spatialpyro.errors import DataError, WeightsError, muted, suggestion
+from spatialpyro.formulas.coding import Coding
+from spatialpyro.formulas.design import Design, Regressors
+from spatialpyro.formulas.encoder import Encoder
 from spatialpyro.formulas.evaluate import Evaluator, Lack
 from spatialpyro.formulas.neighbours import Neighbours, WeightsArgument, named_weights
 from spatialpyro.formulas.normal_form import Vocabulary
@@ -21,7 +22,6 @@ from spatialpyro.formulas.reach import Reach
 from spatialpyro.formulas.sample import Sample, Subset, subset_mask
 from spatialpyro.formulas.specification import Formula, Specification
 from spatialpyro.formulas.syntax import Factor, Parsed, called, names_in
-from spatialpyro.formulas.terms import Column, Outcomes, Term
 from spatialpyro.linalg.tensors import tensor
 from spatialpyro.options import check_choice
 from spatialpyro.tables.panel import Panel, require_panel
@@ -75,17 +75,25 @@ def build_design(
     return design
 
 
-def design_on(specification: Specification, panel: Panel, with_outcomes: bool = False) -> Design:
+def design_on(specification: Specification, panel: Panel, with_outcomes: bool = False, subset: Subset = None) -> Design:
     """A fitted specification's equations on another table, coded as the sample was.
 
-    Without outcomes, the table need not have them, and a column that holds a current outcome is not evaluated: it has
-    only what that outcome is multiplied by.
+    Without outcomes, the table need not have them, and the design has every row that can be predicted. A column that
+    is linear in an outcome, of this period or an earlier one, then holds only what that outcome is multiplied by.
     """
     require_panel(panel)
     if specification.refusal is not None:
         raise specification.refusal.error()
-    own = replace(specification, formulas=specification.equations, coding=copy.deepcopy(specification.coding))
-    return _Builder(own, panel, with_outcomes).design(None, (), has_spatial_error=False)
+    own = replace(specification, coding=copy.deepcopy(specification.coding))
+    builder = _Builder(own, panel, with_outcomes)
+    builder.evaluator.extends_splines = subset is not None  # rows outside the subset may lie outside the knots
+    return builder.design(subset, (), has_spatial_error=False)
+
+
+def sample_design(specification: Specification, table: Panel, sample: pd.Index, with_outcomes: bool = True) -> Design:
+    """The design of a fit once more, from its table and the labels of its rows. The fit gave the warnings."""
+    with muted():
+        return design_on(specification, table, with_outcomes, pd.Series(table.index.isin(sample), table.index))
 
 
 class _Builder:
@@ -96,22 +104,21 @@ class _Builder:
         self.panel = panel
         self.with_outcomes = with_outcomes
         self.uses_all_rows = specification.neighbours == "all"
-        self.formulas = [formula.parsed for formula in specification.formulas]
-        self.outcomes = [parsed.outcome for parsed in self.formulas if parsed.outcome is not None]
-        reading = Outcomes(self.formulas, specification.vocabulary)
-        self.terms = [[reading.term(written) for written in parsed.terms] for parsed in self.formulas]
-        self.feedbacks = [term.feedback for terms in self.terms for term in terms if term.feedback is not None]
-        self.spreads = any(term.is_endogenous or term.is_dynamic for terms in self.terms for term in terms)
-
-        factors = dict.fromkeys(factor for parsed in self.formulas for factor in parsed.factors)
-        self.factors = [factor for factor in factors if with_outcomes or not reading.is_endogenous(factor)]
+        self.encoder = Encoder(specification)
+        self.feedbacks = self.encoder.feedbacks
+        self.spreads = any(term.is_endogenous or term.is_dynamic for terms in self.encoder.terms for term in terms)
+        self.factors = self.encoder.factors
+        if not with_outcomes:
+            predicted = {feedback.factor for feedback in self.feedbacks}
+            predicted |= set(filter(self.encoder.reading.is_endogenous, self.factors))
+            self.factors = [factor for factor in self.factors if factor not in predicted]
         self.neighbours = Neighbours(panel, specification.weights, specification.coding.scales)
         self.evaluator = Evaluator(specification, self.neighbours)
 
     def design(self, subset: Subset, needed: Sequence[str], has_spatial_error: bool) -> Design:
         for factor in self.factors if self.specification.coding.is_fitted else []:
             self._require_columns(factor)
-        sample = Sample(self.neighbours)
+        sample = Sample(self.neighbours, is_for_prediction=not self.with_outcomes)
         if subset is not None:
             sample.drop(Lack(~subset_mask(subset, self.panel), "outside the subset", is_expected=True))
         lacks = [lack for factor in self.factors for lack in self.evaluator.lacks(factor.tree)]
@@ -119,7 +126,7 @@ class _Builder:
         for lack in sorted(lacks, key=lambda lack: not lack.is_expected):
             sample.drop(lack)
         sample.drop_islands(among_sample=not self.uses_all_rows)
-        if self.uses_all_rows and not self.with_outcomes:
+        if not self.with_outcomes:
             self._drop_unpredictable(sample)
         notes = sample.notes(among_sample=not self.uses_all_rows)
 
@@ -129,13 +136,16 @@ class _Builder:
             reach.operator(name)  # the first operator of a matrix fixes its scale
         complete = sample.kept
         if subset is not None and self.uses_all_rows:
-            complete = np.all([self.evaluator.known(factor.tree) for factor in self.factors], axis=0)
-            complete &= self.neighbours.in_periods_of(rows)
+            complete = self.neighbours.in_periods_of(rows)
+            for factor in self.factors:
+                complete = complete & self.evaluator.known(factor.tree)
         regressors = self._regressors(np.flatnonzero(complete), np.flatnonzero(sample.kept[complete]))
         equations = regressors.equations
         if len(regressors.rows) > len(rows):
             equations = tuple(equation.take(np.searchsorted(regressors.rows, rows)) for equation in equations)
-        specification = replace(self.specification, formulas=tuple(equation.formula for equation in equations))
+        specification = self.specification
+        if not specification.coding.is_fitted:
+            specification = replace(specification, formulas=tuple(equation.formula for equation in equations))
         return Design(specification, rows, equations, regressors, reach, sample.dropped, tuple(notes))
 
     def _require_columns(self, factor: Factor) -> None:
@@ -145,37 +155,39 @@ class _Builder:
                     f"The term {factor.text} needs the column {use.column!r}, which this table lacks. Add it."
                 )
 
-    def _observed(self, outcome: Factor) -> np.ndarray:
-        """A mask of the rows in which the table has this outcome."""
-        needed = {use.column for use in self.specification.vocabulary.uses(outcome.tree)}
-        if needed <= set(self.panel.frame.columns):
-            return self.evaluator.known(outcome.tree)
-        return np.zeros(self.panel.nobs, dtype=bool)
+    @cached_property
+    def _outcomes(self) -> np.ndarray:
+        return self.evaluator.outcomes()
 
     def _drop_unpredictable(self, sample: Sample) -> None:
-        """Drop the rows whose neighbours have neither a prediction nor a known outcome."""
-        current = [feedback for feedback in self.feedbacks if feedback.lags and not feedback.periods]
+        """Drop the rows for which a lag of an outcome has neither a known value nor a prediction."""
+        observed = ~np.isnan(self._outcomes)
         count = None
         while count != sample.kept.sum():
             count = sample.kept.sum()
-            for feedback in current:
-                known = sample.kept | self._observed(self.outcomes[feedback.source])
-                stranded = self.neighbours.stranded(str(feedback.lags[0].matrix), known)
-                sample.drop(Lack(stranded, f"with no known neighbour for {feedback.factor.text}"))
+            for feedback in self.feedbacks:
+                known = sample.kept | observed[:, feedback.source]
+                for lag in reversed(feedback.lags):
+                    if lag.matrix is None:
+                        earlier = self.evaluator.earlier(lag.periods, feedback.factor.text)
+                        known = (earlier >= 0) & known[earlier]
+                    elif self.uses_all_rows:
+                        stranded = self.neighbours.stranded(lag.matrix, known)
+                        known = known & ~stranded
+                        if lag is feedback.lags[0]:
+                            sample.drop(Lack(stranded, f"with no known neighbour for {feedback.factor.text}"))
+                sample.drop(Lack(~known, f"without an earlier outcome for {feedback.factor.text}", is_expected=True))
 
     def _reach(self, kept: np.ndarray, has_spatial_error: bool) -> Reach:
-        observed = np.column_stack([self._observed(outcome) for outcome in self.outcomes])
-        known = observed | kept[:, None]
+        known = ~np.isnan(self._outcomes) | kept[:, None]
         inside = kept
-        if self.uses_all_rows and (self.spreads or has_spatial_error):
+        if not self.with_outcomes:  # any known outcome may be a lag, or tell of its neighbours' errors
+            inside = self._lending(known)
+        elif self.uses_all_rows and (self.spreads or has_spatial_error):
             inside = self._lending(known) & self._periods_reached(kept)
         rows = np.flatnonzero(inside)
-        y = np.zeros((len(rows), len(self.outcomes)))
-        for g, outcome in enumerate(self.outcomes):
-            has_value = observed[rows, g] & ~kept[rows]
-            if has_value.any():
-                y[has_value, g] = as_outcome(self.evaluator.values(outcome.tree, rows[has_value]), outcome.text)
-        return Reach(self.neighbours, rows, np.flatnonzero(kept[rows]), known, tensor(y), self.uses_all_rows)
+        lent = np.where(kept[rows, None], 0.0, np.nan_to_num(self._outcomes[rows]))
+        return Reach(self.neighbours, rows, np.flatnonzero(kept[rows]), known, tensor(lent), self.uses_all_rows)
 
     def _lending(self, known: np.ndarray) -> np.ndarray:
         """A mask of the rows with an outcome, or with an earlier one that their neighbours take, as in ``W(L(y))``."""
@@ -206,48 +218,4 @@ class _Builder:
         for factor in sorted(self.factors, key=comes_later):
             value = self.evaluator.values(factor.tree, rows)
             values[factor] = self.specification.coding.coded(value, factor.text, index, estimated)
-        pairs = zip(self.specification.formulas, self.terms, strict=True)
-        return Regressors(rows, tuple(self._equation(formula, terms, values, index) for formula, terms in pairs))
-
-    def _equation(self, formula: Formula, terms: list[Term], values: dict[Factor, Any], index: pd.Index) -> Equation:
-        parsed = formula.parsed
-        ones = pd.Series(np.ones(len(index)))
-        values = {factor: values.get(factor, ones) for factor in parsed.factors}
-        encoded = encode(parsed.terms, values, len(index))
-        columns = [Column(terms[number], parts) for number, parts in encoded.origins]
-
-        multipliers = {}
-        interacted = [term.feedback for term in terms if term.feedback is not None and term.feedback.is_interacted]
-        for factor in dict.fromkeys(feedback.factor for feedback in interacted):
-            without = encode(parsed.terms, values | {factor: ones}, len(index)).values
-            for j, column in enumerate(columns):
-                if column.term.feedback in interacted and column.term.feedback.factor == factor:
-                    multipliers[column] = without[:, j].copy()
-
-        y = np.zeros(0)
-        if parsed.outcome is not None and self.with_outcomes:
-            y = as_outcome(values[parsed.outcome], formula.outcome)
-            _require_finite(y, formula.outcome, index)
-        for column, numbers in zip(columns, encoded.values.T, strict=True):
-            _require_finite(numbers, column.name, index)
-        equation = Equation(Formula(parsed, tuple(columns)), tensor(y), tensor(encoded.values), multipliers)
-        return _as_fitted(equation, formula) if self.specification.coding.is_fitted else equation
-
-
-def _as_fitted(equation: Equation, fitted: Formula) -> Equation:
-    """The columns that have coefficients, in their order."""
-    places = {(column.term.written, column.parts): j for j, column in enumerate(equation.columns)}
-    absent = [column.name for column in fitted.columns if (column.term.written, column.parts) not in places]
-    if absent:
-        raise DataError(
-            f"This table does not give the fit's terms {some(absent)}. Give its columns the sample's types."
-        )
-    return equation.select([places[column.term.written, column.parts] for column in fitted.columns])
-
-
-def _require_finite(values: np.ndarray, name: str, index: pd.Index) -> None:
-    if not np.isfinite(values).all():
-        raise DataError(
-            f"{name} is not finite for {some(index[~np.isfinite(values)])}, although what it is made of is. "
-            "Change the term, or leave those rows out."
-        )
+        return Regressors(rows, self.encoder.equations(values, index))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from spatialpyro.errors import DataError, IdentificationError, WeightsError, some
@@ -65,3 +66,13 @@ def require_varying_outcome(design: Design, within: bool) -> None:
     if deviations.norm() <= 1e-12 * y.norm():
         where = " within every unit" if within else ""
         raise DataError(f"{design.equation.outcome} is constant{where}, so there is nothing to explain.")
+
+
+def require_within_limits(name: str, y: np.ndarray, index: pd.Index, low: float, high: float) -> None:
+    """Raise if the outcome ``name`` lies beyond its limits in any of these rows."""
+    beyond = (y < low) | (y > high)
+    if beyond.any():
+        raise DataError(
+            f"{name} lies beyond its censoring limits ({low:g}, {high:g}) in {beyond.sum():,} rows: "
+            f"{some(y[beyond], 3)} for {some(index[beyond], 3)}. Correct the limits, or clip the column to them."
+        )

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.errors import FormulaError, SpatialError, suggestion
-from spatialpyro.formulas.coding import as_table, is_categorical, refuse_numbers_as_text
+from spatialpyro.formulas.coding import as_outcome, as_table, is_categorical, refuse_numbers_as_text
 from spatialpyro.formulas.functions import FUNCTIONS, is_stateful
 from spatialpyro.formulas.neighbours import Neighbours
 from spatialpyro.formulas.specification import Specification
@@ -47,6 +47,18 @@ class Evaluator:
         }
         self._lacks: dict[str, list[Lack]] = {}
         self._is_probing = False
+        self._outcomes = [outcome for outcome in outcomes if outcome is not None]
+        self.extends_splines = False  # beyond their outer knots, where formulaic refuses
+
+    def outcomes(self) -> np.ndarray:
+        """(panel rows, G): the outcomes, with NaN where the table lacks them."""
+        found = np.full((self.panel.nobs, len(self._outcomes)), np.nan)
+        for g, outcome in enumerate(self._outcomes):
+            if all(use.column in self.panel.frame.columns for use in self.vocabulary.uses(outcome.tree)):
+                rows = np.flatnonzero(self.known(outcome.tree))
+                if len(rows):
+                    found[rows, g] = as_outcome(self.values(outcome.tree, rows), outcome.text)
+        return found
 
     def lacks(self, node: ast.expr) -> list[Lack]:
         """The rows in which an expression has no value, by cause."""
@@ -137,6 +149,8 @@ class Evaluator:
         options = {str(option.arg): self.values(option.value, rows) for option in node.keywords}
         if is_stateful(name):
             options["_state"] = self.coding.transforms.setdefault(key(node), {})
+        if name == "bs" and self.extends_splines and options.get("extrapolation", "raise") == "raise":
+            options["extrapolation"] = "extend"
         return FUNCTIONS[name](*arguments, **options)
 
     def _hint(self, function: str) -> str:
@@ -171,10 +185,14 @@ class Evaluator:
         shallow = ast.fix_missing_locations(ast.Expression(with_operands(node, stand_in)))
         return eval(compile(shallow, "<formula>", "eval"), parts)
 
-    def _earlier(self, node: ast.Call) -> np.ndarray:
+    def earlier(self, periods: int, term: str) -> np.ndarray:
+        """For each row, its unit's row so many periods before, or −1."""
         if self.panel.time is None:
-            raise FormulaError(f"{key(node)} needs periods. Give the Panel its time= column.")
-        return self.panel._earlier(periods_back(node))
+            raise FormulaError(f"{term} needs periods. Give the Panel its time= column.")
+        return self.panel._earlier(periods)
+
+    def _earlier(self, node: ast.Call) -> np.ndarray:
+        return self.earlier(periods_back(node), key(node))
 
     def _time_lag(self, node: ast.Call, rows: np.ndarray) -> Any:
         source = np.flatnonzero(self.known(node.args[0]))
@@ -182,11 +200,15 @@ class Evaluator:
         shifted = table.take(np.searchsorted(source, self._earlier(node)[rows])).reset_index(drop=True)
         return shifted.cat.remove_unused_categories() if is_categorical(shifted) else shifted
 
-    def _spatial_lag(self, node: ast.Call, rows: np.ndarray) -> Any:
+    def lag_source(self, node: ast.Call, rows: np.ndarray) -> np.ndarray:
+        """The rows that enter a spatial lag on ``rows``."""
+        if not self.lags_use_all_rows:
+            return rows
+        return np.flatnonzero(self.known(lagged_argument(node)) & self.neighbours.in_periods_of(rows))
+
+    def before_lag(self, node: ast.Call, source: np.ndarray) -> pd.Series | pd.DataFrame:
+        """What a spatial lag averages, as numbers."""
         inner = lagged_argument(node)
-        source = rows
-        if self.lags_use_all_rows:
-            source = np.flatnonzero(self.known(inner) & self.neighbours.in_periods_of(rows))
         table = as_table(self.values(inner, source))
         if isinstance(table, pd.Series):
             is_coded = key(node) in self.coding.lagged_levels
@@ -194,6 +216,11 @@ class Evaluator:
                 refuse_numbers_as_text(table, key(inner), self.panel.index[source])
             if is_coded or not pd.api.types.is_numeric_dtype(table):
                 table = self.coding.lagged_dummies(table, key(node))
+        return table
+
+    def _spatial_lag(self, node: ast.Call, rows: np.ndarray) -> Any:
+        source = self.lag_source(node, rows)
+        table = self.before_lag(node, source)
         operator = self.neighbours.operator(str(called(node)), source)
         lagged = operator.apply_host(table.to_numpy(dtype=float))[np.searchsorted(source, rows)]
         return pd.Series(lagged) if isinstance(table, pd.Series) else pd.DataFrame(lagged, columns=table.columns)

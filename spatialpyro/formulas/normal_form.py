@@ -108,6 +108,10 @@ class Vocabulary:
         """The text by which `parts` lists the expression."""
         return key(self._normalised(node))
 
+    def function(self, node: ast.expr) -> str | None:
+        """The outermost function of the expression's normal form, if it has one."""
+        return called(self._normalised(node))
+
     def _normalised(self, node: ast.expr) -> ast.expr:
         if not isinstance(node, ast.Call):
             return self._with_time_lag_outside(with_operands(node, self._normalised))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from spatialpyro.formulas.neighbours import Neighbours
 from spatialpyro.formulas.terms import Feedback
 from spatialpyro.linalg.dynamics import TimeShift
 from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.tensors import tensor
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,26 @@ class Reach:
         """Each row's unit, numbered from zero."""
         return np.unique(self.neighbours.panel._unit_codes[self.rows], return_inverse=True)[1]
 
-    def operator(self, name: str) -> Operator:
-        """The weights among all these rows."""
-        return self.neighbours.operator(name, self.rows)
+    @cached_property
+    def in_sample(self) -> np.ndarray:
+        """A mask of the panel's rows."""
+        mask = np.zeros(self.neighbours.panel.nobs, dtype=bool)
+        mask[self.rows[self.used]] = True
+        return mask
+
+    def operator(self, name: str, known: np.ndarray | None = None) -> Operator:
+        """The weights among all these rows, or from those of them in the mask ``known``."""
+        return self.neighbours.operator(name, self.rows, known if self.lags_use_all_rows else self.in_sample)
+
+    def with_all_rows(self) -> Reach:
+        """Every row of the sample's periods, since any of them may lend a regressor."""
+        if not self.lags_use_all_rows:
+            return self
+        sample = self.rows[self.used]
+        rows = np.flatnonzero(self.neighbours.in_periods_of(sample))
+        positions = self._positions(rows)
+        lent = self.lent[positions] * tensor(positions >= 0)[:, None]
+        return replace(self, rows=rows, used=np.searchsorted(rows, sample), lent=lent)
 
     def widened(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """Values of the sample's rows on all these rows."""
@@ -72,9 +91,10 @@ class Reach:
                 earlier = self.neighbours.panel._earlier(lag.periods)
                 known = (earlier >= 0) & known[earlier]
                 steps.append(TimeShift(self._positions(np.where(known, earlier, -1)[self.rows])))
-            else:
-                entering = known if self.lags_use_all_rows else None
-                steps.append(self.neighbours.operator(lag.matrix, self.rows, entering))
+            elif lag is feedback.lags[0]:
+                steps.append(self.operator(lag.matrix, known))
+            else:  # in an earlier period, whose rows need not be in the sample
+                steps.append(self.neighbours.operator(lag.matrix, self.rows, known))
         if multiplier is not None:
             factors = self.widened(multiplier, float(multiplier.mean()))
             steps[-1] = steps[-1].scale_rows(factors)

@@ -14,12 +14,17 @@ from spatialpyro.formulas.neighbours import Neighbours
 from spatialpyro.tables.panel import Panel
 
 Subset: TypeAlias = str | pd.Series | np.ndarray | Sequence[bool] | None
+_PASS_NEIGHBOURS = (
+    "A prediction depends on the row's neighbours and on its earlier periods: pass the sample's rows in the same table "
+    "as the new ones."
+)
 
 
 class Sample:
     """The rows that are still in, as the mask ``kept``, and how many were dropped for each cause."""
 
-    def __init__(self, neighbours: Neighbours) -> None:
+    def __init__(self, neighbours: Neighbours, is_for_prediction: bool = False) -> None:
+        self.is_for_prediction = is_for_prediction
         self.neighbours = neighbours
         self.panel = neighbours.panel
         self.kept = np.ones(self.panel.nobs, dtype=bool)
@@ -39,7 +44,8 @@ class Sample:
             self.kept = self.kept & ~lack.rows
             self._is_surprising |= not lack.is_expected
         if not self.kept.any():
-            raise DataError(f"No rows are left. {self._account()} Check those columns and the formula.")
+            cure = _PASS_NEIGHBOURS if self.is_for_prediction else "Check those columns and the formula."
+            raise DataError(f"No rows are left. {self._account()} {cure}")
 
     def _account(self) -> str:
         causes = "; ".join(f"{count:,} {cause}" for cause, count in self.dropped.items())
@@ -71,12 +77,16 @@ class Sample:
             notes += self._island_notes(name, np.flatnonzero(self._lonely(name, among_sample)))
             if unused := len(matrix.ids) - len(self.panel.units):
                 then = "" if matrix.normalize is None else ", and the rest renormalised"
-                notes.append(warn(f"{unused:,} units of {name} are not in the data. Their links are dropped{then}."))
+                cure = f" {_PASS_NEIGHBOURS}" if self.is_for_prediction else ""
+                notes.append(
+                    warn(f"{unused:,} units of {name} are not in the data. Their links are dropped{then}.{cure}")
+                )
         return notes
 
     def _island_notes(self, name: str, lonely: np.ndarray) -> list[str]:
         if len(lonely) == self.kept.sum():
-            raise WeightsError(f"Weights {name} link no two rows of the sample. Check the links, or raise the cutoff.")
+            cure = _PASS_NEIGHBOURS if self.is_for_prediction else "Check the links, or raise the cutoff."
+            raise WeightsError(f"Weights {name} link no two rows of the sample. {cure}")
         if not len(lonely):
             return []
         matrix = self.neighbours.weights[name]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from spatialpyro.formulas.normal_form import Lag, NormalForm, Use, Vocabulary
-from spatialpyro.formulas.syntax import Factor, Parsed, Product, called, spelled
+from spatialpyro.formulas.syntax import TIME_LAG, Factor, Parsed, Product, called, spelled
 
 INTERCEPT = "Intercept"
 SHARED_COLUMN_CURE = (
@@ -116,10 +116,31 @@ class Column:
     @property
     def regressor_name(self) -> str:
         """Its name without the spatial lags that it begins with."""
-        if not self.term.form.matrices:
+        return self._name_inside(self.term.form.matrices)
+
+    @property
+    def is_regressor(self) -> bool:
+        """Whether it is neither the constant nor a function of an outcome."""
+        return not (self.term.is_intercept or self.term.is_endogenous or self.term.is_dynamic)
+
+    @property
+    def core(self) -> Regressor:
+        """What pairs ``L(x)`` and ``W(L(x))`` with ``x``."""
+        return self.regressor._replace(form=NormalForm((), self.term.form.core))
+
+    @property
+    def core_name(self) -> str:
+        """Its name without the lags that it begins with, in space or in time."""
+        lags = [lag.matrix or TIME_LAG for lag in self.term.form.lags]
+        if lags and (len(self.term.factors) > 1 or called(self.term.factors[0].tree) not in ("I", *lags)):
+            return self.term.form.core + "".join(filter(None, self.parts))
+        return self._name_inside(lags)
+
+    def _name_inside(self, lags: Sequence[str]) -> str:
+        if not lags:
             return self.name
         node = self.term.factors[0].tree
-        while isinstance(node, ast.Call) and called(node) in ("I", *self.term.form.matrices):
+        while isinstance(node, ast.Call) and called(node) in ("I", *lags):
             node = node.args[0]
         return spelled(node) + (self.parts[0] or "")
 
@@ -157,13 +178,14 @@ class Outcomes:
         of_neighbours = _current(use for use in uses if use.is_spatial)
         return self._holds_an_outcome(uses) or not of_neighbours.isdisjoint(self.carriers)
 
-    def _is_dynamic(self, factor: Factor) -> bool:
+    def is_dynamic(self, factor: Factor) -> bool:
+        """Whether a factor holds an earlier value of a carrier."""
         return any(use.periods and use.column in self.carriers for use in self.vocabulary.uses(factor.tree))
 
     def term(self, written: Product) -> Term:
         """What a term means in this model."""
         endogenous = [factor for factor in written.factors if self.is_endogenous(factor)]
-        dynamic = [factor for factor in written.factors if self._is_dynamic(factor)]
+        dynamic = [factor for factor in written.factors if self.is_dynamic(factor)]
         return Term(
             written=written,
             form=self.vocabulary.form(written),

@@ -31,6 +31,11 @@ def chi_squared(value: Tensor | float, df: int) -> Statistic:
     return Statistic(float(value), df, float(stats.chi2.sf(float(value), df)))
 
 
+def standard_normal(z: Tensor | float) -> Statistic:
+    """Against N(0, 1), on both sides."""
+    return Statistic(float(z), 1, float(2 * stats.norm.sf(abs(float(z)))))
+
+
 def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> Verdict:
     """Koenker's (1981) studentised test of the squared residuals on x.
 

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
+from spatialpyro.linalg.absorb import Dummies, Projection, TransformedProjection
 from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.operators import SparseOperator
 from spatialpyro.linalg.panel import Units
@@ -93,6 +94,16 @@ class Whitening:
     def is_sparse(self) -> bool:
         """Whether C is worth writing out as a sparse matrix."""
         return all(isinstance(block, SparseOperator) for matrix in self.error.matrices for block in matrix.blocks)
+
+    def projection(self, dummies: Dummies, plain: Projection) -> Projection:
+        """Least squares on C D, given that on D."""
+        if not self.size:
+            return plain
+        return (
+            Projection(self.apply_sparse(dummies.matrix))
+            if self.is_sparse
+            else TransformedProjection(plain, self.apply)
+        )
 
     def apply_sparse(self, matrix: Any) -> Any:
         """C times a SciPy matrix."""

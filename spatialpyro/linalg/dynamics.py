@@ -28,6 +28,16 @@ class TimeShift:
         """diag(factors) times this map."""
         return TimeShift(self.earlier, factors if self.factors is None else factors * self.factors)
 
+    def to_sparse(self) -> Any:
+        """The map as a SciPy CSR array."""
+        linked = np.flatnonzero(self.earlier >= 0)
+        values = np.ones(len(linked)) if self.factors is None else self.factors[linked]
+        return sp.csr_array((values, (linked, self.earlier[linked])), shape=(len(self.earlier),) * 2)
+
+    def apply_host(self, x: np.ndarray) -> np.ndarray:
+        """The map's product with x."""
+        return self.to_sparse() @ x
+
 
 Step = Operator | TimeShift
 

@@ -294,3 +294,18 @@ def distinct_blocks(operator: Operator) -> list[tuple[Block, int]]:
     for block in operator.blocks:
         found[id(block)] = (block, found.get(id(block), (block, 0))[1] + 1)
     return list(found.values())
+
+
+def identity(period_sizes: Sequence[int]) -> PeriodOperator:
+    """I, in blocks of these sizes."""
+    blocks = {size: SparseOperator(sp.eye_array(size)) for size in period_sizes}
+    return PeriodOperator([blocks[size] for size in period_sizes])
+
+
+def same_matrix(first: Operator, second: Operator) -> bool:
+    """Whether two operators have the same entries, by their products with one irregular vector."""
+    if first.n != second.n:
+        return False
+    probe = np.random.default_rng(0).standard_normal(first.n)
+    product = first.apply_host(probe)
+    return bool(np.abs(product - second.apply_host(probe)).max() <= 1e-10 * np.abs(product).max())

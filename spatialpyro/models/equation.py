@@ -15,8 +15,10 @@ from spatialpyro.errors import ConvergenceWarning, IdentificationError, OptionEr
 from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.groupings import Grouping
 from spatialpyro.inference.diagnostics import Verdict
+from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.eigen import is_admissible
-from spatialpyro.linalg.tensors import host
+from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.cautions import unknown_outcome_notes
 from spatialpyro.models.common import common_fields, sample_facts, sorted_tests
 from spatialpyro.options import as_list
@@ -46,6 +48,7 @@ class EquationFit:
     likelihoods: Likelihoods | Unavailable
     instruments: tuple[str, ...] = ()
     dropped_instruments: tuple[str, ...] = ()
+    follow_ups: tuple[str, ...] = ()  # see results/follow_ups.py
 
 
 def equation_results(
@@ -71,13 +74,17 @@ def equation_results(
         notes.append(warn(_outside(rho), ConvergenceWarning))
 
     y = host(equation.y)
-    absorber = Absorber(groupings, design.nobs)
+    whitening = None
+    if groupings and error_is_admissible:
+        error = Filter.of(list(operators.values()), len(design.reach.rows)).among(design.reach.used)
+        units = design.units if "unit" in fit.variances else None
+        whitening = Whitening(
+            error, tensor(rho.to_numpy()), units, fit.variances.get("unit", 0.0) / fit.variances["error"]
+        )
+    absorber = Absorber(groupings, design.nobs, whitening)
     unexplained = y - host(equation.x) @ coefficients.to_numpy()
     effects = absorber.effects(unexplained)
-    absorbed = np.zeros(design.nobs)
-    for effect, grouping in zip(effects, groupings, strict=True):
-        absorbed += effect.values.to_numpy()[grouping.codes]
-    residuals = unexplained - absorbed
+    residuals = unexplained - sum(effect.values.to_numpy()[effect.codes] for effect in effects)
     centred = host(absorber.within(equation.y[:, None]))[:, 0] if groupings else y - y.mean()
 
     tests, reasons = sorted_tests(fit.tests)
@@ -102,7 +109,7 @@ def equation_results(
         _errors=operators,
         _error_is_admissible=error_is_admissible,
         _effects=effects,
-        _absorbed=absorbed,
+        _follow_ups=fit.follow_ups,
         _rsquared=float(1 - residuals @ residuals / (centred @ centred)),
     )
 

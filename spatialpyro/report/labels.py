@@ -18,8 +18,13 @@ def flat_names(index: pd.Index) -> list[str]:
     return [": ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
 
 
-def crossed(index: pd.Index, inner: Iterable[object], name: str) -> pd.MultiIndex:
+def crossed(index: pd.Index, inner: Iterable[object], name: object) -> pd.MultiIndex:
     """Every label of ``index`` with every one of ``inner``, which becomes the last level."""
     outer = index if index.nlevels > 1 else [(label,) for label in index]
     parts = list(inner)
     return labelled([(*label, part) for label in outer for part in parts], [*index.names, name])
+
+
+def label_index(labels: Sequence[tuple[object, ...]], names: Sequence[object]) -> pd.Index:
+    """`labelled`, or a plain index if there is one level."""
+    return labelled(labels, names) if len(names) > 1 else pd.Index([label[0] for label in labels], name=names[0])

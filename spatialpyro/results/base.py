@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,13 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialpyro.errors import Unavailable, UnavailableError
+from spatialpyro.errors import DataError, OptionError, Unavailable, UnavailableError
+from spatialpyro.formulas.build import sample_design
+from spatialpyro.formulas.design import Design
+from spatialpyro.formulas.neighbours import WeightsArgument
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.inference.diagnostics import Statistic
 from spatialpyro.linalg.filter import Filter
-from spatialpyro.options import check_level
+from spatialpyro.options import check_choice, check_level
+from spatialpyro.prediction.conditional import Given
+from spatialpyro.prediction.target import Target
 from spatialpyro.report.summary import Summary
-from spatialpyro.results.hypotheses import TestResult, restrictions, wald
+from spatialpyro.results.hypotheses import Restrictions, TestResult, wald
 from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
 from spatialpyro.storage.files import write_file
 from spatialpyro.storage.group import Group
@@ -36,6 +42,13 @@ class ShockSystem(NamedTuple):
     outcomes: tuple[str, ...]
     index: pd.Index
     used: np.ndarray
+
+
+class LikelihoodBasis(NamedTuple):
+    """The outcomes (n, G), and how many of their dimensions a likelihood is the density of."""
+
+    y: np.ndarray
+    dimensions: int
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -92,20 +105,78 @@ class Results:
         return normal_table(self.params, self.std_errors, level)[["lower", "upper"]]
 
     def wald_test(self, restriction: str | Sequence[str]) -> TestResult:
-        """Test linear restrictions, such as ``"W1(y) = W2(y)"`` or ``"a + b = 1, c = 0"``.
+        """Test restrictions such as ``"a + b = 1, c = 0"`` or ``"a / (1 - b) = 2"``, or that a whole term is zero.
 
-        Where coefficients have two labels, write ``"equation: term"``; a term that occurs once needs no prefix.
+        Non-linear ones take the delta method. Where coefficients have two labels, write ``"equation: term"``; a term
+        that occurs once needs no prefix, and a whole term without one is tested wherever it occurs.
         """
-        matrix, target = restrictions(restriction, self.params.index)
-        null = restriction if isinstance(restriction, str) else ", ".join(restriction)
-        return wald(null, matrix @ self.params.to_numpy() - target, self._restricted_covariance(matrix))
+        restrictions = Restrictions(restriction, self.params.index, self._term_positions)
+        gap, jacobian = restrictions.at(self.params.to_numpy())
+        return wald(restrictions.text, gap, self._restricted_covariance(jacobian))
+
+    def _term_positions(self, text: str) -> list[int]:
+        """The positions in ``params`` of a term's columns."""
+        index = self.params.index
+        is_meant = np.ones(len(index), dtype=bool)
+        for label in index.unique(0) if index.nlevels > 1 else ():
+            if text.startswith(f"{label}:"):
+                is_meant = index.get_level_values(0) == label
+                text = text.removeprefix(f"{label}:").strip()
+                break
+        specification = self._specification
+        names = [
+            equation.names[j]
+            for g, equation in enumerate(specification.equations)
+            for j in specification.named(text, g)
+        ]
+        return np.flatnonzero(is_meant & index.get_level_values(-1).isin(names)).tolist()
 
     def _restricted_covariance(self, matrix: np.ndarray) -> np.ndarray:
         return matrix @ self.cov.to_numpy() @ matrix.T
 
     def diagnostics(self) -> pd.DataFrame:
         """The tests that apply to this fit, with columns ``statistic``, ``df`` and ``pvalue``."""
-        return tests_table({}) if self._tests is None else self._tests.copy()
+        return self._model_tests.copy()
+
+    @cached_property
+    def _model_tests(self) -> pd.DataFrame:
+        later = tests_table(self._later_tests() if self._table is not None else {})
+        tables = [table for table in (self._tests, later) if table is not None and len(table)]
+        return pd.concat(tables) if tables else later
+
+    def _later_tests(self) -> dict[str, Statistic]:
+        """Those that need nothing but the result, and so wait until they are asked for."""
+        return {}
+
+    def _require_table(self) -> Panel:
+        if self._table is None:
+            raise UnavailableError("This file has format 1, and lacks the table that this needs. Fit the model again.")
+        return self._table
+
+    def _design(self, rows: pd.Index, with_outcomes: bool = True) -> Design:
+        """The sample once more, whose labels are ``rows``."""
+        return sample_design(self._specification, self._require_table(), rows, with_outcomes)
+
+    def _target(self, rows: pd.Index, panel: Panel | None, weights: WeightsArgument, given: Given) -> Target:
+        """What to predict: a user's table, or the sample, whose labels are ``rows``."""
+        check_choice("given", given, ("regressors", "outcomes"))
+        if panel is None and weights is not None:
+            raise OptionError("weights= goes with a table. Pass the panel too.")
+        target = (
+            Target(self._design(rows, with_outcomes=False))
+            if panel is None
+            else Target.on(self._specification, panel, weights)
+        )
+        if given == "outcomes" and np.isnan(target.observed).all():
+            raise DataError(
+                "The table has no known outcome to condition on. Pass the sample's rows in it too, or use "
+                "given='regressors'."
+            )
+        return target
+
+    def _likelihood_basis(self) -> LikelihoodBasis | None:
+        """What the log-likelihood is the density of, if there is one."""
+        return None
 
     def _coefficient_table(self, level: float) -> pd.DataFrame:
         return normal_table(self.params, self.std_errors, level)
@@ -113,6 +184,10 @@ class Results:
     def _headline(self) -> pd.DataFrame:
         """Estimates, standard errors and p-values for ``compare``."""
         return pd.concat([self.params, self.std_errors, self.pvalues], axis=1)
+
+    def _error_positions(self) -> range:
+        """The rows of `_headline` that are no terms."""
+        return range(0)
 
     def _statistics(self) -> dict[str, float]:
         return {} if isinstance(self._loglik, Unavailable) else {"Log-likelihood": self._loglik}

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import OptionError
+from spatialpyro.errors import OptionError, some, warn
 from spatialpyro.report.labels import flat_names
 from spatialpyro.report.summary import Summary, number
-from spatialpyro.results.base import Results
+from spatialpyro.results.base import LikelihoodBasis, Results
 
 _LEVELS = (0.1, 0.05, 0.01)
 
@@ -17,7 +18,8 @@ _LEVELS = (0.1, 0.05, 0.01)
 def compare(fits: Mapping[str, Results], digits: int = 4, stars: bool = True) -> Summary:
     """A regression table with one column per fit: estimates over their standard errors, then statistics and tests.
 
-    A Bayesian fit shows posterior means and sds, and a heterogeneous one its mean-group estimates.
+    A Bayesian fit shows posterior means and sds, and a heterogeneous one its mean-group estimates. It warns if the
+    fits' likelihoods are not comparable.
 
     Example:
         >>> data = spp.datasets.columbus()
@@ -35,11 +37,11 @@ def compare(fits: Mapping[str, Results], digits: int = 4, stars: bool = True) ->
         for position, label in enumerate(flat_names(headline.index)):
             estimate, error, pvalue = headline.iloc[position]
             marks = "*" * sum(bool(stars and pvalue < level) for level in _LEVELS)
-            block = terms if position < len(fit._specification.columns) else errors
+            block = errors if position in fit._error_positions() else terms
             block.setdefault(label, {})[name] = [number(estimate, digits) + marks, f"({number(error, digits)})"]
         for label, value in {"Observations": fit.nobs, **fit._statistics()}.items():
             footer.setdefault(label, {})[name] = [number(value, digits)]
-        for label, test in (pd.DataFrame() if fit._tests is None else fit._tests).iterrows():
+        for label, test in fit._model_tests.iterrows():
             footer.setdefault(label, {})[name] = [number(test["statistic"], 2), f"[{test['pvalue']:.3f}]"]
 
     parts = []
@@ -49,6 +51,30 @@ def compare(fits: Mapping[str, Results], digits: int = 4, stars: bool = True) ->
     legend = "Standard errors are in parentheses, and the tests' p-values in brackets."
     if stars:
         legend += " One, two and three stars mark p < 0.1, 0.05 and 0.01."
-    notes = (legend, *(f"{name}: {note}" for name, fit in fits.items() for note in fit.notes))
+    notes = (legend, *_likelihood_notes(fits), *(f"{name}: {note}" for name, fit in fits.items() for note in fit.notes))
     titles = {str(name): fit.title for name, fit in fits.items()}
     return Summary("Comparison of fits", titles, {"": pd.concat(parts).fillna("")}, notes)
+
+
+def _likelihood_notes(fits: Mapping[str, Results]) -> list[str]:
+    """Likelihoods are comparable if they are densities of the same data."""
+    families: list[tuple[LikelihoodBasis, list[str]]] = []
+    for name, fit in fits.items():
+        basis = fit._likelihood_basis()
+        if basis is None:
+            continue
+        for other, members in families:
+            if other.dimensions == basis.dimensions and np.array_equal(other.y, basis.y):
+                members.append(name)
+                break
+        else:
+            families.append((basis, [name]))
+    if len(families) < 2:
+        return []
+    apart = "; ".join(some(members, 12) for _, members in families)
+    message = (
+        f"Log-likelihoods, AIC and BIC are not comparable between these groups of fits: {apart}. They differ in the "
+        "outcome, the rows, or the fixed effects that are taken out of the data, so their ranking changes with the "
+        "units of the outcome. To choose between effects, use the tests in diagnostics()."
+    )
+    return [warn(message)]

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from spatialpyro.effects.structure import Channel
-from spatialpyro.effects.unit_impacts import UnitImpacts, unit_impacts
-from spatialpyro.errors import OptionError, UnavailableError
+from spatialpyro.effects.groups import RowGroups
+from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
+from spatialpyro.effects.marginal import MarginalRequest, marginal_question
+from spatialpyro.effects.question import Per, Question, regressor_question
+from spatialpyro.effects.reduced_form import ReducedForm
+from spatialpyro.effects.structure import Channel, Structure, impact_caveats
+from spatialpyro.effects.unit_impacts import UnitImpacts, UnitModel
+from spatialpyro.errors import OptionError, UnavailableError, warn
+from spatialpyro.formulas.changes import Variables
+from spatialpyro.formulas.neighbours import WeightsArgument
 from spatialpyro.inference.likelihood.equality import equality_test
 from spatialpyro.inference.likelihood.heterogeneous import Data, Spread
 from spatialpyro.inference.likelihood.mean_group import mean_group
@@ -22,16 +28,19 @@ from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators import DenseOperator
-from spatialpyro.linalg.tensors import eye, host, moved, resolve_device, tensor
-from spatialpyro.options import check_count
+from spatialpyro.linalg.tensors import host, moved, resolve_device, tensor
+from spatialpyro.options import check_count, check_level
+from spatialpyro.prediction.conditional import Given
+from spatialpyro.prediction.models import UnitPredictor
 from spatialpyro.progress import progress_bar
 from spatialpyro.report.labels import crossed
-from spatialpyro.results.base import Results, ShockSystem, normal_table
+from spatialpyro.results.base import LikelihoodBasis, Results, ShockSystem, normal_table
 from spatialpyro.results.hypotheses import TestResult
 from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
 from spatialpyro.storage.arrays import read_unit_data, read_unit_spread, unit_data_group, unit_spread_group
 from spatialpyro.storage.group import InvalidContentError
 from spatialpyro.storage.structure import channel_records, read_channels
+from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.ids import group_codes
 
 
@@ -161,22 +170,89 @@ class HeterogeneousResults(Results):
         """(N, 1 + K): each unit's (ψ, β)."""
         return self._inside(self.params.to_numpy()[None])[0]
 
-    def predict(self) -> pd.Series:
-        """The reduced form's prediction, given each period's regressors."""
-        psi, slopes = self._coefficients.tensor_split([1], 1)
-        predicted = self._data.reduced_form(psi[:, 0], (self._data.x @ slopes[..., None])[..., 0])
-        return pd.Series(host(predicted).T.ravel(), self.resids.index, name="prediction")
+    def _predictor(self, panel: Panel | None, weights: WeightsArgument, given: Given) -> UnitPredictor:
+        coefficients = self.params.to_numpy().reshape(len(self.variances), -1)
+        target = self._target(self.resids.index, panel, weights, given)
+        return UnitPredictor(coefficients, self.variances, self._spread, self._order, target, given)
 
-    def impacts(self, level: float = 0.95) -> UnitImpacts:
-        """The regressors' effects, on average and by unit."""
-        if not self._channels:
-            raise UnavailableError("The model has no regressors, so it has no impacts.")
-        weights = self._data.weights
-        routes: dict[str, dict[int, Tensor]] = {}
-        for channel in self._channels:
-            matrix = reduce(lambda x, lag: lag.blocks[0] @ x, reversed(channel.lags), eye(len(weights), weights))
-            routes.setdefault(channel.regressor, {})[int(self._order[channel.position])] = matrix
-        return unit_impacts(self._coefficients, weights, routes, self._spread, self.on_bound.index, level)
+    def predict(
+        self, panel: Panel | None = None, given: Given = "regressors", *, weights: WeightsArgument = None
+    ) -> pd.Series:
+        """The expected outcome of the sample's units, in any periods. See `RegressionResults.predict`."""
+        if panel is None and weights is None and given == "regressors" and self._data.lent is None:
+            psi, slopes = self._coefficients.tensor_split([1], 1)
+            predicted = self._data.reduced_form(psi[:, 0], (self._data.x @ slopes[..., None])[..., 0])
+            return pd.Series(host(predicted).T.ravel(), self.resids.index, name="prediction")
+        predictor = self._predictor(panel, weights, given)
+        return pd.Series(predictor.mean()[:, 0], predictor.target.design.index, name="prediction")
+
+    def predict_interval(
+        self,
+        panel: Panel | None = None,
+        given: Given = "regressors",
+        *,
+        weights: WeightsArgument = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`predict` with the ``se``, ``lower`` and ``upper`` of the outcome, from each unit's variance and
+        coefficients."""
+        check_level(level)
+        predictor = self._predictor(panel, weights, given)
+        return predictor.distribution().table(predictor.target.design.index, level)
+
+    def _effects_table(
+        self, question: Question, by: str | pd.Series | Mapping[Any, Any] | None, level: float
+    ) -> UnitImpacts:
+        units = self.on_bound.index
+        groups = None
+        if by is not None:
+            codes, labels = group_codes(self._unit_column(by) if isinstance(by, str) else by, units)
+            groups = RowGroups(codes, pd.Index(labels, name=by if isinstance(by, str) else "group"))
+        if any(experiment.carried for experiment in question.experiments):
+            message = (
+                "Each unit's coefficient of the lagged outcome has a bias of order 1/T (Nickell 1981), and so have "
+                "these effects. SpatialRegression with effects='fixed' and method='qml' has none, with common "
+                "coefficients."
+            )
+            question = replace(question, notes=(*question.notes, warn(message)))
+        model = UnitModel(self._coefficients, self._data.weights, self._spread, self._order, units, self._data.y)
+        return model.impacts(question, groups, level)
+
+    def impacts(
+        self, level: float = 0.95, *, horizon: Horizon = None, by: str | pd.Series | Mapping[Any, Any] | None = None
+    ) -> UnitImpacts:
+        """The regressors' effects, on average and by unit. The options are those of `marginal_effects`."""
+        if horizon is not None:
+            question = horizon_question(self._design(self.resids.index), "unit", Horizons.of(horizon))
+            return self._effects_table(question, by, level)
+        form = ReducedForm(Filter([], self.nobs), (), tensor(np.zeros((self.nobs, 0))), ())
+        structure = Structure(
+            form, self._specification.outcomes, self.resids.index, self._channels, impact_caveats(self._specification)
+        )
+        return self._effects_table(regressor_question(structure, "unit"), by, level)
+
+    def marginal_effects(
+        self,
+        variables: Variables = None,
+        *,
+        horizon: Horizon = None,
+        by: str | pd.Series | Mapping[Any, Any] | None = None,
+        at: Mapping[str, Any] | None = None,
+        per: Per = "unit",
+        elasticities: bool = False,
+        level: float = 0.95,
+    ) -> UnitImpacts:
+        """The effects of columns through every term that they enter, on average and by unit.
+
+        The options are those of `RegressionResults.marginal_effects`, but ``by`` groups whole units, and an elasticity
+        is taken at the unit's mean outcome.
+        """
+        request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon))
+        question = marginal_question(self._design(self.resids.index), request)
+        return self._effects_table(question, by, level)
+
+    def _likelihood_basis(self) -> LikelihoodBasis | None:
+        return LikelihoodBasis(host(self._data.y).T.reshape(-1, 1), self.nobs)
 
     def _shock_system(self) -> ShockSystem:
         psi = host(self._coefficients[:, 0])

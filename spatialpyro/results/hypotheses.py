@@ -1,18 +1,33 @@
-"""Linear restrictions written as text, and the outcome of a test."""
+"""Restrictions written as text, and the outcome of a test."""
 
 from __future__ import annotations
 
 import ast
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import stats
+from torch import Tensor
 
-from spatialpyro.errors import FormulaError, IdentificationError, suggestion
+from spatialpyro.errors import FormulaError, IdentificationError, suggestion, warn
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.options import as_list
 from spatialpyro.report.labels import flat_names
+
+_OPERATIONS: dict[type, Any] = {
+    ast.Add: torch.add,
+    ast.Sub: torch.sub,
+    ast.Mult: torch.mul,
+    ast.Div: torch.div,
+    ast.Pow: torch.pow,
+}
+_FUNCTIONS = {"exp": torch.exp, "log": torch.log, "sqrt": torch.sqrt}
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,55 +54,92 @@ class TestResult:
         return f"<Test of {self.null}: statistic {self.statistic:.4f}, df {self.df}, pvalue {self.pvalue:.4f}>"
 
 
-def restrictions(text: str | Sequence[str], index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """R and q of Rθ = q, from equations such as ``"a = b, 2 * c + d = 1"``. A lone expression equals zero."""
-    names = flat_names(index)
-    positions = {name.replace(" ", ""): j for j, name in enumerate(names)}
-    if index.nlevels > 1:
-        terms = index.get_level_values(-1)
-        unique = {str(terms[j]).replace(" ", ""): j for j in np.flatnonzero(~terms.duplicated(keep=False)).tolist()}
-        positions = unique | positions
-    joined = text if isinstance(text, str) else ",".join(text)
-    alternatives = "|".join(map(re.escape, sorted(positions, key=len, reverse=True)))
-    pattern = rf"(?<![\w.:(\[])(?:{alternatives})(?![\w.:(\[])|(?<=\()(?:{alternatives})(?![\w.:(\[])"
-    coded = re.sub(pattern, lambda match: f"θ{positions[match[0]]}", joined.replace(" ", ""))
+class Restrictions:
+    """g(θ) = 0, from equations such as ``"a = b, c / (1 - d) = 2"``. A lone expression equals zero.
 
-    def linear(node: ast.expr) -> np.ndarray:
-        """Coefficients, then the constant."""
-        if isinstance(node, ast.Name) and re.fullmatch(r"θ\d+", node.id):
-            return np.arange(len(names) + 1) == int(node.id[1:])
-        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-            return np.append(np.zeros(len(names)), node.value)
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
-            return linear(node.operand) * (-1.0 if isinstance(node.op, ast.USub) else 1.0)
-        if not isinstance(node, ast.BinOp):
-            raise SyntaxError
-        left = linear(node.left) * 1.0
-        right = linear(node.right) * 1.0
-        if isinstance(node.op, ast.Add | ast.Sub):
-            return left + right if isinstance(node.op, ast.Add) else left - right
-        if isinstance(node.op, ast.Mult) and not (left[:-1].any() and right[:-1].any()):
-            return left * right[-1] if left[:-1].any() else right * left[-1]
-        if isinstance(node.op, ast.Div) and not right[:-1].any() and right[-1]:
-            return left / right[-1]
-        raise SyntaxError
+    ``term_positions`` gives the coefficients of a whole term, such as ``C(year)``, which are then all zero.
+    """
 
-    rows = []
-    for equation in coded.split(","):
+    def __init__(self, text: str | Sequence[str], index: pd.Index, term_positions: Callable[[str], list[int]]) -> None:
+        self.text = ", ".join(as_list(text))
+        self._names = flat_names(index)
+        self._positions = {name.replace(" ", ""): j for j, name in enumerate(self._names)}
+        if index.nlevels > 1:
+            terms = index.get_level_values(-1)
+            unique = {str(terms[j]).replace(" ", ""): j for j in np.flatnonzero(~terms.duplicated(keep=False)).tolist()}
+            self._positions = unique | self._positions
+        self._gaps: list[ast.expr] = []
+        for equation in _outside_brackets(self.text, self._names):
+            whole = re.sub(r"\s*==?\s*0$", "", equation.strip())
+            if whole.replace(" ", "") not in self._positions and (positions := term_positions(whole)):
+                self._gaps += [ast.Name(f"θ{j}") for j in positions]
+            else:
+                self._gaps += self._parsed(equation)
+
+    def _parsed(self, equation: str) -> list[ast.expr]:
+        alternatives = "|".join(map(re.escape, sorted(self._positions, key=len, reverse=True)))
+        pattern = rf"(?<![\w.:\[])(?:{alternatives})(?![\w.:(\[])"
+        coded = re.sub(pattern, lambda match: f"θ{self._positions[match[0]]}", equation.replace(" ", ""))
         try:
-            first, *others = (linear(ast.parse(side, mode="eval").body) * 1.0 for side in re.split("==?", equation))
+            if mistaken := re.search(rf"\b({'|'.join(_FUNCTIONS)})\(θ(\d+)\)", coded):
+                warn(
+                    f"{mistaken[1]}({self._names[int(mistaken[2])]}) is no coefficient, and is read as a function of "
+                    "one."
+                )
+            first, *others = (ast.parse(side.replace("^", "**"), mode="eval").body for side in re.split("==?", coded))
+            gaps: list[ast.expr] = [ast.BinOp(first, ast.Sub(), other) for other in others] or [first]
+            for gap in gaps:
+                _evaluated(gap, torch.ones(len(self._names), dtype=torch.float64))
         except SyntaxError:
-            unknown = re.sub(r"θ\d+", "", equation).strip("=+-*/0123456789.")
+            unknown = re.sub(r"θ\d+", "", coded).strip("=+-*/0123456789.")
             raise FormulaError(
-                f"{joined!r} is not a linear restriction on the coefficients' names. {suggestion(unknown, names)}"
+                f"{equation.strip()!r} is not a restriction on the coefficients' names, by arithmetic and "
+                f"{', '.join(_FUNCTIONS)}. {suggestion(unknown, self._names)}"
             ) from None
-        rows += [first - other for other in others] or [first]
-    matrix = np.array(rows)
-    if np.linalg.matrix_rank(matrix[:, :-1]) < len(matrix):
-        raise FormulaError(
-            f"The restrictions {joined!r} repeat or contradict each other. Leave out the redundant ones."
-        )
-    return matrix[:, :-1], -matrix[:, -1]
+        return gaps
+
+    def at(self, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """g and its Jacobian."""
+
+        def gaps(point: Tensor) -> Tensor:
+            return torch.stack([_evaluated(gap, point) for gap in self._gaps])
+
+        with torch.enable_grad():
+            jacobian = host(torch.autograd.functional.jacobian(gaps, tensor(estimate.copy())))
+        values = host(gaps(tensor(estimate.copy())))
+        if not np.isfinite(values).all() or not np.isfinite(jacobian).all():
+            raise FormulaError(f"{self.text!r} is not defined at the estimates. Write it without that log or division.")
+        scaled = jacobian / np.abs(jacobian).max(axis=0).clip(min=1e-300)
+        if np.linalg.matrix_rank(scaled / np.abs(scaled).max(axis=1, keepdims=True).clip(min=1e-300)) < len(jacobian):
+            raise FormulaError(
+                f"The restrictions {self.text!r} repeat or contradict each other. Leave out the redundant ones."
+            )
+        return values, jacobian
+
+
+def _outside_brackets(text: str, names: Sequence[str]) -> list[str]:
+    """The parts between the commas that are neither in brackets nor in a coefficient's name."""
+    masked = text
+    for name in sorted((name for name in names if "," in name), key=len, reverse=True):
+        masked = masked.replace(name, "_" * len(name))
+    depths = np.cumsum([(character in "([") - (character in ")]") for character in masked])
+    commas = [place for place, character in enumerate(masked) if character == "," and depths[place] == 0]
+    return [text[start + 1 : stop] for start, stop in itertools.pairwise([-1, *commas, len(text)])]
+
+
+def _evaluated(node: ast.expr, point: Tensor) -> Tensor:
+    match node:
+        case ast.Name(name) if re.fullmatch(r"θ\d+", name):
+            return point[int(name[1:])]
+        case ast.Constant(int() | float() as number):
+            return point.new_tensor(number)
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+            return _evaluated(operand, point) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(left, operation, right) if type(operation) in _OPERATIONS:
+            return _OPERATIONS[type(operation)](_evaluated(left, point), _evaluated(right, point))
+        case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
+            return _FUNCTIONS[name](_evaluated(argument, point))
+    raise SyntaxError
 
 
 def wald(null: str, gap: np.ndarray, covariance: np.ndarray) -> TestResult:

@@ -54,8 +54,10 @@ def likelihood_ratio(full: Likelihoods, restricted: Likelihoods, null: str, on_b
         null += ", by the uncorrected likelihoods"
     gain = 2 * (larger.value - smaller.value)
     df = larger.parameters - smaller.parameters
-    if df <= 0 or gain < -1e-6:
-        raise not_nested()
+    if df <= 0:
+        raise not_nested("it has as many parameters")
+    if gain < -1e-5:
+        raise not_nested("its likelihood is higher, so this fit's search may have stopped at a lesser peak")
     test = TestResult.chi_squared(null, max(gain, 0.0), df)
     if not on_boundary:
         return test
@@ -64,6 +66,8 @@ def likelihood_ratio(full: Likelihoods, restricted: Likelihoods, null: str, on_b
     return TestResult(null, test.statistic, df, float(test.pvalue + fewer) / 2)
 
 
-def not_nested() -> OptionError:
+def not_nested(reason: str) -> OptionError:
     """The error for a restricted fit that is none."""
-    return OptionError("The restricted fit is not nested in this one. Swap them, or compare their aic or bic.")
+    return OptionError(
+        f"The restricted fit is not nested in this one: {reason}. Swap them, or compare their aic or bic."
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -9,22 +10,39 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from spatialpyro.effects.impacts import Impacts, Per
-from spatialpyro.effects.responses import Censoring, Responses
+from spatialpyro.effects.censoring import Censoring
+from spatialpyro.effects.groups import RowGroups
+from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
+from spatialpyro.effects.impacts import Impacts
+from spatialpyro.effects.marginal import MarginalRequest, marginal_question
+from spatialpyro.effects.question import Per, Question, regressor_question
+from spatialpyro.effects.reduced_form import ReducedForm
+from spatialpyro.effects.responses import Predictions
 from spatialpyro.effects.structure import Structure
-from spatialpyro.effects.uncertainty import Posterior
-from spatialpyro.errors import UnavailableError
+from spatialpyro.effects.uncertainty import Estimates, Posterior
+from spatialpyro.errors import OptionError, Unavailable, UnavailableError, muted
+from spatialpyro.formulas.changes import Variables
+from spatialpyro.formulas.design import Design
+from spatialpyro.formulas.lenders import with_latent_lenders
+from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.inference.diagnostics import Statistic
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.options import check_choice, check_count
+from spatialpyro.options import check_choice, check_count, check_level
+from spatialpyro.prediction.conditional import Given
+from spatialpyro.prediction.innovations import Errors
+from spatialpyro.prediction.models import SystemPredictor
+from spatialpyro.prediction.target import Target
 from spatialpyro.report import figures
 from spatialpyro.report.labels import flat_names, labelled
-from spatialpyro.results.base import Results, ShockSystem
+from spatialpyro.results.base import LikelihoodBasis, Results, ShockSystem
 from spatialpyro.results.convergence import container, geweke
+from spatialpyro.results.follow_ups import durbin_tests
 from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
 from spatialpyro.storage.arrays import DRAW_AXES, read_arrays
 from spatialpyro.storage.group import Group
 from spatialpyro.storage.labels import read_table_group, table_group
+from spatialpyro.tables.panel import Panel
 
 Scale = Literal["latent", "observed"]
 COVARIANCES = ("error_cov", "unit_cov")
@@ -46,6 +64,12 @@ class Observed:
     def censored(self) -> np.ndarray:
         """(n, G): which cells lie on a limit."""
         return (self.y <= self.low) | (self.y >= self.high)
+
+
+def _check_scale(scale: Scale) -> None:
+    if isinstance(scale, Panel):
+        raise OptionError("A system takes its table by keyword. Write panel=.")
+    check_choice("scale", scale, ("latent", "observed"))
 
 
 def scalar_draws(draws: dict[str, np.ndarray], outcomes: tuple[str, ...]) -> tuple[np.ndarray, pd.Index]:
@@ -117,10 +141,21 @@ class SystemResults(Results):
         table = pd.concat([table, self._convergence], axis=1)
         if draws.shape[1] >= _GEWEKE_DRAWS:
             table["geweke_pvalue"] = self.diagnostics()["pvalue"]
-        return {
+        tables = {
             f"Coefficients, with {100 * level:g}% posterior intervals": table.iloc[:k],
             "Covariances": table.iloc[k:].rename_axis(self.variances.index.names),
         }
+        if "unit_effect" in self._draws and self._table is not None:
+            tables["Moments of the unit effects"] = self.unit_moments(level)
+        return tables | ({"Tests": self._model_tests} if len(self._model_tests) else {})
+
+    def _later_tests(self) -> dict[str, Statistic]:
+        return durbin_tests(self._specification, self._structure.form, self.params.to_numpy(), self.cov.to_numpy())
+
+    def _likelihood_basis(self) -> LikelihoodBasis | None:
+        return (
+            None if isinstance(self._loglik, Unavailable) else LikelihoodBasis(self._observed.y, self._observed.y.size)
+        )
 
     @cached_property
     def idata(self) -> Any:
@@ -176,12 +211,37 @@ class SystemResults(Results):
             draws.reshape(len(draws), -1), labelled(labels, ["equation", self._observed.unit_ids.name]), level
         )
 
+    def unit_moments(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of the mean m_α and the covariance s_α of the sample's own unit effects, as in the paper's
+        tables.
+
+        The intercept and ``unit_cov`` are those of the population. It needs ``sample(unit_effects=True)``.
+        """
+        effects = self._kept("unit_effect", "unit_effects")
+        outcomes = self._structure.outcomes
+        means = effects.mean(-1)
+        centred = effects - means[..., None]
+        covariances = centred @ centred.swapaxes(1, 2) / (effects.shape[-1] - 1)
+        for position, column in enumerate(self._specification.columns):
+            if column.term.is_intercept:
+                means[:, outcomes.index(self.params.index[position][0])] += self._flat("coef")[:, position]
+        first, second = np.triu_indices(len(outcomes))
+        labels = [("m_alpha", outcome) for outcome in outcomes]
+        labels += [("s_alpha", f"{outcomes[g]}, {outcomes[h]}") for g, h in zip(first, second, strict=True)]
+        return self._describe(
+            np.column_stack([means, covariances[:, first, second]]), labelled(labels, ["moment", "entry"]), level
+        )
+
     def latent_outcomes(self, level: float = 0.95) -> pd.DataFrame:
         """The posterior of y* in each censored cell. It needs ``sample(latent=True)``."""
         return self._describe(self._kept("latent", "latent"), self._cells(), level)
 
-    def _frame(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, self._structure.index, pd.Index(self._structure.outcomes, name="equation"))
+    def _frame(self, values: np.ndarray, index: pd.Index | None = None) -> pd.DataFrame:
+        return pd.DataFrame(
+            values,
+            self._structure.index if index is None else index,
+            pd.Index(self._structure.outcomes, name="equation"),
+        )
 
     @property
     def resids(self) -> pd.DataFrame:
@@ -192,15 +252,32 @@ class SystemResults(Results):
         return self._frame(host(filtered - form.linear(mean)))
 
     def _censoring(self, scale: Scale, draws: int | None) -> Censoring | None:
-        check_choice("scale", scale, ("latent", "observed"))
+        _check_scale(scale)
         low = self._observed.low
         high = self._observed.high
         if scale == "latent" or not np.isfinite([low, high]).any():
             return None
         return Censoring(low, high, np.sum([self._flat(name, draws) for name in COVARIANCES if name in self._draws], 0))
 
+    def _effects_table(
+        self, question: Question, scale: Scale, by: str | pd.Series | None, level: float, draws: int | None
+    ) -> Impacts:
+        is_costly = scale != "latent" or None in (question.to_logs or ())
+        draws = draws if draws is not None else 400 if is_costly else 4000
+        groups = None if by is None else RowGroups.of(by, self._require_table(), self._structure.index)
+        uncertainty = Posterior(self._flat("coef", draws))
+        censoring = self._censoring(scale, draws)
+        return Impacts(self._structure, uncertainty, level=level, censoring=censoring, question=question, groups=groups)
+
     def impacts(
-        self, scale: Scale = "latent", per: Per = "unit", level: float = 0.95, draws: int | None = None
+        self,
+        scale: Scale = "latent",
+        per: Per = "unit",
+        level: float = 0.95,
+        draws: int | None = None,
+        *,
+        horizon: Horizon = None,
+        by: str | pd.Series | None = None,
     ) -> Impacts:
         """The regressors' effects within and across equations, with posterior intervals.
 
@@ -210,25 +287,127 @@ class SystemResults(Results):
             level: The intervals' probability.
             draws: How many evenly spaced draws to use. The default is 4,000 on the latent scale, and 400 on the
                 observed one, which solves the system for each.
+            horizon: For a change that lasts: the number of periods after it, ``"long"``, or a list of those.
+            by: Average by group: a column, or a Series indexed by unit or like the rows.
         """
-        draws = draws if draws is not None else 4000 if scale == "latent" else 400
-        return Impacts(self._structure, Posterior(self._flat("coef", draws)), per, level, self._censoring(scale, draws))
+        if horizon is None:
+            question = regressor_question(self._structure, per)
+        else:
+            question = horizon_question(self._design(self._structure.index), per, Horizons.of(horizon))
+        return self._effects_table(question, scale, by, level, draws)
 
-    def predict(self, scale: Scale = "observed", draws: int = 200) -> pd.DataFrame:
-        """The posterior mean of each outcome's expectation from the reduced form, given the regressors alone."""
-        form = self._structure.form
+    def marginal_effects(
+        self,
+        variables: Variables = None,
+        *,
+        scale: Scale = "latent",
+        horizon: Horizon = None,
+        by: str | pd.Series | None = None,
+        at: Mapping[str, Any] | None = None,
+        per: Per = "unit",
+        elasticities: bool = False,
+        level: float = 0.95,
+        draws: int | None = None,
+    ) -> Impacts:
+        """The effects of columns through every term and equation that they enter, with posterior intervals.
+
+        The options are those of `impacts` and of `RegressionResults.marginal_effects`.
+        """
+        is_censored = self._censoring(scale, None) is not None
+        request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon), is_censored)
+        return self._effects_table(
+            marginal_question(self._with_latent_lenders(self._design(self._structure.index)), request),
+            scale,
+            by,
+            level,
+            draws,
+        )
+
+    def _with_latent_lenders(self, design: Design) -> Design:
+        with muted():  # its warning is of the estimates' bias
+            latent, _ = with_latent_lenders(design, self._observed.y)
+        return latent
+
+    def _system_target(self, panel: Panel | None, weights: WeightsArgument, given: Given) -> Target:
+        target = self._target(self._structure.index, panel, weights, given)
+        return Target(self._with_latent_lenders(target.design)) if target.reach.has_lenders else target
+
+    def _predictor(self, target: Target, given: Given) -> SystemPredictor:
+        errors = Errors(*(self._flat(name).mean(0) for name in COVARIANCES if name in self._draws))
+        limits = np.array([self._observed.low, self._observed.high])
+        return SystemPredictor(self.params.to_numpy(), self.cov.to_numpy(), errors, limits, target, given)
+
+    def _over_draws(self, form: ReducedForm, scale: Scale, draws: int) -> np.ndarray:
+        """(n, G): the posterior mean of a reduced form's expectation."""
         points = self._flat("coef", draws)
-        censoring = self._censoring(scale, draws)
-        if censoring is None:
-            return self._frame(host(sum(form.solve(tensor(point)) for point in points)) / len(points))  # type: ignore[arg-type]
-        effects = Responses(form, [], points, censoring)
-        return self._frame(np.transpose(sum(effects.expectation(s) for s in range(len(points)))) / len(points))
+        predictions = Predictions(form, points, self._censoring(scale, draws))
+        total = np.zeros((form.spatial.equations, form.spatial.rows))
+        for draw, point in enumerate(points):
+            total += predictions.mean(point) if predictions.censoring is None else predictions.clipped(draw).expectation
+        return total.T / len(points)
+
+    def predict(
+        self,
+        scale: Scale = "observed",
+        draws: int = 200,
+        *,
+        panel: Panel | None = None,
+        given: Given = "regressors",
+        weights: WeightsArgument = None,
+    ) -> pd.DataFrame:
+        """Each outcome's expectation in every row that has the regressors, over so many ``draws``.
+
+        The other options are those of `RegressionResults.predict`. Forecasts, and predictions given the outcomes, use a
+        normal approximation in the place of the draws, which ``attrs["notes"]`` describes.
+        """
+        _check_scale(scale)
+        if panel is None and weights is None and given == "regressors":
+            return self._frame(self._over_draws(self._structure.form, scale, draws))
+        target = self._system_target(panel, weights, given)
+        if given == "regressors" and not target.depth:
+            return self._frame(self._over_draws(target.form(), scale, draws), target.design.index)
+        predictor = self._predictor(target, given)
+        table = self._frame(predictor.distribution(scale == "observed").expectation, target.design.index)
+        table.attrs["notes"] = predictor.notes
+        return table
+
+    def predict_interval(
+        self,
+        scale: Scale = "observed",
+        draws: int = 200,
+        *,
+        panel: Panel | None = None,
+        given: Given = "regressors",
+        weights: WeightsArgument = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """For each outcome, `predict` as ``prediction``, with the ``se``, ``lower`` and ``upper`` of the outcome
+        itself.
+
+        They include both error components, and the posterior's spread by a normal approximation.
+        """
+        _check_scale(scale)
+        check_level(level)
+        target = self._system_target(panel, weights, given)
+        predictor = self._predictor(target, given)
+        outcomes = predictor.distribution(scale == "observed")
+        is_direct = given == "regressors" and not target.depth
+        means = self._over_draws(target.form(), scale, draws) if is_direct else outcomes.expectation
+        latent = Estimates.normal(outcomes.mean, outcomes.sd, level)
+        found = Estimates(means, outcomes.spread, *np.clip([latent.lower, latent.upper], outcomes.low, outcomes.high))
+        tables = {
+            outcome: Estimates(*(values[:, g] for values in found)).table(target.design.index, estimate="prediction")
+            for g, outcome in enumerate(self._structure.outcomes)
+        }
+        table = pd.concat(tables, axis=1, names=["equation", None])
+        table.attrs["notes"] = predictor.notes
+        return table
 
     def posterior_predictive(self, draws: int = 200, seed: int | None = None, scale: Scale = "observed") -> Any:
         """Replicated outcomes with new errors and new unit effects, as an xarray (draw, observation, equation)."""
         import xarray
 
-        check_choice("scale", scale, ("latent", "observed"))
+        _check_scale(scale)
         observed = self._observed
         seed = resolve_seed(seed)
         replicas = []

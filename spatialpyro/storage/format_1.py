@@ -10,8 +10,6 @@ import ast
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from spatialpyro.effects.absorbed import Effect
 from spatialpyro.effects.reduced_form import ReducedForm, Slope
 from spatialpyro.effects.structure import Channel, Structure
@@ -98,14 +96,12 @@ def _regression(archive: ArchiveWriter, old: Any) -> None:
         "errors": {name: archive.matrices.number(matrix) for name, matrix in zip(names, old._errors, strict=True)},
         "error_is_admissible": not old._fit["error_is_inadmissible"],
         "rsquared": old._fit["rsquared"],
+        "follow_ups": (),
     }
     effects = []
-    absorbed = np.zeros(old.nobs)
     if old._fixed_effects is not None:
-        effects.append(effect_group(Effect(old._fixed_effects, is_unit=True)))
-        absorbed = old._fixed_effects.to_numpy()[old._unit_codes]
+        effects.append(effect_group(Effect(old._fixed_effects, old._unit_codes, is_unit=True)))
     root.put_list("effects", effects)
-    root.put("absorbed", absorbed, "row")
     if not isinstance(old._loglik, str):
         rows = old.nobs - (0 if old._fixed_effects is None else len(old._fixed_effects))
         record = {"value": old._loglik, "parameters": old._free_parameters, "rows": rows}

@@ -122,10 +122,12 @@ def effect_group(effect: Effect) -> Group:
     """One set of fixed effects."""
     group = Group({"is_unit": effect.is_unit}, groups={"levels": index_group(effect.values.index)})
     group.put("values", effect.values.to_numpy(), "level")
+    group.put("codes", effect.codes, "row")
     return group
 
 
-def read_effect(group: Group) -> Effect:
+def read_effect(group: Group, rows: int) -> Effect:
     """The inverse of `effect_group`."""
     levels = read_index(group.group("levels"))
-    return Effect(pd.Series(group.numbers("values", len(levels)), levels, name="fixed_effect"), group["is_unit"])
+    values = pd.Series(group.numbers("values", len(levels)), levels, name="fixed_effect")
+    return Effect(values, group.positions("codes", rows, len(levels)), group["is_unit"])

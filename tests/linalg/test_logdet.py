@@ -9,8 +9,9 @@ from scipy.sparse.linalg import splu
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.groups import GroupOperator
 from spatialpyro.linalg.logdet import LogDet
-from spatialpyro.linalg.multipliers import Multipliers, Shock
+from spatialpyro.linalg.multipliers import Multipliers
 from spatialpyro.linalg.operators import PeriodOperator, SparseOperator
+from spatialpyro.linalg.propagation import Shock
 from tests.helpers import delaunay, directed
 
 

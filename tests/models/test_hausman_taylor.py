@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from scipy import optimize
+from scipy import optimize, stats
 
 import spatialpyro as spp
 from tests.helpers import as_weights, dense_weights, panel_of, same_unit
@@ -107,10 +107,35 @@ def test_coverage_and_the_tests_verdicts(robust):
         scores += list((fit.params - data.truth) / fit.std_errors)
         pvalues.append(fit.diagnostics()["pvalue"])
     assert 0.82 < np.sqrt(np.mean(np.square(scores))) < 1.2
-    rejected = (pd.DataFrame(pvalues) < 0.05).mean()
-    assert rejected["hausman"] > 0.9
-    assert rejected["hausman_taylor"] < 0.2
-    assert rejected["breusch_pagan"] < 0.2 or robust
+    pvalues = pd.DataFrame(pvalues)
+    assert (pvalues["hausman"] < 0.05).mean() > 0.9
+    for true_hypothesis in ["hausman_taylor"] if robust else ["hausman_taylor", "breusch_pagan"]:
+        # Twice too large a statistic, which makes the size 17%, fails this.
+        statistics = stats.chi2.isf(pvalues[true_hypothesis], 1)
+        assert np.mean(statistics) == pytest.approx(1, abs=3.3 * (2 / 80) ** 0.5)
+
+
+def test_dense_weights_leave_the_unit_variance_whole():
+    rng = np.random.default_rng(0)
+    data = spp.simulate.hausman_taylor(400, 3, 0.4, seed=0)
+    east, north = np.tile(rng.random((2, 400)), 3)
+    frame = data.panel.frame.assign(east=east, north=north)
+    weights = spp.weights.inverse_distance(panel_of(frame), x="east", y="north")
+    u = np.linalg.solve(
+        np.eye(400) - 0.4 * weights.to_frame().to_numpy(), rng.normal(size=(400, 1)) + rng.normal(size=(400, 3))
+    )
+    made = model(frame.assign(y=frame["xu1"] + frame["zc"] + u.T.ravel()), weights=weights)
+    assert made.fit(True).variances["unit"] == pytest.approx(made.fit(False).variances["unit"], rel=0.05)
+    assert made.fit(True).variances["unit"] == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_random_against_fixed_effects_whatever_is_listed_as_correlated(robust):
+    tests = [
+        model(correlated=listed).fit(robust, estimator="random").diagnostics().loc["hausman"]
+        for listed in (["xc"], ["xc", "zc"])
+    ]
+    np.testing.assert_allclose(*tests)
 
 
 def test_three_errors_by_pairs_of_groups():

@@ -96,7 +96,22 @@ def test_coverage_mean_groups_and_the_equality_test():
     variance = psi.sem() ** 2 + (V.sum() - V.trace()) / (60 * 59)
     np.testing.assert_allclose(fit.mean_group().loc["W(y)", ["estimate", "std_error"]], [psi.mean(), variance**0.5])
     assert fit.mean_group("half").loc[(1, "W(y)"), "estimate"] == pytest.approx(psi[30:].mean())
-    assert fit.equality_test(19).pvalue == 0.05
+    common = model(data.panel.frame.assign(everyone=0), data.formula, data.weights, groups="everyone").fit()
+    test = fit.equality_test(39)
+    assert (test.statistic, test.df, test.pvalue) == (pytest.approx(2 * (fit.loglik - common.loglik)), 59, 1 / 40)
+
+
+def test_the_mean_group_of_a_dynamic_model_is_jackknifed():
+    frame = spp.simulate.spatial_panel(12, 40, "fixed", lag=0.3, own_past=0.4, slope=3, seed=0).panel.frame
+
+    def fit(subset=None, **options):
+        with pytest.warns(spp.SpatialWarning, match="Nickell"):
+            return model(frame, "y ~ W(y) + L(y) + x", spp.weights.ring(12, 2), subset=subset).fit(**options)
+
+    whole, early, late = (
+        fit(rows, bias_correction=False).mean_group()["estimate"] for rows in (None, "time <= 20", "time > 20")
+    )
+    np.testing.assert_allclose(fit().mean_group()["estimate"], 2 * whole - (early + late) / 2, rtol=1e-6)
 
 
 def test_the_equality_test_is_uniform_where_units_share_their_dependence():

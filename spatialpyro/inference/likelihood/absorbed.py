@@ -17,7 +17,7 @@ from torch import Tensor
 
 from spatialpyro.inference.likelihood.search import Layout, concentrated_normal
 from spatialpyro.inference.whitening import Whitening
-from spatialpyro.linalg.absorb import Dummies, Projection, TransformedProjection
+from spatialpyro.linalg.absorb import Dummies, Projection
 from spatialpyro.linalg.dynamics import DynamicFilter
 from spatialpyro.linalg.eigen import stability_radius
 from spatialpyro.linalg.filter import Filter
@@ -100,15 +100,10 @@ class AbsorbedModel:
                 del self._recent[next(iter(self._recent))]
             rho, ratio = np.split(eta, [len(self.error.links)])
             whitening = Whitening(self.error, tensor(rho.copy()), self._random_units, float(np.expm1(ratio).sum()))
-            self._recent[eta.tobytes()] = Concentrated(self, whitening, self._projection(whitening))
+            self._recent[eta.tobytes()] = Concentrated(
+                self, whitening, whitening.projection(self.dummies, self._plain_projection)
+            )
         return self._recent[eta.tobytes()]
-
-    def _projection(self, whitening: Whitening) -> Projection:
-        if not whitening.size:
-            return self._plain_projection
-        if whitening.is_sparse:
-            return Projection(whitening.apply_sparse(self.dummies.matrix))
-        return TransformedProjection(self._plain_projection, whitening.apply)
 
 
 class Concentrated:

@@ -6,11 +6,12 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from spatialpyro.inference.optimize import Optimum, maximize
-from spatialpyro.linalg.tensors import eye
+from spatialpyro.linalg.tensors import eye, tensor
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,20 @@ class Spread:
             return self.influence.square().sum(-1)
         own = torch.nn.functional.pad(self.local.diagonal(dim1=-2, dim2=-1), (1, 0))
         return own + self.loadings.square() * self.spatial.diagonal(dim1=-2, dim2=-1)[..., None]
+
+    def root(self, count: int) -> Tensor:
+        """(columns, N, 1 + K): a root of the covariance; of the inverse Hessian, ``count`` random columns of one."""
+        if self.spatial is None or self.local is None:
+            assert self.influence is not None
+            return self.influence.movedim(-1, 0)
+
+        def drawn(covariance: Tensor, noise: Tensor) -> Tensor:
+            values, vectors = torch.linalg.eigh(covariance)
+            return (vectors @ (values.clamp(min=0).sqrt() * noise)[..., None])[..., 0]
+
+        noise = tensor(np.random.default_rng(0).choice([-1.0, 1.0], (count, *self.loadings.shape))) / count**0.5
+        own = torch.nn.functional.pad(drawn(self.local, noise[..., 1:]), (1, 0))
+        return own + self.loadings * drawn(self.spatial, noise[..., 0])[..., None]
 
     def of(self, jacobian: Tensor, diagonal: bool = False) -> Tensor:
         """The covariance of functions with this (functions, N, 1 + K) Jacobian, or only their variances."""

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from scipy import stats
 from torch import Tensor
 
 from spatialpyro.errors import Unavailable
-from spatialpyro.inference.diagnostics import Statistic, Verdict, chi_squared
+from spatialpyro.inference.diagnostics import Statistic, Verdict, chi_squared, standard_normal
 from spatialpyro.inference.linear import LinearFit
 from spatialpyro.inference.moments.quadratic import Space
 from spatialpyro.linalg import traces
 from spatialpyro.linalg.operators import Operator
-
-
-def _normal(z: Tensor) -> Statistic:
-    return Statistic(float(z), 1, float(2 * stats.norm.sf(abs(float(z)))))
 
 
 class SpatialTests:
@@ -70,7 +65,7 @@ class SpatialTests:
     def _moran_after_2sls(self) -> Verdict:
         """With the variance of Anselin and Kelejian (1997)."""
         from_estimation = (self.fit.influence @ (self.fit.z.T @ self.lagged)).square().sum() / self.variance
-        return _normal(self.error_score / (self.score_variance + 4 * from_estimation).sqrt())
+        return standard_normal(self.error_score / (self.score_variance + 4 * from_estimation).sqrt())
 
     def _moran_after_ols(self) -> Verdict:
         """With the exact moments under normality (Cliff and Ord 1981)."""
@@ -83,7 +78,7 @@ class SpatialTests:
         spread = 2 * (df * second - mean.square()) / (df**2 * (df + 2))
         if not spread > 1e-12 * self.squared_trace / df**2:
             return Unavailable("the weights act on the residuals as a constant")
-        return _normal((self.uncentred_score / self.rows - mean / df) / spread.sqrt())
+        return standard_normal((self.uncentred_score / self.rows - mean / df) / spread.sqrt())
 
     def _lagrange_multipliers(self) -> dict[str, Verdict]:
         basis = self.fit.basis

@@ -16,7 +16,7 @@ from spatialpyro.formulas.neighbours import WeightsArgument
 from spatialpyro.formulas.sample import Subset
 from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.linalg.tensors import host, resolve_device
-from spatialpyro.models.cautions import island_rows, island_warning
+from spatialpyro.models.cautions import dynamic_columns, island_rows, island_warning
 from spatialpyro.models.equation import EquationFit, equation_results, error_matrices
 from spatialpyro.models.regression.covariance import Covariance
 from spatialpyro.models.regression.gm import fit_gm
@@ -24,6 +24,7 @@ from spatialpyro.models.regression.problem import Effects, Options, Regression, 
 from spatialpyro.models.regression.pyro_model import PyroRegression
 from spatialpyro.models.regression.qml import fit_qml
 from spatialpyro.options import as_list, check_choice
+from spatialpyro.results.likelihood import Likelihoods
 from spatialpyro.results.regression import RegressionResults
 from spatialpyro.tables.panel import Panel
 
@@ -133,9 +134,9 @@ class SpatialRegression:
         options = Options(heteroskedastic, weighting, iv, fgls, bias_correction, covariance, resolve_device(device))
         estimator = fit_gm if method == "gm" else fit_qml
         regression = self._regression
-        results = equation_results(
-            regression.design, regression.errors, regression.groupings, estimator(regression, options)
-        )
+        found = estimator(regression, options)
+        found = replace(found, follow_ups=_follow_ups(regression, options, found))
+        results = equation_results(regression.design, regression.errors, regression.groupings, found)
         return replace(results, notes=(*results.notes, *self._island_notes(results, estimator, options)))
 
     def _island_notes(
@@ -171,3 +172,24 @@ class SpatialRegression:
     @cached_property
     def _pyro_model(self) -> PyroRegression:
         return PyroRegression(self._regression)
+
+
+def _follow_ups(regression: Regression, options: Options, found: EquationFit) -> tuple[str, ...]:
+    """The tests of results/follow_ups.py whose assumptions this fit meets."""
+    design = regression.design
+    formula = design.equation.formula
+    is_likelihood = isinstance(found.likelihoods, Likelihoods)
+    has_instrumented_regressors = set(regression.endogenous) - set(formula.where(lambda term: term.link))
+    is_inconsistent = (options.iv is None and regression.endogenous) or options.fgls == "residual"
+    has_nickell_bias = regression.has_unit_effects and dynamic_columns(design)
+    has_unknown_errors = regression.errors and design.reach.has_lenders
+    if has_instrumented_regressors or is_inconsistent or has_nickell_bias or has_unknown_errors:
+        return ("durbin",)
+    wanted = ["durbin"]
+    if (is_likelihood or regression.errors) and not design.reach.has_lenders:
+        wanted.append("robust spatial" if options.heteroskedastic else "spatial")
+    if regression.groupings and (is_likelihood or options.covariance.kind == "unadjusted"):
+        wanted.append("effects")
+    if is_likelihood and regression.is_random:
+        wanted.append("hausman")
+    return tuple(wanted)

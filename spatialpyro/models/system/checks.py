@@ -6,11 +6,10 @@ import numbers
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 import torch
 
 from spatialpyro.errors import DataError, FormulaError, OptionError, some, suggestion, warn
-from spatialpyro.formulas.checks import require_full_rank, require_zero_diagonal
+from spatialpyro.formulas.checks import require_full_rank, require_within_limits, require_zero_diagonal
 from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.syntax import term_name
 from spatialpyro.formulas.terms import SHARED_COLUMN_CURE
@@ -118,13 +117,3 @@ def _check_exclusions(design: Design) -> list[str]:
             "outcomes are identified only by the spatial structure and the prior."
         )
     ]
-
-
-def require_within_limits(name: str, y: np.ndarray, index: pd.Index, low: float, high: float) -> None:
-    """Raise if the outcome ``name`` lies beyond its limits in any of these rows."""
-    beyond = (y < low) | (y > high)
-    if beyond.any():
-        raise DataError(
-            f"{name} lies beyond its censoring limits ({low:g}, {high:g}) in {beyond.sum():,} rows: "
-            f"{some(y[beyond], 3)} for {some(index[beyond], 3)}. Correct the limits, or clip the column to them."
-        )

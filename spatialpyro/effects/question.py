@@ -1,0 +1,115 @@
+"""What a table of effects is asked to show, in terms of the reduced form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from spatialpyro.effects.reduced_form import ReducedForm
+from spatialpyro.effects.structure import Channel, Structure
+from spatialpyro.errors import OptionError, UnavailableError, some
+from spatialpyro.linalg.filter import Link
+from spatialpyro.linalg.propagation import Carried, Shock
+from spatialpyro.options import check_choice
+
+Label = tuple[Hashable, ...]
+Per = Literal["unit", "sd"]
+
+
+@dataclass(frozen=True, eq=False)
+class Size:
+    """How large a shock is in each row: these ``values`` and, if given, this ``lag`` of the predicted outcome."""
+
+    values: np.ndarray
+    lag: Link | None = None
+
+
+class Source(NamedTuple):
+    """A shock with its size; None is one in every row."""
+
+    shock: Shock
+    size: Size | None = None
+
+
+class Push(NamedTuple):
+    """One part of the effect in the row ``label``: a source, times ``factor`` times the coefficient at ``position``."""
+
+    label: Label
+    source: Source
+    position: int
+    factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Pushes that spread through one reduced form.
+
+    Attributes:
+        carried: The links from earlier periods, by the positions of their coefficients.
+        baseline: For a switch, the reduced form before it. ``form`` is then the one after it.
+    """
+
+    form: ReducedForm
+    pushes: tuple[Push, ...]
+    carried: Mapping[int, Carried] = field(default_factory=dict)
+    baseline: ReducedForm | None = None
+
+    @cached_property
+    def sources(self) -> list[Source]:
+        """The distinct ones. Each is traced once, however many regressors are multiples of it."""
+        return list(dict.fromkeys(push.source for push in self.pushes))
+
+
+@dataclass(frozen=True)
+class Question:
+    """The rows of a table of effects, and the experiments behind them.
+
+    Attributes:
+        labels: One for each row, with levels called ``names``. A row without a push has no effect.
+        to_logs: For elasticities, the factor that turns each outcome into a natural log; None if it is in levels.
+        absorbed: The sum of each row's fixed effects, as a function of the parameters.
+    """
+
+    experiments: tuple[Experiment, ...]
+    labels: tuple[Label, ...]
+    names: tuple[str, ...]
+    title: str
+    change: str
+    notes: tuple[str, ...]
+    to_logs: tuple[float | None, ...] | None = None
+    absorbed: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+def regressor_question(structure: Structure, per: Per) -> Question:
+    """Each regressor's effect within one period."""
+    sizes = change_sizes(structure.require().channels, per)
+    pushes = tuple(
+        Push(
+            (channel.regressor,),
+            Source(Shock(channel.equation, channel.lags)),
+            channel.position,
+            sizes[channel.regressor],
+        )
+        for channel in structure.channels
+    )
+    labels = tuple((name,) for name in sizes)
+    experiment = Experiment(structure.form, pushes)
+    return Question((experiment,), labels, ("regressor",), "Average impacts", f"one {per}", structure.caveats)
+
+
+def change_sizes(channels: Sequence[Channel], per: Per) -> dict[str, float]:
+    """By how much each regressor changes."""
+    check_choice("per", per, ("unit", "sd"))
+    if not channels:
+        raise UnavailableError("The model has no regressors, so it has no impacts.")
+    regressors = dict.fromkeys((channel.regressor for channel in channels), 1.0)
+    if per == "unit":
+        return regressors
+    sds = {channel.regressor: channel.sd for channel in channels if channel.sd is not None}
+    if lagged_only := [name for name in regressors if name not in sds]:
+        raise OptionError(f"{some(lagged_only)} enter only through lags, so their sd is not known. Use per='unit'.")
+    return regressors | sds

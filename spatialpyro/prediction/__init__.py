@@ -1,0 +1,1 @@
+"""Predictions for any table: from its regressors alone, or given the outcomes that it has."""

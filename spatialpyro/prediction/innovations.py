@@ -1,0 +1,160 @@
+"""A fitted model as least squares: its whitened innovations are A z − c, in the outcomes and effects z.
+
+z holds each outcome in every row in reach, one outcome after another; then, with a spatial error, the errors of the
+rows that have no equation; and then any random effects. Its density is proportional to exp(−|A z − c|²/2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import linalg as spla
+
+from spatialpyro.linalg.memory import require_memory
+from spatialpyro.linalg.operators import DenseOperator, Operator
+from spatialpyro.linalg.selected import sparse_product
+from spatialpyro.linalg.tensors import host
+from spatialpyro.prediction.target import OutcomeLag, Target
+
+Product = Callable[[Any, Any], Any]
+
+
+class Parameters(NamedTuple):
+    """The terms' ``coefficients``, (K,) or (K, n); the spatial error's ``rho``; and the rows' fixed effects."""
+
+    coefficients: np.ndarray
+    rho: Sequence[float] | np.ndarray = ()
+    absorbed: np.ndarray | float = 0.0
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The (G, G) covariance of the innovations and of any random effects, and the spatial error's ``matrices``.
+
+    ``sds`` scales the innovations in each predicted row.
+    """
+
+    covariance: np.ndarray
+    unit_covariance: np.ndarray | None = None
+    matrices: Sequence[str] = ()
+    sds: np.ndarray | float = 1.0
+
+
+class Carry(NamedTuple):
+    """Each cell of the outcomes enters the later periods as ``constant`` + ``slope`` × its value."""
+
+    constant: np.ndarray
+    slope: np.ndarray
+
+
+class Innovations:
+    """The pieces of A and c that do not depend on the coefficients. ``predicted`` are the cells with an equation."""
+
+    def __init__(self, target: Target, errors: Errors) -> None:
+        self.target = target
+        reach = target.reach
+        self.rows, self.equations = target.observed.shape
+        self.cells = self.rows * self.equations
+        self.predicted = self._cells_of(reach.used)
+        self._require_memory(errors)
+
+        # A spatial error ties the equations' errors to those of the other rows in their periods.
+        erring = reach.used
+        if errors.matrices:
+            erring = np.flatnonzero(reach.neighbours.in_periods_of(target.design.rows)[reach.rows])
+        unmodelled = self._cells_of(np.setdiff1d(erring, reach.used))
+        ids, units = np.unique(reach.unit_codes[erring], return_inverse=True)
+        effects = 0 if errors.unit_covariance is None else self.equations * len(ids)
+        self.size = self.cells + len(unmodelled) + effects
+
+        states = np.r_[self.predicted, self.cells + np.arange(len(unmodelled))]
+        self._own = _selection(np.r_[self.predicted, unmodelled], states, (self.cells, self.size))
+        self._lags = [self._placed(lag) for lag in target.lags]
+        self._errors = [reach.operator(name).to_sparse() for name in errors.matrices]
+
+        sds = reach.widened(np.broadcast_to(errors.sds, len(reach.used)), 1.0)[erring]
+        every = np.arange(len(erring))
+        scaled = sp.diags_array(1 / sds) @ _selection(every, erring, (len(erring), self.rows))
+        root = _inverse_root(errors.covariance)
+        self._whitening = sp.vstack([sp.kron(root, scaled), sp.csr_array((effects, self.cells))], format="csr")
+        self._effects = sp.csr_array((self._whitening.shape[0], self.size - effects))
+        if errors.unit_covariance is not None:
+            members = sp.diags_array(1 / sds) @ _selection(every, units, (len(erring), len(ids)))
+            prior = sp.kron(_inverse_root(errors.unit_covariance), sp.eye_array(len(ids)))
+            self._effects = sp.hstack([self._effects, sp.vstack([-sp.kron(root, members), prior])], format="csr")
+
+    def _cells_of(self, rows: np.ndarray) -> np.ndarray:
+        return (np.arange(self.equations)[:, None] * self.rows + rows).ravel()
+
+    def _require_memory(self, errors: Errors) -> None:
+        steps = [step for lag in self.target.lags for step in lag.steps if isinstance(step, Operator)]
+        operators = [*steps, *map(self.target.reach.operator, errors.matrices)]
+        entries = sum(block.n**2 for one in operators for block in one.blocks if isinstance(block, DenseOperator))
+        require_memory(
+            100 * entries, "With these dense weights, the outcomes' covariance", "Give the weights a cutoff."
+        )
+
+    def _placed(self, lag: OutcomeLag) -> Any:
+        """(cells, states): a term's map from its outcome to the predicted rows of its equation."""
+        used = self.target.reach.used
+        matrix = _selection(lag.equation * self.rows + used, used, (self.cells, self.rows))
+        for step in reversed(lag.steps):
+            matrix = matrix @ step.to_sparse()
+        every = np.arange(self.rows)
+        return sp.csr_array(matrix @ _selection(every, lag.source * self.rows + every, (self.rows, self.size)))
+
+    def _by_cell(self, coefficient: np.ndarray) -> np.ndarray:
+        reach = self.target.reach
+        return np.tile(reach.widened(np.broadcast_to(coefficient, len(reach.used))), self.equations)
+
+    def padded(self, cells: np.ndarray) -> np.ndarray:
+        """Values of the cells as a state, with zeros for the rest."""
+        return np.pad(cells, (0, self.size - self.cells))
+
+    def _whitened(self, parameters: Parameters, errors: Any, product: Product) -> Any:
+        filtered = errors
+        for value, matrix in zip(parameters.rho, self._errors, strict=True):
+            filtered = filtered - value * product(matrix, errors)
+        return product(self._whitening, filtered)
+
+    def _assembled(self, parameters: Parameters, carry: Carry, wrap: Callable[[Any], Any], product: Product) -> Any:
+        errors = wrap(self._own)
+        for lag, placed in zip(self.target.lags, self._lags, strict=True):
+            term = wrap(sp.diags_array(self._by_cell(parameters.coefficients[lag.position]))) @ wrap(placed)
+            errors = errors - (term @ wrap(sp.diags_array(self.padded(carry.slope))) if lag.is_delayed else term)
+        return self._whitened(parameters, errors, product) + wrap(self._effects)
+
+    def matrix(self, parameters: Parameters, carry: Carry) -> Any:
+        """A, written out."""
+        return sp.csc_array(self._assembled(parameters, carry, sp.csr_array, sparse_product))
+
+    def operator(self, parameters: Parameters, carry: Carry) -> Any:
+        """A, for its products only."""
+        wrap = spla.aslinearoperator
+        return self._assembled(parameters, carry, wrap, lambda left, right: wrap(left) @ right)
+
+    def constant(self, parameters: Parameters, carry: Carry) -> np.ndarray:
+        """c."""
+        target = self.target
+        means = np.zeros((self.equations, len(target.reach.used))) + parameters.absorbed
+        for entry in target.coefficients:
+            if entry.column.term.feedback is None:
+                means[entry.equation] += parameters.coefficients[entry.position] * host(entry.values)
+        cells = np.zeros(self.cells)
+        cells[self.predicted] = means.ravel()
+        for lag, placed in zip(target.lags, self._lags, strict=True):
+            if lag.is_delayed:
+                cells += self._by_cell(parameters.coefficients[lag.position]) * (placed @ self.padded(carry.constant))
+        return self._whitened(parameters, cells, lambda left, right: left @ right)
+
+
+def _selection(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
+    return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+def _inverse_root(covariance: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(np.linalg.cholesky(covariance))

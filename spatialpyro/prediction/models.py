@@ -1,0 +1,140 @@
+"""The predictions of each kind of model on a target."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from spatialpyro.effects.censoring import Clipped
+from spatialpyro.effects.equation import FittedEquation
+from spatialpyro.effects.reduced_form import ReducedForm
+from spatialpyro.errors import UnavailableError, some
+from spatialpyro.inference.likelihood.heterogeneous import Spread
+from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.prediction.conditional import STEP, Conditional, Given, Normal, steps_along
+from spatialpyro.prediction.innovations import Errors, Parameters
+from spatialpyro.prediction.target import Target
+
+_UNIT_DIRECTIONS = 200  # random ones stand in for a root of a larger covariance
+
+
+class EquationPredictor:
+    """For one equation with one coefficient per term."""
+
+    def __init__(self, fitted: FittedEquation, target: Target, given: Given) -> None:
+        self.fitted = fitted
+        self.target = target
+        self.given = given
+        self._codes = [effect.codes_on(target.design) for effect in fitted.effects]
+        self._absorbed = fitted.absorbed(self._codes)
+
+    def _parameters(self, point: np.ndarray) -> Parameters:
+        return Parameters(point[: self.fitted.terms], point[self.fitted.terms :], self._absorbed(point))
+
+    def _conditional(self) -> Conditional:
+        fitted = self.fitted
+        unit_covariance = np.array([[fitted.unit_variance]]) if fitted.unit_variance else None
+        errors = Errors(np.array([[fitted.variance]]), unit_covariance, list(fitted.errors))
+        return Conditional(self.target, errors, self._parameters(fitted.estimate), self.given)
+
+    def mean(self) -> np.ndarray:
+        """(n, 1)."""
+        if self.given == "outcomes":
+            return self._conditional().mean()
+        estimate = self.fitted.estimate
+        return self.target.forecast(
+            lambda form: form.solve(tensor(estimate), tensor(self._absorbed(estimate))[:, None])
+        )
+
+    def distribution(self) -> Normal:
+        """With the uncertainty of the coefficients and of the fixed effects."""
+        fitted = self.fitted
+        conditional = self._conditional()
+        centre = conditional.centre
+        beside = (self._parameters(fitted.estimate + step) for step in steps_along(fitted.covariance))
+        effect_errors = fitted.effect_errors(self._codes).T if fitted.effects else []
+        other_effects = (centre._replace(absorbed=centre.absorbed + STEP * error) for error in effect_errors)
+        return conditional.distribution(itertools.chain(beside, other_effects))
+
+
+@dataclass(frozen=True)
+class UnitPredictor:
+    """For ``coefficients`` (N, terms) and ``variances`` by unit. ``order`` is each term's place in the ``spread``."""
+
+    coefficients: np.ndarray
+    variances: pd.Series
+    spread: Spread
+    order: np.ndarray
+    target: Target
+    given: Given
+
+    @cached_property
+    def _codes(self) -> np.ndarray:
+        units = self.target.design.index.get_level_values(0)
+        codes = self.variances.index.get_indexer(units)
+        if (codes < 0).any():
+            raise UnavailableError(
+                f"The sample lacks the units {some(units[codes < 0].unique())}, so they have no coefficients. Leave "
+                "them out, or leave out their regressors, so that they only lend their outcomes."
+            )
+        return codes
+
+    def _solve(self, form: ReducedForm) -> Tensor:
+        by_row = self.coefficients[self._codes]
+        linear = np.zeros(len(by_row))
+        for slope in form.slopes:
+            linear += host(form.x[:, slope.column]) * by_row[:, slope.position]
+        (position,) = form.spillovers
+        if form.lenders is not None:
+            linear += host(form.lenders.lags[0, :, 0]) * by_row[:, position]
+        spatial = Filter.of([matrix.scale_rows(by_row[:, position]) for matrix in form.spatial.matrices], len(by_row))
+        return spatial.solve(tensor([1.0]), tensor(linear)[:, None])
+
+    def _conditional(self) -> Conditional:
+        errors = Errors(np.eye(1), sds=np.sqrt(self.variances.to_numpy())[self._codes])
+        return Conditional(self.target, errors, Parameters(self.coefficients[self._codes].T), self.given)
+
+    def mean(self) -> np.ndarray:
+        """(n, 1)."""
+        return self._conditional().mean() if self.given == "outcomes" else self.target.forecast(self._solve)
+
+    def distribution(self) -> Normal:
+        """With the uncertainty of every unit's coefficients."""
+        steps = STEP * host(self.spread.root(_UNIT_DIRECTIONS))[..., self.order]
+        return self._conditional().distribution(Parameters((self.coefficients + step)[self._codes].T) for step in steps)
+
+
+@dataclass(frozen=True)
+class SystemPredictor:
+    """For a posterior with this ``mean`` and ``covariance`` of the coefficients. ``limits`` is (2, G)."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    errors: Errors
+    limits: np.ndarray
+    target: Target
+    given: Given
+
+    @cached_property
+    def _conditional(self) -> Conditional:
+        return Conditional(self.target, self.errors, Parameters(self.mean), self.given, self.limits)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What is approximated."""
+        notes = ["The posterior enters by its mean and covariance."]
+        if self._conditional.is_approximate:
+            notes.append("Censored outcomes enter by expectation propagation, a normal approximation.")
+        return tuple(notes)
+
+    def distribution(self, is_observed: bool) -> Clipped:
+        """Of the outcomes, (n, G), between their limits if they are ``observed``."""
+        latent = self._conditional.distribution(Parameters(self.mean + step) for step in steps_along(self.covariance))
+        low, high = self.limits if is_observed else np.array([-np.inf, np.inf])
+        return Clipped(latent.mean, np.sqrt(latent.variance), low, high)

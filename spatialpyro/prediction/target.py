@@ -1,0 +1,131 @@
+"""A fitted model's equations on the table whose outcomes are to be predicted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spatialpyro.effects.reduced_form import ReducedForm
+from spatialpyro.effects.structure import coefficients_of, structure_of
+from spatialpyro.errors import WeightsError, suggestion
+from spatialpyro.formulas.build import design_on
+from spatialpyro.formulas.design import Design
+from spatialpyro.formulas.evaluate import Evaluator
+from spatialpyro.formulas.neighbours import WeightsArgument, named_weights
+from spatialpyro.formulas.specification import Specification
+from spatialpyro.linalg.dynamics import Step
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.tables.panel import Panel, require_panel
+from spatialpyro.weights.core import Weights
+
+
+class OutcomeLag(NamedTuple):
+    """A term that is ``steps`` of outcome ``source``, in order, on the rows in reach."""
+
+    position: int
+    equation: int
+    source: int
+    steps: Sequence[Step]
+    is_delayed: bool
+
+
+class Target:
+    """The rows that get a prediction, among all that are in reach. Arrays of outcomes are (rows in reach, G).
+
+    Attributes:
+        observed: The table's outcomes, with NaN where they are unknown.
+        lags: The terms that are linear in an outcome.
+    """
+
+    def __init__(self, design: Design) -> None:
+        """From a design without outcomes."""
+        self.design = design
+        self.reach = design.reach
+        self.coefficients = coefficients_of(design)
+        self.observed = Evaluator(design.specification, self.reach.neighbours).outcomes()[self.reach.rows]
+        self.lags = []
+        for entry in self.coefficients:
+            feedback = entry.column.term.feedback
+            if feedback is not None:
+                steps = self.reach.steps(feedback, design.equations[entry.equation].multipliers.get(entry.column))
+                self.lags.append(
+                    OutcomeLag(entry.position, entry.equation, feedback.source, steps, feedback.periods > 0)
+                )
+
+    @classmethod
+    def on(cls, specification: Specification, panel: Panel, weights: WeightsArgument) -> Target:
+        """For a user's table. Other ``weights`` take the place of the fit's, with the scale that was fitted."""
+        if specification.refusal is not None:
+            raise specification.refusal.error()
+        require_panel(panel)
+        fitted = specification.weights
+        replacing = named_weights(weights)
+        if len(fitted) == 1 and isinstance(weights, Weights):
+            replacing = dict.fromkeys(fitted, weights)
+        for name, matrix in replacing.items():
+            if name not in fitted:
+                raise WeightsError(f"The model has no weights named {name!r}. {suggestion(name, fitted)}")
+            if matrix.normalize != fitted[name].normalize:
+                raise WeightsError(
+                    f"The coefficients belong to weights {name} with normalize={fitted[name].normalize!r}. "
+                    "Build the new ones with the same."
+                )
+        merged = {**fitted, **replacing}
+        for name, matrix in merged.items():
+            try:
+                matrix._check_covers(panel, name)
+            except WeightsError as error:
+                raise WeightsError(
+                    f"{error} If they are new units, pass weights= that link the old and the new."
+                ) from None
+        return cls(design_on(replace(specification, weights=merged), panel))
+
+    def _delayed(self, outcomes: np.ndarray) -> dict[int, np.ndarray]:
+        """The terms with an earlier outcome in the predicted rows, by position."""
+        columns = {}
+        for lag in self.lags:
+            if lag.is_delayed:
+                values = reduce(lambda x, step: step.apply_host(x), lag.steps, outcomes[:, lag.source])
+                columns[lag.position] = values[self.reach.used]
+        return columns
+
+    @cached_property
+    def depth(self) -> int:
+        """The longest chain of unknown outcomes, each of which needs the prediction of the one before."""
+        waiting = np.zeros(self.observed.shape)
+        waiting[self.reach.used] = np.isnan(self.observed[self.reach.used])
+        waiting *= np.random.default_rng(0).uniform(1, 2, waiting.shape)  # so that weights of both signs do not cancel
+        periods = self.reach.neighbours.panel._period_codes[self.reach.rows]
+        depth = 0
+        while True:
+            needs = np.any([column != 0 for column in self._delayed(waiting).values()], axis=0)
+            if not needs.any():
+                return depth
+            waiting *= np.isin(periods, periods[self.reach.used][needs])[:, None]
+            depth += 1
+
+    def form(self, outcomes: np.ndarray | None = None) -> ReducedForm:
+        """The reduced form within a period, given these earlier outcomes; by default the observed ones."""
+        delayed = self._delayed(np.nan_to_num(self.observed) if outcomes is None else outcomes)
+        equations = []
+        for g, equation in enumerate(self.design.equations):
+            own = [entry for entry in self.coefficients if entry.equation == g]
+            columns = [tensor(delayed[entry.position]) if entry.position in delayed else entry.values for entry in own]
+            equations.append(replace(equation, x=torch.stack(columns, 1)) if delayed else equation)
+        return structure_of(replace(self.design, equations=tuple(equations))).require().form
+
+    def forecast(self, solve: Callable[[ReducedForm], Tensor]) -> np.ndarray:
+        """(n, G): what ``solve`` makes of the reduced form, in which an unknown earlier outcome is its own
+        prediction."""
+        outcomes = np.nan_to_num(self.observed)
+        is_unknown = np.isnan(self.observed[self.reach.used])
+        for _ in range(self.depth + 1):
+            predicted = host(solve(self.form(outcomes)))
+            outcomes[self.reach.used] = np.where(is_unknown, predicted, outcomes[self.reach.used])
+        return predicted
