@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Horizons:
     def of(cls, horizon: Horizon) -> Horizons:
         """From a user's option."""
         is_listed = isinstance(horizon, Iterable) and not isinstance(horizon, str)
-        given = list(horizon) if is_listed else [0 if horizon is None else horizon]  # type: ignore[arg-type]
+        given: list[Any] = list(horizon) if is_listed else [0 if horizon is None else horizon]  # type: ignore[arg-type]
         for one in given or [None]:
             is_count = isinstance(one, numbers.Integral) and not isinstance(one, bool) and int(one) >= 0
             if not is_count and one != "long":

@@ -107,8 +107,10 @@ class Responses:
             outcomes[:, self.form.used] = self.predictions.mean(point, self.experiment.baseline)
         sizes: list[np.ndarray | None] = []
         for _, size in self.experiment.sources:
-            if size is None or size.lag is None or size.lag.operator is None:
-                sizes.append(size and size.values)
+            if size is None:
+                sizes.append(None)
+            elif size.lag is None or size.lag.operator is None:
+                sizes.append(size.values)
             else:
                 sizes.append(size.values * size.lag.operator.apply_host(outcomes[size.lag.source]))
         return sizes

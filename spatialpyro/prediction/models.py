@@ -58,7 +58,7 @@ class EquationPredictor:
         conditional = self._conditional()
         centre = conditional.centre
         beside = (self._parameters(fitted.estimate + step) for step in steps_along(fitted.covariance))
-        effect_errors = fitted.effect_errors(self._codes).T if fitted.effects else []
+        effect_errors = fitted.effect_errors(self._codes).T if fitted.effects else np.zeros(0)
         other_effects = (centre._replace(absorbed=centre.absorbed + STEP * error) for error in effect_errors)
         return conditional.distribution(itertools.chain(beside, other_effects))
 

@@ -62,7 +62,7 @@ def spatial_tests(
     within, _ = _clear_of(fitted, fitted.effects, fitted.x)
     lags = tensor(fitted.estimate[list(form.spillovers)])
     filtered = FilteredFit(tensor(fitted.y), form.spatial, lags, fitted.whitening, within, is_heteroskedastic)
-    found = {}
+    found: dict[str, Statistic] = {}
     for name, matrix in matrices.items():
         suffix = f"[{name}]" if len(matrices) > 1 else ""
         has_lag = any(same_matrix(matrix, lag) for lag in form.spatial.matrices)

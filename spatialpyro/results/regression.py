@@ -184,7 +184,7 @@ class RegressionResults(Results):
             return {}
         fitted = self._fitted
         wanted = self._follow_ups
-        found = {}
+        found: dict[str, Statistic] = {}
         if "spatial" in wanted or "robust spatial" in wanted:
             found |= follow_ups.spatial_tests(fitted, self._matrices(), "robust spatial" in wanted)
         if "effects" in wanted:
