@@ -38,7 +38,7 @@ def test_any_fits_side_by_side():
     assert (table.loc["Observations"] == "420").all()
 
 
-@pytest.mark.parametrize("restriction", ["x * z = 1", "xx = 0", "x = 1, 2 * x = 2", "x =", "1 = 1"])
+@pytest.mark.parametrize("restriction", ["x % z = 1", "xx = 0", "x = 1, 2 * x = 2", "x =", "1 = 1"])
 def test_bad_restrictions(restriction):
     with pytest.raises(spp.SpatialError, match="restriction"):
         spp.SpatialRegression("y ~ x + z", panel_of(FRAME)).fit().wald_test(restriction)
