@@ -41,11 +41,15 @@ def curved(seed, method):
 
 
 def long_run(seed, units, periods):
-    """Dynamic two-way effects."""
+    """Dynamic two-way effects. An estimate that is refused as unstable counts as not covering."""
     data = spatial_panel(units, periods, lag=0.3, own_past=0.4, neighbours_past=-0.1, seed=seed)
     fit = spp.SpatialRegression(data.formula, data.panel, data.weights, **data.options).fit("qml")
     effects = np.linalg.inv(0.6 * np.eye(units) - 0.2 * data.weights.to_frame().to_numpy())
-    return covers(fit.impacts(horizon="long").table.loc["x"], {"direct": effects.trace() / units, "total": 2.5})
+    try:
+        row = fit.impacts(horizon="long").table.loc["x"]
+    except spp.errors.UnavailableError:
+        return {"direct": False, "total": False}
+    return covers(row, {"direct": effects.trace() / units, "total": 2.5})
 
 
 def held_out(seed, **design):
@@ -129,9 +133,11 @@ STUDIES = {
     ),
 }
 
-options = arguments(__doc__, replications=400, seconds=40.0)
+options = arguments(__doc__, replications=400, seconds=40.0, only="")
 rows = []
 for name, study in STUDIES.items():
+    if options.only not in name:
+        continue
     deadline = time.perf_counter() + options.seconds
     samples = []
     while len(samples) < options.replications and time.perf_counter() < deadline:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
+from spatialpyro.arguments import checked
 from spatialpyro.effects.impacts import AverageImpacts
 from spatialpyro.errors import DataError, OptionError, UnavailableError, some, suggestion, warn
 from spatialpyro.linalg.tensors import host, tensor
@@ -16,13 +17,16 @@ from spatialpyro.options import as_list
 from spatialpyro.report.figures import figure, intervals, text
 from spatialpyro.report.labels import flat_names
 from spatialpyro.results.base import Results
+from spatialpyro.tables.ids import id_positions, id_text, id_texts
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import Weights
+from spatialpyro.weights.geography import as_weights
 from spatialpyro.weights.ids import mismatch_cause
 
 __all__ = ["choropleth", "coefficients", "horizons", "impacts", "moran", "shock"]
 
 
+@checked
 def coefficients(
     fit: Results, terms: str | Sequence[str] | None = None, level: float = 0.95, sort: bool = False
 ) -> Any:
@@ -59,6 +63,7 @@ def coefficients(
     return result
 
 
+@checked
 def impacts(effects: AverageImpacts) -> Any:
     """The average direct, indirect and total effects from a fit's ``impacts()``, with their intervals.
 
@@ -78,6 +83,7 @@ def impacts(effects: AverageImpacts) -> Any:
     return result
 
 
+@checked
 def horizons(effects: AverageImpacts) -> Any:
     """The path of the effects from ``impacts(horizon=[...])`` or ``marginal_effects(horizon=[...])``, with intervals.
 
@@ -114,6 +120,7 @@ def horizons(effects: AverageImpacts) -> Any:
     return result
 
 
+@checked
 def moran(values: str | pd.Series, panel: Panel, weights: Weights) -> Any:
     """A variable against its spatial lag, both in its standard deviations from the mean; with Moran's I.
 
@@ -135,6 +142,7 @@ def moran(values: str | pd.Series, panel: Panel, weights: Weights) -> Any:
         warn(f"{(~known).sum():,} rows have no value, and are left out of the plot and the lags.")
     if known.sum() < 3 or not x[known].std() > 0:
         raise DataError("The values are constant or missing, so they have no spatial correlation.")
+    weights = as_weights(weights, "W")
     weights._check_covers(panel, "W")
     operator = weights._normalized(weights._restricted(panel, np.flatnonzero(known)))
     z = (x[known] - x[known].mean()) / x[known].std()
@@ -154,6 +162,7 @@ def moran(values: str | pd.Series, panel: Panel, weights: Weights) -> Any:
     return result
 
 
+@checked
 def shock(
     fit: Results, unit: Any, distances: pd.Series | None = None, *, period: Any = None, equation: str | None = None
 ) -> Any:
@@ -183,7 +192,8 @@ def shock(
         raise UnavailableError("The model has no spatial lag or error, so a shock stays where it is.")
     units = index.get_level_values(0)
     rows = np.flatnonzero(
-        (units == unit) & (True if period is None or index.nlevels == 1 else index.get_level_values(-1) == period)
+        (id_texts(units) == id_text(unit))
+        & (True if period is None or index.nlevels == 1 else id_texts(index.get_level_values(-1)) == id_text(period))
     )
     if not len(rows):
         raise OptionError(
@@ -196,7 +206,11 @@ def shock(
     response = host(spatial.solve(tensor(system.coefficients), tensor(impulse)))[system.used]
     order = csgraph.shortest_path(sum(matrices[1:], matrices[0]).T, unweighted=True, indices=source)[system.used]
     others = np.isfinite(order) & (order > 0)
-    x = order[others] if distances is None else distances.reindex(units[others]).to_numpy(dtype=float)
+    x = (
+        order[others]
+        if distances is None
+        else np.append(distances.to_numpy(dtype=float), np.nan)[id_positions(distances.index, units[others])]
+    )
     if np.isnan(x).any():
         raise DataError(f"The distances lack units {some(units[others][np.isnan(x)])}. Index them by id.")
     result = figure(6.5, 4)
@@ -222,6 +236,7 @@ def shock(
     return result
 
 
+@checked
 def choropleth(values: pd.Series, polygons: Any, unit: str | None = None, **options: Any) -> Any:
     """A map of one value per unit on a GeoDataFrame, matched by the column ``unit`` or by its index.
 
@@ -240,7 +255,7 @@ def choropleth(values: pd.Series, polygons: Any, unit: str | None = None, **opti
             "A map needs one value per unit. Select a period or term with .xs(), or average with .groupby()."
         )
     ids = polygons.index if unit is None else pd.Index(polygons[unit])
-    if len(missing := values.index[~values.index.isin(ids)]):
+    if len(missing := values.index[id_positions(ids.unique(), values.index) < 0]):
         raise DataError(
             f"Units {some(missing)} have no polygon. {mismatch_cause(missing, ids).replace('weights', 'polygons')}"
         )
@@ -257,7 +272,11 @@ def choropleth(values: pd.Series, polygons: Any, unit: str | None = None, **opti
     }
     result = figure(7.5, 4.8)
     axes = result.subplots()
-    polygons.plot(column=values.reindex(ids).to_numpy(dtype=float), ax=axes, **(colours | style | options))  # type: ignore[operator]
+    polygons.plot(
+        column=np.append(values.to_numpy(dtype=float), np.nan)[id_positions(values.index, ids)],
+        ax=axes,
+        **(colours | style | options),
+    )  # type: ignore[operator]
     axes.set_title(text(values.name or ""))
     axes.axis("off")
     return result

@@ -69,7 +69,7 @@ def test_other_ids_and_units_of_measure(name):
 
 @spatial
 def test_ids_that_the_weights_lack(name):
-    with pytest.raises(spp.SpatialError, match=r"not in the weights W: '00', '01'.*leading zeros|text and the other"):
+    with pytest.raises(spp.SpatialError, match=r"not in the weights W: '00', '01'.*leading zeros"):
         fit(name, FRAME.assign(unit=FRAME["unit"].map("{:02}".format)))
 
 

@@ -17,6 +17,7 @@ from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.absorb import Dummies, Projection
 from spatialpyro.linalg.panel import Units, commutes
 from spatialpyro.linalg.tensors import host, indices, tensor
+from spatialpyro.tables.ids import id_positions
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Effect:
     def codes_on(self, design: Design) -> np.ndarray:
         """The level of each row of another table."""
         levels = design.index.get_level_values(0) if self.is_unit else levels_of(design, self.values.index.names)
-        positions = self.values.index.get_indexer(levels)
+        positions = id_positions(self.values.index, levels)
         if (positions < 0).any():
             raise UnavailableError(
                 f"The sample lacks {some(levels[positions < 0].unique())} of {self.name}, so they have no fixed "

@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from spatialpyro.errors import DataError, OptionError, some, suggestion
+from spatialpyro.tables.ids import id_positions
 from spatialpyro.tables.panel import Panel
 
 
@@ -44,7 +45,8 @@ class RowGroups:
                 f"by= takes a column's name, or a Series with one value for each {some(rows.names)} or {table.unit!r}, "
                 "in an index of those names."
             )
-        values = by.reindex(rows if by.index.nlevels == rows.nlevels else rows.get_level_values(0))
+        positions = id_positions(by.index, rows if by.index.nlevels == rows.nlevels else rows.get_level_values(0))
+        values = by.reset_index(drop=True).reindex(positions)
         if values.isna().any():
             raise DataError(f"Rows {some(rows[values.isna().to_numpy()])} have no group. Give each row one.")
         codes, labels = pd.factorize(values, sort=True)

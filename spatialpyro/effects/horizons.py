@@ -39,7 +39,7 @@ class Horizons:
         given: list[Any] = list(horizon) if is_listed else [0 if horizon is None else horizon]  # type: ignore[arg-type]
         for one in given or [None]:
             is_count = isinstance(one, numbers.Integral) and not isinstance(one, bool) and int(one) >= 0
-            if not is_count and one != "long":
+            if not is_count and not (isinstance(one, str) and one == "long"):
                 raise OptionError(
                     f"horizon takes 'long', a number of periods from 0, or a list of those, not {horizon!r}."
                 )
@@ -207,3 +207,22 @@ def require_stable(root: float) -> None:
             f"The process is not stable: its largest root is {root:.3f}, so effects grow without end. "
             "Model the outcome's changes instead, or leave out horizon=."
         )
+
+
+def long_run_denominators(experiments: Sequence[Experiment], points: np.ndarray) -> np.ndarray | None:
+    """At each point, one over the long-run multiplier of a common shock; None if no effect has one.
+
+    With rows that sum to one it is 1 − λ − τ − η. Dividing by it is what makes a long-run effect's errors skewed.
+    """
+    for experiment in experiments:
+        if experiment.carried and any(source.shock.periods == LONG_RUN for source in experiment.sources):
+            wide = experiment.form.wide
+            multipliers = Multipliers(wide, [Shock(0, (), LONG_RUN)], list(experiment.carried.values()))
+            distinct, which = np.unique(
+                points[:, [*experiment.form.spillovers, *experiment.carried]], axis=0, return_inverse=True
+            )
+            totals = [
+                multipliers.column_sums(point, np.ones((wide.equations, wide.rows)))[0, 0].mean() for point in distinct
+            ]
+            return 1 / np.array(totals)[which.ravel()]
+    return None

@@ -12,12 +12,13 @@ import pandas as pd
 
 from spatialpyro.effects.censoring import Censoring
 from spatialpyro.effects.groups import RowGroups
-from spatialpyro.effects.horizons import stability_notes
+from spatialpyro.effects.horizons import long_run_denominators, stability_notes
 from spatialpyro.effects.question import Experiment, Label, Per, Question, regressor_question
 from spatialpyro.effects.responses import Responses
 from spatialpyro.effects.structure import Structure
 from spatialpyro.effects.uncertainty import DeltaMethod, Estimates, Posterior
 from spatialpyro.linalg.multipliers import DIRECT, ROW_SUMS
+from spatialpyro.linalg.propagation import LONG_RUN
 from spatialpyro.options import check_level
 from spatialpyro.report.labels import crossed, label_index, labelled
 from spatialpyro.report.summary import Summary
@@ -108,6 +109,8 @@ class Impacts(AverageImpacts):
         experiments = [experiment for experiment in question.experiments if experiment.pushes]
         self._responses = [Responses(question, experiment, uncertainty.points, censoring) for experiment in experiments]
         self._stability = stability_notes(experiments, uncertainty, level)
+        is_delta = isinstance(uncertainty, DeltaMethod)
+        self._denominators = long_run_denominators(experiments, uncertainty.points) if is_delta else None
         pushes = [push for experiment in experiments for push in experiment.pushes]
         self._routes = list(dict.fromkeys(_Route(push.source.shock.equation, push.label) for push in pushes))
         self._loadings = np.concatenate([self._route_loadings(experiment) for experiment in experiments], axis=-1)
@@ -116,8 +119,8 @@ class Impacts(AverageImpacts):
         averaging = (groups or RowGroups.whole(len(structure.index))).averaging
         averages = np.concatenate([responses.averages(averaging) for responses in self._responses], axis=2)
         by_route = np.einsum("prs,pksgb->pkgrb", self._loadings, averages)
-        self.by_equation = self._average_table(by_route, self._index(by_equation=True), groups)
-        self.table = self._average_table(self._pooling @ by_route, self._index(by_equation=False), groups)
+        self.by_equation = self._average_table(by_route, True, groups)
+        self.table = self._average_table(self._pooling @ by_route, False, groups)
         if len(structure.outcomes) == 1:
             self.by_equation = self.table.copy()
 
@@ -143,12 +146,22 @@ class Impacts(AverageImpacts):
         routes = [(outcome, outcomes[route.equation], *route.label) for outcome in outcomes for route in self._routes]
         return labelled(routes, ["outcome", "equation", *question.names])
 
-    def _average_table(self, averages: np.ndarray, index: pd.Index, groups: RowGroups | None) -> pd.DataFrame:
+    def _average_table(self, averages: np.ndarray, by_equation: bool, groups: RowGroups | None) -> pd.DataFrame:
         """From (points, the diagonal or the row sums, G, routes or labels, groups)."""
         direct = averages[:, DIRECT].reshape(len(averages), -1)
         total = averages[:, ROW_SUMS].reshape(len(averages), -1)
         kinds = {"direct": direct, "indirect": total - direct, "total": total}
         found = {kind: self._uncertainty.summarise(values, self._level) for kind, values in kinds.items()}
+        if self._denominators is not None:
+            assert isinstance(self._uncertainty, DeltaMethod)
+            pushes = (push for experiment in self._question.experiments for push in experiment.pushes)
+            long_run = {push.label for push in pushes if push.source.shock.periods == LONG_RUN}
+            labels = [route.label for route in self._routes] if by_equation else self._question.labels
+            is_long = np.repeat([label in long_run for label in labels], averages.shape[-1])
+            for kind, values in kinds.items():
+                ratios = self._uncertainty.summarise_ratio(values, self._denominators, self._level)
+                found[kind] = Estimates(*np.where(is_long, ratios, found[kind]))
+        index = self._index(by_equation)
         return average_table(found, index if groups is None else crossed(index, groups.labels, groups.labels.name))
 
     @cached_property
@@ -210,6 +223,10 @@ class Impacts(AverageImpacts):
     def notes(self) -> tuple[str, ...]:
         """Caveats, and each approximation with its error."""
         notes = self._question.notes + self._stability + self._probing
+        if self._denominators is not None:
+            notes += (
+                "The long run's intervals are Fieller's: skewed, and unbounded if the process may have no long run.",
+            )
         if error := max(emulation.error for responses in self._responses for emulation in responses.emulations):
             notes += (f"Multipliers are interpolated over the draws, with a relative error of at most {error:.0e}.",)
         return notes

@@ -16,7 +16,6 @@ from spatialpyro.errors import Unavailable, some
 from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.reach import Reach
 from spatialpyro.formulas.specification import Specification
-from spatialpyro.formulas.syntax import key
 from spatialpyro.formulas.terms import SHARED_COLUMN_CURE, Column, Regressor
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.operators import Operator
@@ -149,9 +148,7 @@ def shared_column_notes(specification: Specification, across_time: bool) -> tupl
         elif not column.is_regressor:
             continue
         is_basis = any(
-            part
-            and not specification.is_categorical(factor)
-            and key(factor.tree) not in specification.coding.lagged_levels
+            part and not specification.is_categorical(factor) and not specification.lags_categories(factor)
             for factor, part in zip(term.factors, column.parts, strict=True)
         )
         row = column.core if across_time else column.regressor

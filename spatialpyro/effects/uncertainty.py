@@ -75,8 +75,28 @@ class DeltaMethod:
         self.weights = (np.arange(len(self.points)) == 0).astype(float)
         self._correlation = covariance[np.ix_(order, order)] / np.outer(errors[order], errors[order])
 
+    def _covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        left, right = ((values[1::2] - values[2::2]) / (2 * _STEP) for values in (first, second))
+        return (left * np.tensordot(self._correlation, right, 1)).sum(0)
+
     def summarise(self, values: np.ndarray, level: float) -> Estimates:
         """Statistics of values whose first axis runs over the points."""
-        slopes = (values[1::2] - values[2::2]) / (2 * _STEP)
-        variances = (slopes * np.tensordot(self._correlation, slopes, 1)).sum(0)
-        return Estimates.normal(values[0], np.sqrt(np.maximum(variances, 0)), level)
+        return Estimates.normal(values[0], np.sqrt(np.maximum(self._covariance(values, values), 0)), level)
+
+    def summarise_ratio(self, values: np.ndarray, denominators: np.ndarray, level: float) -> Estimates:
+        """With the interval of Fieller (1954), for (points, k) values that are something divided by ``denominators``.
+
+        It holds the f for which numerator − f × denominator is not significantly different from zero, and is unbounded
+        if the denominator is not.
+        """
+        plain = self.summarise(values, level)
+        critical = stats.norm.ppf((1 + level) / 2) ** 2
+        relative = (denominators / denominators[0])[:, None]
+        certainty = 1 - critical * self._covariance(relative, relative)
+        if certainty <= 0:
+            return plain._replace(
+                lower=np.where(plain.se > 0, -np.inf, plain.lower), upper=np.where(plain.se > 0, np.inf, plain.upper)
+            )
+        shift = -critical * self._covariance(values, relative) / certainty
+        margin = np.sqrt(shift**2 + critical * plain.se**2 / certainty)
+        return plain._replace(lower=plain.estimate + shift - margin, upper=plain.estimate + shift + margin)

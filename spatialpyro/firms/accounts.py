@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError, some
 from spatialpyro.firms.step import Account, Step, is_blank
 
 
+@checked
 def fill_value_added(
     records: pd.DataFrame,
     value_added: str = "value_added",
@@ -45,6 +47,7 @@ def fill_value_added(
     return account.step(records.assign(**{value_added: values}))
 
 
+@checked
 def local_indices(
     records: pd.DataFrame, size: str, area: str = "area", industry: str = "industry", year: str = "year"
 ) -> Step:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError, some
 from spatialpyro.firms.step import Account, Step, is_blank
 from spatialpyro.options import as_list, check_choice
@@ -27,6 +28,7 @@ def _replaced(values: pd.Series, rows: np.ndarray, new: Any) -> pd.Series:
     return result.convert_dtypes() if result.isna().any() else result.infer_objects()
 
 
+@checked
 def apply_crosswalk(
     records: pd.DataFrame,
     column: str,
@@ -91,6 +93,7 @@ def apply_crosswalk(
     return account.step(records.assign(**{column: result}))
 
 
+@checked
 def recover_areas(
     records: pd.DataFrame,
     area: str = "area",
@@ -121,6 +124,7 @@ def recover_areas(
     return account.step(records.assign(**{area: result}))
 
 
+@checked
 def most_frequent(records: pd.DataFrame, columns: str | Sequence[str], firm: str = "firm", year: str = "year") -> Step:
     """Give each firm its most frequent value of each column, in all years. A tie goes to the value seen last.
 

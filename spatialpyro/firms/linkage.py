@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError
 from spatialpyro.firms.step import Account, Step, folded, is_blank
 from spatialpyro.options import as_list, check_count
@@ -37,6 +38,7 @@ def _partners(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.where(keys >= 0, counts[keys], 0)
 
 
+@checked
 def link(
     records: pd.DataFrame,
     code: str = "code",
@@ -103,6 +105,7 @@ def link(
     return account.step(records.assign(**{firm: firms}))
 
 
+@checked
 def resolve_duplicates(records: pd.DataFrame, by: str | Sequence[str], firm: str = "firm", year: str = "year") -> Step:
     """Of a firm's records in one year, keep the one closest to its adjacent years; drop firms that stay ambiguous.
 

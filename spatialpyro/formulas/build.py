@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import DataError, WeightsError, muted, suggestion
+from spatialpyro.errors import DataError, WeightsError, muted, some, suggestion, warn
 from spatialpyro.formulas.coding import Coding
 from spatialpyro.formulas.design import Design, Regressors
 from spatialpyro.formulas.encoder import Encoder
@@ -20,6 +20,7 @@ from spatialpyro.formulas.neighbours import Neighbours, WeightsArgument, named_w
 from spatialpyro.formulas.normal_form import Vocabulary
 from spatialpyro.formulas.reach import Reach
 from spatialpyro.formulas.sample import Sample, Subset, subset_mask
+from spatialpyro.formulas.shorthand import lagged_sum_warnings, with_all_lags
 from spatialpyro.formulas.specification import Formula, Specification
 from spatialpyro.formulas.syntax import Factor, Parsed, called, names_in
 from spatialpyro.linalg.tensors import tensor
@@ -62,9 +63,11 @@ def build_design(
     wanted = {*errors, *also_used, *(called(node) for tree in trees for node in ast.walk(tree))}
     columns = frozenset(name for tree in trees for name in names_in(tree) if name in panel.frame.columns)
     columns |= {panel._column(name).name for name in needed}
+    vocabulary = Vocabulary(columns, frozenset(named))
+    formulas = with_all_lags(formulas, vocabulary, panel.time)
     unfitted = Specification(
         formulas=tuple(Formula(parsed, ()) for parsed in formulas),
-        vocabulary=Vocabulary(columns, frozenset(named)),
+        vocabulary=vocabulary,
         weights={name: matrix for name, matrix in named.items() if name in wanted},
         coding=Coding(),
         neighbours=neighbours,
@@ -72,7 +75,26 @@ def build_design(
     )
     design = _Builder(unfitted, panel, with_outcomes=True).design(subset, needed, has_spatial_error=bool(errors))
     design.specification.coding.is_fitted = True
-    return design
+    return replace(design, notes=(*design.notes, *lagged_sum_warnings(formulas, vocabulary), *_gap_warning(design)))
+
+
+def _gap_warning(design: Design) -> list[str]:
+    """Warn if time lags lose whole periods, as they do when the periods' numbers are codes."""
+    panel = design.panel
+    gaps = np.flatnonzero(np.diff(panel._steps) > 1)
+    if (
+        panel.periods is None
+        or not len(gaps)
+        or not any(use.periods for column in design.specification.columns for use in column.term.uses)
+    ):
+        return []
+    jumps = some((f"{panel.periods[gap]} to {panel.periods[gap + 1]}" for gap in gaps), 3)
+    return [
+        warn(
+            f"The periods jump from {jumps}, and a time lag does not cross a gap. If they follow each other, number "
+            "them 1, 2, 3, … in the time column."
+        )
+    ]
 
 
 def design_on(specification: Specification, panel: Panel, with_outcomes: bool = False, subset: Subset = None) -> Design:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,11 +17,14 @@ from formulaic.parser import types as formulaic_types
 from spatialpyro.errors import DataError, FormulaError, some
 from spatialpyro.formulas.functions import FUNCTIONS
 from spatialpyro.formulas.syntax import Factor, Product
+from spatialpyro.linalg.memory import require_memory
 from spatialpyro.tables.cells import looks_numeric
+from spatialpyro.tables.ids import id_positions
 
 # formulaic names a column after its factors. They are handed over under these tokens, which no level can contain.
 _TOKEN = "\ue000{}\ue001"
 _TOKEN_PATTERN = re.compile(":?\ue000(\\d+)\ue001")
+_COPIES = 6  # of the design matrix that a fit holds at once
 
 
 @dataclass
@@ -47,24 +51,28 @@ class Coding:
 
         Levels are learnt from the ``estimated`` rows. Another row with a level of its own has no dummy set.
         """
-        if _is_marked_categorical(value):
-            categories = self._categories(self.levels, pd.Series(value.__wrapped__), text, estimated)
+        return self._coded(self.levels, value, text, text, index, estimated)
+
+    def _coded(
+        self, levels: dict[str, pd.Index], value: Any, name: str, text: str, index: pd.Index, estimated: np.ndarray
+    ) -> Any:
+        if is_marked_categorical(value):
+            categories = self._categories(levels, pd.Series(value.__wrapped__), name, estimated)
             return FactorValues(categories, metadata=value.__formulaic_metadata__)
         if isinstance(value, FactorValues | pd.DataFrame | dict) or np.ndim(value) == 2:
             return value
         if np.ndim(value) == 0:
             raise FormulaError(f"The term {text} must give one value per row. Check that it uses a column of the data.")
         series = pd.Series(value)
-        if text not in self.levels:
+        if name not in levels:
             if pd.api.types.is_numeric_dtype(series):
                 return series.astype(float)
             refuse_numbers_as_text(series, text, index)
-        return FUNCTIONS["C"](self._categories(self.levels, series, text, estimated))
+        return FUNCTIONS["C"](self._categories(levels, series, name, estimated))
 
-    def lagged_dummies(self, values: pd.Series, expression: str) -> pd.DataFrame:
-        """The dummies of all levels but the first, for a spatial lag."""
-        categories = self._categories(self.lagged_levels, values, expression, np.arange(len(values)))
-        return pd.get_dummies(categories, drop_first=True).rename(columns=lambda level: f"T.{level}")
+    def coded_for_lag(self, value: Any, name: str, text: str, index: pd.Index) -> Any:
+        """`coded`, for a factor inside a spatial lag. Its levels are learnt from all rows that enter the lag."""
+        return self._coded(self.lagged_levels, value, name, text, index, np.arange(len(index)))
 
     def _categories(self, known: dict[str, pd.Index], values: pd.Series, name: str, estimated: np.ndarray) -> pd.Series:
         if name not in known:
@@ -72,6 +80,8 @@ class Coding:
                 raise DataError(f"{name} held numbers in the sample, but here holds {some(values, 3)}. Convert it.")
             known[name] = values.iloc[estimated].astype("category").cat.remove_unused_categories().cat.categories
         codes = known[name].get_indexer(values.astype(object) if is_categorical(values) else values)
+        if (codes < 0).any() and self.is_fitted:  # another table may spell the levels in another type
+            codes = id_positions(known[name], pd.Index(values.astype(object), tupleize_cols=False))
         unseen = values.iloc[estimated[codes[estimated] < 0]].unique()
         if len(unseen):
             raise DataError(
@@ -90,6 +100,7 @@ class Encoded(NamedTuple):
 
 def encode(terms: Sequence[Product], values: Mapping[Factor, Any], rows: int) -> Encoded:
     """formulaic's model matrix from factors that are already evaluated and coded, in the order of the terms."""
+    _require_room(terms, values, rows)
     tokens = {factor: _TOKEN.format(number) for number, factor in enumerate(values)}
     factors = list(values)
     translated = [_formulaic_term(term, tokens) for term in terms]
@@ -109,6 +120,25 @@ def encode(terms: Sequence[Product], values: Mapping[Factor, Any], rows: int) ->
     return Encoded(np.ascontiguousarray(np.asarray(matrix, dtype=float)[:, order]), origins)
 
 
+def _require_room(terms: Sequence[Product], values: Mapping[Factor, Any], rows: int) -> None:
+    """Price the dummies before they are made."""
+    levels = {
+        factor: len(value.__wrapped__.cat.categories)
+        for factor, value in values.items()
+        if is_marked_categorical(value)
+    }
+    widths = {term: math.prod(levels.get(factor, 1) for factor in term.factors) for term in terms}
+    if levels and widths:
+        widest = max(widths, key=widths.__getitem__)
+        name = ":".join(factor.text for factor in widest.factors)
+        cure = "Take them out of the formula, and absorb them with SpatialRegression's absorb=, or use effects='fixed'."
+        require_memory(
+            _COPIES * 8 * rows * sum(widths.values()),
+            f"The {widths[widest]:,} dummies of {name} in {rows:,} rows",
+            cure,
+        )
+
+
 def _formulaic_term(term: Product, tokens: Mapping[Factor, str]) -> formulaic_types.Term:
     factors = [formulaic_types.Factor(tokens[factor], eval_method="lookup") for factor in term.factors]
     if term.scale != 1 or not factors:
@@ -118,7 +148,7 @@ def _formulaic_term(term: Product, tokens: Mapping[Factor, str]) -> formulaic_ty
 
 def as_table(value: Any) -> pd.Series | pd.DataFrame:
     """Any factor's value as one column or several."""
-    if _is_marked_categorical(value):
+    if is_marked_categorical(value):
         return pd.Series(value.__wrapped__).astype("category")
     if isinstance(value, FactorValues):
         names = value.__formulaic_metadata__.column_names
@@ -143,7 +173,8 @@ def is_categorical(values: Any) -> bool:
     return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
 
 
-def _is_marked_categorical(value: Any) -> bool:
+def is_marked_categorical(value: Any) -> bool:
+    """Whether formulaic will code the value as dummies or contrasts."""
     return isinstance(value, FactorValues) and value.__formulaic_metadata__.kind.value == "categorical"
 
 

@@ -140,11 +140,11 @@ class Design:
         """For each row, the position in the sample of the same unit's row ``periods`` before; −1 if it has none."""
         return pd.Index(self.rows).get_indexer(self.panel._earlier(periods)[self.rows])
 
-    def select(self, kept: Sequence[int]) -> Design:
-        """The design with only some columns in its first equation."""
+    def select(self, kept: Sequence[int], number: int = 0) -> Design:
+        """The design with only some columns in one of its equations."""
 
         def narrowed(equations: tuple[Equation, ...]) -> tuple[Equation, ...]:
-            return (equations[0].select(kept), *equations[1:])
+            return (*equations[:number], equations[number].select(kept), *equations[number + 1 :])
 
         equations = narrowed(self.equations)
         shares_rows = self.complete.equations is self.equations

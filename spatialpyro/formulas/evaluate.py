@@ -7,19 +7,41 @@ a missing value must not spread through a spatial lag, and a column must not sha
 from __future__ import annotations
 
 import ast
+import itertools
 import numbers
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from spatialpyro.errors import FormulaError, SpatialError, suggestion
-from spatialpyro.formulas.coding import as_outcome, as_table, is_categorical, refuse_numbers_as_text
+from spatialpyro.formulas.coding import (
+    as_outcome,
+    as_table,
+    encode,
+    is_categorical,
+    is_marked_categorical,
+    refuse_numbers_as_text,
+)
 from spatialpyro.formulas.functions import FUNCTIONS, is_stateful
+from spatialpyro.formulas.missing import hidden_gaps
 from spatialpyro.formulas.neighbours import Neighbours
 from spatialpyro.formulas.specification import Specification
-from spatialpyro.formulas.syntax import TIME_LAG, called, key, lagged_argument, operands, periods_back, with_operands
+from spatialpyro.formulas.syntax import (
+    TIME_LAG,
+    Factor,
+    Product,
+    called,
+    key,
+    lagged_argument,
+    multiplicands,
+    operands,
+    periods_back,
+    with_operands,
+)
+from spatialpyro.tables.columns import widened
 
 
 class Lack(NamedTuple):
@@ -47,6 +69,7 @@ class Evaluator:
         }
         self._lacks: dict[str, list[Lack]] = {}
         self._is_probing = False
+        self._formulas = specification.formulas
         self._outcomes = [outcome for outcome in outcomes if outcome is not None]
         self.extends_splines = False  # beyond their outer knots, where formulaic refuses
 
@@ -83,19 +106,28 @@ class Evaluator:
                 yield Lack(lack.rows[earlier] & (earlier >= 0), f"{lack.cause} in the earlier period", lack.is_expected)
         elif isinstance(node, ast.Call) and name in self.vocabulary.matrices:
             inner = lagged_argument(node)
-            yield from self.lacks(inner)
+            yield from self._before_lag_lacks(inner)
             if self.lags_use_all_rows:
-                stranded = self.neighbours.stranded(str(name), self.known(inner))
+                stranded = self.neighbours.stranded(str(name), self._known_before_lag(inner))
                 yield Lack(stranded, f"with no known neighbour for {key(node)}")
         elif any(self._pools_rows(part) for part in ast.walk(node)):
             for child in operands(node):
                 yield from self.lacks(child)
         elif columns := sorted(use.column for use in self.vocabulary.uses(node)):
             absent = _absent(self._probe(node))
+            if not isinstance(node, ast.Name):
+                absent = absent | hidden_gaps(node, columns, self._probe, self.panel.nobs)
             if absent.any():
                 for column in columns:
                     yield Lack(absent & self.panel.frame[column].isna().to_numpy(), f"with {column} missing")
                 yield Lack(absent, f"with {key(node)} not finite")
+
+    def _before_lag_lacks(self, inner: ast.expr) -> list[Lack]:
+        """A product is taken factor by factor, since some may be categories."""
+        return [lack for part in multiplicands(inner) for lack in self.lacks(part)]
+
+    def _known_before_lag(self, inner: ast.expr) -> np.ndarray:
+        return np.all([self.known(part) for part in multiplicands(inner)], axis=0)
 
     def _probe(self, node: ast.expr) -> Any:
         """The expression on all rows. Nothing is learnt from them, since the sample is not yet settled."""
@@ -128,8 +160,18 @@ class Evaluator:
         limits = self._limits.get(self.vocabulary.spelling(node)) if self._limits else None
         if limits is not None and pd.api.types.is_numeric_dtype(value):
             low, high = limits
-            value = pd.Series(value).replace({-np.inf: low, np.inf: high})
+            value = self._onto_limits(node, pd.Series(value).replace({-np.inf: low, np.inf: high}), limits)
         return value
+
+    def _onto_limits(self, node: ast.expr, outcome: pd.Series, limits: tuple[float, float]) -> pd.Series:
+        """Put on a limit the values that single precision cannot tell from it."""
+        dtypes = [self.panel.frame[use.column].dtype for use in self.vocabulary.uses(node)]
+        is_single = any(dtype.kind == "f" and dtype.itemsize < 8 for dtype in dtypes)
+        for limit in filter(np.isfinite, limits):
+            size = abs(limit) if isinstance(node, ast.Name) else max(abs(limit), 1.0) * bool(limit)
+            is_near = (outcome - limit).abs() <= is_single * np.finfo(np.float32).eps * size
+            outcome = outcome.astype(float).mask(is_near | (outcome == float(np.float32(limit))), limit)
+        return outcome
 
     def _compute(self, node: ast.expr, rows: np.ndarray) -> Any:
         name = called(node)
@@ -171,7 +213,7 @@ class Evaluator:
         column = column.infer_objects()
         if pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
             column = column.astype(float if column.hasnans else column.dtype.numpy_dtype)
-        return _widened(column)
+        return widened(column)
 
     def _python(self, node: ast.expr, rows: np.ndarray) -> Any:
         """Apply Python's own meaning of an operator, attribute or literal to the values of its parts."""
@@ -204,19 +246,48 @@ class Evaluator:
         """The rows that enter a spatial lag on ``rows``."""
         if not self.lags_use_all_rows:
             return rows
-        return np.flatnonzero(self.known(lagged_argument(node)) & self.neighbours.in_periods_of(rows))
+        return np.flatnonzero(self._known_before_lag(lagged_argument(node)) & self.neighbours.in_periods_of(rows))
 
     def before_lag(self, node: ast.Call, source: np.ndarray) -> pd.Series | pd.DataFrame:
-        """What a spatial lag averages, as numbers."""
+        """What a spatial lag averages: the columns that its argument would have as a term of the formula."""
         inner = lagged_argument(node)
-        table = as_table(self.values(inner, source))
-        if isinstance(table, pd.Series):
-            is_coded = key(node) in self.coding.lagged_levels
-            if not is_coded:
-                refuse_numbers_as_text(table, key(inner), self.panel.index[source])
-            if is_coded or not pd.api.types.is_numeric_dtype(table):
-                table = self.coding.lagged_dummies(table, key(node))
-        return table
+        factors = {Factor(self.vocabulary.spelling(part), is_name=False): part for part in multiplicands(inner)}
+        if (
+            len(factors) == 1
+            or len(factors) < len(multiplicands(inner))
+            or not all(map(self.vocabulary.uses, factors.values()))
+        ):
+            factors = {Factor(self.vocabulary.spelling(inner), is_name=False): inner}
+        index = self.panel.index[source]
+        values = {}
+        for factor, part in factors.items():
+            name = key(node) if len(factors) == 1 else f"{key(node)}: {key(part)}"
+            values[factor] = self.coding.coded_for_lag(self.values(part, source), name, key(part), index)
+        if all(isinstance(value, pd.Series) and not is_marked_categorical(value) for value in values.values()):
+            return as_table(self.values(inner, source)) if len(factors) > 1 else as_table(*values.values())
+        if len(factors) == 1 and not is_marked_categorical(*values.values()):
+            return as_table(*values.values())
+
+        # Whether a category keeps its base level depends on which of the term's margins the formula has.
+        margins = [subset for count in range(len(factors)) for subset in itertools.combinations(factors, count)]
+        terms = [
+            Product(subset) for subset in margins if not subset or {factor.text for factor in subset} in self._terms
+        ]
+        encoded = encode([*terms, Product(tuple(factors))], values, len(source))
+        own = {j: parts for j, (number, parts) in enumerate(encoded.origins) if number == len(terms)}
+        names = ["".join(filter(None, parts))[1:-1] for parts in own.values()]
+        return pd.DataFrame(encoded.values[:, list(own)], columns=names)
+
+    @cached_property
+    def _terms(self) -> list[set[str]]:
+        """The factors of each term of the formulas, with a spatial lag standing for its argument."""
+        found = []
+        for term in (term for formula in self._formulas for term in formula.parsed.terms):
+            parts = [factor.tree for factor in term.factors]
+            if len(parts) == 1 and isinstance(parts[0], ast.Call) and called(parts[0]) in self.vocabulary.matrices:
+                parts = multiplicands(lagged_argument(parts[0]))
+            found.append(set(map(self.vocabulary.spelling, parts)))
+        return found
 
     def _spatial_lag(self, node: ast.Call, rows: np.ndarray) -> Any:
         source = self.lag_source(node, rows)
@@ -224,12 +295,6 @@ class Evaluator:
         operator = self.neighbours.operator(str(called(node)), source)
         lagged = operator.apply_host(table.to_numpy(dtype=float))[np.searchsorted(source, rows)]
         return pd.Series(lagged) if isinstance(table, pd.Series) else pd.DataFrame(lagged, columns=table.columns)
-
-
-def _widened(column: pd.Series) -> pd.Series:
-    """Small integer and float types overflow or round in arithmetic."""
-    wide = {"i": np.int64, "u": np.int64, "f": np.float64}.get(column.dtype.kind)
-    return column if wide is None else column.astype(wide)
 
 
 def _absent(value: Any) -> np.ndarray:

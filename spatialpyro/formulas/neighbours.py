@@ -13,6 +13,7 @@ from spatialpyro.formulas.syntax import TIME_LAG
 from spatialpyro.linalg.operators import Block, Operator, PeriodOperator
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.core import Weights
+from spatialpyro.weights.geography import as_weights
 
 WeightsArgument = Weights | Mapping[str, Weights] | None
 
@@ -21,12 +22,8 @@ def named_weights(weights: WeightsArgument) -> dict[str, Weights]:
     """The weights by the names under which formulas call them."""
     named = dict(weights) if isinstance(weights, Mapping) else {} if weights is None else {"W": weights}
     reserved = [TIME_LAG, *FUNCTIONS]
-    for name, matrix in named.items():
-        if not isinstance(matrix, Weights):
-            raise WeightsError(
-                f"Weights {name!r} are a {type(matrix).__name__}, which has no ids to match to the data. "
-                "Wrap them with a builder of spp.weights, such as from_matrix(matrix, ids)."
-            )
+    named = {name: as_weights(matrix, name) for name, matrix in named.items()}
+    for name in named:
         if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name) or name in reserved:
             raise WeightsError(f"{name!r} cannot name weights in a formula. Use a free identifier such as 'W1'.")
     return named

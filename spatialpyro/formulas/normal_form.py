@@ -21,6 +21,7 @@ from spatialpyro.formulas.syntax import (
     called,
     key,
     lagged_argument,
+    multiplicands,
     operands,
     periods_back,
     with_operands,
@@ -139,7 +140,7 @@ class Vocabulary:
         if shared:
             node = with_operands(node, lambda child: _earlier(child, -shared) if self.uses(child) else child)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-            node = _multiplied(sorted(_multiplicands(node), key=key))
+            node = _multiplied(sorted(multiplicands(node), key=key))
         return _earlier(node, shared)
 
 
@@ -156,9 +157,3 @@ def _earlier(node: ast.expr, periods: int) -> ast.expr:
 
 def _multiplied(parts: Sequence[ast.expr]) -> ast.expr:
     return reduce(lambda left, right: ast.BinOp(left, ast.Mult(), right), parts)
-
-
-def _multiplicands(node: ast.expr) -> list[ast.expr]:
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-        return _multiplicands(node.left) + _multiplicands(node.right)
-    return [node]

@@ -11,6 +11,7 @@ import pandas as pd
 from spatialpyro.errors import DataError, OptionError, WeightsError, some, warn
 from spatialpyro.formulas.evaluate import Lack
 from spatialpyro.formulas.neighbours import Neighbours
+from spatialpyro.tables.ids import id_text
 from spatialpyro.tables.panel import Panel
 
 Subset: TypeAlias = str | pd.Series | np.ndarray | Sequence[bool] | None
@@ -93,7 +94,8 @@ class Sample:
         labels = self.panel.index[lonely]
         if matrix.periods is None:
             labels = labels.get_level_values(0).unique()
-        matrix._report_islands([label for label in labels if label not in matrix._lonely], f"The sample and {name}")
+        reported = set(map(id_text, matrix._lonely))
+        matrix._report_islands([label for label in labels if id_text(label) not in reported], f"The sample and {name}")
         return [f"{len(lonely):,} rows have no neighbours in {name}, and a lag of zero."]
 
 

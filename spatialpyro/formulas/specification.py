@@ -10,7 +10,7 @@ import numpy as np
 from spatialpyro.errors import FormulaError, Unavailable, suggestion
 from spatialpyro.formulas.coding import Coding
 from spatialpyro.formulas.normal_form import Vocabulary
-from spatialpyro.formulas.syntax import Factor, Parsed, parse_term
+from spatialpyro.formulas.syntax import Factor, Parsed, key, parse_term
 from spatialpyro.formulas.terms import Column, Term
 from spatialpyro.weights.core import Weights
 
@@ -115,3 +115,8 @@ class Specification:
     def is_categorical(self, factor: Factor) -> bool:
         """Whether the factor is coded as dummies or contrasts."""
         return factor.text in self.coding.levels
+
+    def lags_categories(self, factor: Factor) -> bool:
+        """Whether the factor is a spatial lag of dummies or contrasts, or of their interaction."""
+        expression = key(factor.tree)
+        return any(name == expression or name.startswith(f"{expression}: ") for name in self.coding.lagged_levels)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
+import keyword
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -16,9 +17,14 @@ from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import types as formulaic_types
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import FormulaError
 
 TIME_LAG = "L"
+ALL_REGRESSORS = "_all_regressors_"  # what the dot in W(.) is parsed as
+_KEYWORD = "_keyword_"  # stand-ins for what formulaic cannot parse inside a call
+_COLON = "_colon_"
+_PIECE = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\w+\(|\blambda\b[^:]*:|.", re.DOTALL)
 _QUOTED = re.compile(r"`([^`]+)`|\bQ\((['\"])(.+?)\2\)")
 
 
@@ -41,7 +47,7 @@ class Factor:
             quoted[name] = match[1] or match[3]
             return name
 
-        tree = ast.parse(_QUOTED.sub(alias, self.text), mode="eval").body
+        tree = ast.parse(_with_colons_as(" * ", _QUOTED.sub(alias, self.text)), mode="eval").body
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
                 node.id = quoted.get(node.id, node.id)
@@ -77,7 +83,7 @@ def parse(formula: str, has_outcome: bool = True) -> Parsed:
     if not isinstance(formula, str):
         raise FormulaError(f"A formula is text such as 'y ~ W(y) + x', not {formula!r}.")
     try:
-        sides = FormulaicFormula(formula, _ordering="none")
+        sides = FormulaicFormula(_for_formulaic(formula), _ordering="none")
     except (FormulaicError, SyntaxError) as error:
         without_colours = re.sub(r"\x1b\[[\d;]*m", "", str(error))
         raise FormulaError(f"Cannot read the formula {formula!r}: {without_colours}") from error
@@ -88,6 +94,38 @@ def parse(formula: str, has_outcome: bool = True) -> Parsed:
         raise FormulaError(f"{formula!r} must have the form {shape}.")
     outcome = None if left is None else _outcome(left, formula)
     return Parsed(formula, outcome, tuple(_product(term) for term in right))
+
+
+def _for_formulaic(formula: str) -> str:
+    """The formula with stand-ins for keywords in backticks, for ``W(.)``, and for the colon in ``W(a:b)``."""
+
+    def quoted(match: re.Match[str]) -> str:
+        name = match[1] or match[3]
+        return _KEYWORD + name if keyword.iskeyword(name) else match[0]
+
+    formula = re.sub(r"(?<=\w)\(\s*\.\s*\)", f"({ALL_REGRESSORS})", _QUOTED.sub(quoted, formula))
+    return _with_colons_as(f" * {_COLON} * ", formula)
+
+
+def _with_colons_as(replacement: str, text: str) -> str:
+    """Replace each colon that stands in a call, and is no part of a slice, a dict or a string."""
+    opened: list[str] = []
+    pieces = []
+    for piece in _PIECE.findall(text):
+        if piece.endswith(("(", "[", "{")) and piece[0] not in "`'\"":
+            opened.append(piece)
+        elif piece in ")]}" and opened:
+            opened.pop()
+        is_in_call = any(len(bracket) > 1 for bracket in opened) and opened[-1].endswith("(")
+        pieces.append(replacement if piece == ":" and is_in_call else piece)
+    return "".join(pieces)
+
+
+def multiplicands(node: ast.expr) -> list[ast.expr]:
+    """The factors of a product, or else the node itself."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        return multiplicands(node.left) + multiplicands(node.right)
+    return [node]
 
 
 def _outcome(left: Any, formula: str) -> Factor:
@@ -107,7 +145,9 @@ def _product(term: formulaic_types.Term) -> Product:
         if factor.eval_method is methods.LITERAL:
             scale *= float(factor.expr)
         else:
-            factors.append(Factor(factor.expr, is_name=factor.eval_method is methods.LOOKUP))
+            is_name = factor.eval_method is methods.LOOKUP
+            text = re.sub(rf"{_KEYWORD}(\w+)", r"\1" if is_name else r"`\1`", factor.expr)
+            factors.append(Factor(re.sub(rf" ?\* ?{_COLON} ?\* ?", ":", text), is_name))
     return Product(tuple(factors), scale)
 
 
@@ -137,7 +177,7 @@ def spelled(node: ast.expr) -> str:
         return node.id
     quoted = copy.deepcopy(node)
     for part in ast.walk(quoted):
-        if isinstance(part, ast.Name) and not part.id.isidentifier():
+        if isinstance(part, ast.Name) and (not part.id.isidentifier() or keyword.iskeyword(part.id)):
             part.id = f"`{part.id}`"
     return key(quoted)
 
@@ -197,6 +237,7 @@ def lagged_argument(node: ast.Call) -> ast.expr:
     return node.args[0]
 
 
+@checked
 def translog(inputs: Sequence[str]) -> str:
     """The terms of a translog function: the inputs, which are usually logs, with their squares and cross-products.
 

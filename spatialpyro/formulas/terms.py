@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -111,7 +112,10 @@ class Column:
     @property
     def regressor(self) -> Regressor:
         """What pairs ``W(x)`` with ``x``."""
-        return Regressor(self.term.form.unlagged_in_space(), tuple(sorted(filter(None, self.parts))))
+        return Regressor(
+            self.term.form.unlagged_in_space(),
+            tuple(sorted(re.findall(r"\[.*?\](?=\[|$)", "".join(filter(None, self.parts))))),
+        )
 
     @property
     def regressor_name(self) -> str:

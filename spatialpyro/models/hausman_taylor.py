@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import (
     DataError,
     FormulaError,
@@ -30,6 +31,7 @@ from spatialpyro.formulas.checks import (
 from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.groupings import Grouping, effect_columns
 from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.formulas.redundant import without_redundant_levels
 from spatialpyro.formulas.sample import Subset
 from spatialpyro.formulas.syntax import parse
 from spatialpyro.inference.diagnostics import Statistic, Verdict, breusch_pagan, first_stage
@@ -54,6 +56,7 @@ _TITLES = {"ht": "Hausman-Taylor", "fixed": "fixed effects", "random": "random e
 _INSTRUMENTS = {"ht": "Hausman-Taylor", "am": "Amemiya-MaCurdy", "bms": "Breusch-Mizon-Schmidt"}
 
 
+@checked
 class SpatialHausmanTaylor:
     """y = Xβ + Zθ + u, with u = Σ ρ_m W_m u + μ + ν, where some terms are correlated with the unit effect μ.
 
@@ -96,6 +99,7 @@ class SpatialHausmanTaylor:
         design = build_design(
             [parse(formula)], panel, weights, errors=self._errors, neighbours=neighbours, subset=subset
         )
+        design = without_redundant_levels(design)
         _check_design(design, self._errors)
         equation = design.equation
         is_varying = design.units.within(equation.x).norm(dim=0) > 1e-10 * equation.x.norm(dim=0)

@@ -13,6 +13,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from spatialpyro.arguments import checked
 from spatialpyro.distributions import HeterogeneousSpatialNormal, TruncatedNormal
 from spatialpyro.effects.reduced_form import ReducedForm
 from spatialpyro.effects.structure import structure_of
@@ -30,6 +31,7 @@ from spatialpyro.formulas.build import build_design
 from spatialpyro.formulas.checks import require_balanced, require_repeated_units, require_zero_diagonal
 from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.formulas.redundant import without_redundant_levels
 from spatialpyro.formulas.sample import Subset
 from spatialpyro.formulas.syntax import parse
 from spatialpyro.inference.diagnostics import Statistic, chi_squared
@@ -52,6 +54,7 @@ from spatialpyro.weights.ids import group_codes
 _BOUND = 0.995
 
 
+@checked
 class HeterogeneousSAR:
     """y_it = a_i + ψ_i (W y_t)_i + β_i′ x_it + ε_it, for panels with many periods.
 
@@ -85,7 +88,9 @@ class HeterogeneousSAR:
         subset: Subset = None,
     ) -> None:
         check_choice("variances", variances, ("unit", "common"))
-        design = build_design([parse(formula)], panel, weights, neighbours=neighbours, subset=subset)
+        design = without_redundant_levels(
+            build_design([parse(formula)], panel, weights, neighbours=neighbours, subset=subset)
+        )
         lag = _check_design(design)
         equation = design.equation
         others = [j for j in range(len(equation.columns)) if j != lag]

@@ -11,10 +11,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, FormulaError, IdentificationError, Unavailable, some, suggestion
 from spatialpyro.formulas.build import build_design
 from spatialpyro.formulas.checks import require_full_rank, require_varying_outcome
 from spatialpyro.formulas.design import Design
+from spatialpyro.formulas.redundant import without_redundant_levels
 from spatialpyro.formulas.sample import Subset
 from spatialpyro.formulas.syntax import parse
 from spatialpyro.formulas.terms import INTERCEPT
@@ -34,6 +36,7 @@ from spatialpyro.tables.panel import Panel
 _BATCH = 50
 
 
+@checked
 class LevinsohnPetrin:
     """y = β_l′l + β_k′k + ω + η, where firms choose the free inputs l knowing their productivity ω.
 
@@ -68,7 +71,7 @@ class LevinsohnPetrin:
     ) -> None:
         check_count("degree", degree)
         formulas = [parse(formula), parse(f"0 + {proxy}", has_outcome=False)]
-        design = build_design(formulas, panel, None, subset=subset).without_intercept()
+        design = without_redundant_levels(build_design(formulas, panel, None, subset=subset)).without_intercept()
         equation, proxies = design.equations
         specification = design.specification
         self._design = design

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError, suggestion
 from spatialpyro.formulas.design import Design, Equation
 from spatialpyro.formulas.specification import Specification
@@ -21,6 +22,7 @@ from spatialpyro.options import check_choice
 _WEAK_SCALE = 0.1  # the default inverse-Wishart scale, as a share of the least-squares residual variance
 
 
+@checked
 @dataclass(frozen=True, kw_only=True)
 class Priors:
     """The priors of a `SpatialSystem`. The defaults are weak and proper, and follow the units of the data.

@@ -20,6 +20,7 @@ from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.prediction.conditional import STEP, Conditional, Given, Normal, steps_along
 from spatialpyro.prediction.innovations import Errors, Parameters
 from spatialpyro.prediction.target import Target
+from spatialpyro.tables.ids import id_positions
 
 _UNIT_DIRECTIONS = 200  # random ones stand in for a root of a larger covariance
 
@@ -77,7 +78,7 @@ class UnitPredictor:
     @cached_property
     def _codes(self) -> np.ndarray:
         units = self.target.design.index.get_level_values(0)
-        codes = self.variances.index.get_indexer(units)
+        codes = id_positions(self.variances.index, units)
         if (codes < 0).any():
             raise UnavailableError(
                 f"The sample lacks the units {some(units[codes < 0].unique())}, so they have no coefficients. Leave "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -22,7 +22,6 @@ from spatialpyro.formulas.specification import Specification
 from spatialpyro.linalg.dynamics import Step
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.tables.panel import Panel, require_panel
-from spatialpyro.weights.core import Weights
 
 
 class OutcomeLag(NamedTuple):
@@ -66,8 +65,8 @@ class Target:
         require_panel(panel)
         fitted = specification.weights
         replacing = named_weights(weights)
-        if len(fitted) == 1 and isinstance(weights, Weights):
-            replacing = dict.fromkeys(fitted, weights)
+        if len(fitted) == 1 and replacing and not isinstance(weights, Mapping):
+            replacing = dict.fromkeys(fitted, replacing["W"])
         for name, matrix in replacing.items():
             if name not in fitted:
                 raise WeightsError(f"The model has no weights named {name!r}. {suggestion(name, fitted)}")

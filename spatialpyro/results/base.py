@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError, Unavailable, UnavailableError
 from spatialpyro.formulas.build import sample_design
 from spatialpyro.formulas.design import Design
@@ -51,6 +52,7 @@ class LikelihoodBasis(NamedTuple):
     dimensions: int
 
 
+@checked
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Results:
     """The base of all results.

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError, some, warn
 from spatialpyro.report.labels import flat_names
 from spatialpyro.report.summary import Summary, number
@@ -15,6 +16,7 @@ from spatialpyro.results.base import LikelihoodBasis, Results
 _LEVELS = (0.1, 0.05, 0.01)
 
 
+@checked
 def compare(fits: Mapping[str, Results], digits: int = 4, stars: bool = True) -> Summary:
     """A regression table with one column per fit: estimates over their standard errors, then statistics and tests.
 

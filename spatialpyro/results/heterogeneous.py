@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from spatialpyro.arguments import checked
 from spatialpyro.effects.groups import RowGroups
 from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
 from spatialpyro.effects.marginal import MarginalRequest, marginal_question
@@ -44,6 +45,7 @@ from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.ids import group_codes
 
 
+@checked
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class HeterogeneousResults(Results):
     """What `HeterogeneousSAR.fit` returns. ``params`` is indexed by (unit, term), and ``variances`` by unit.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from spatialpyro.arguments import checked
 from spatialpyro.results.base import Results
 from spatialpyro.results.heterogeneous import HeterogeneousResults
 from spatialpyro.results.posterior import SystemResults
@@ -17,6 +18,7 @@ _KINDS: dict[str, type[Results]] = {
 }
 
 
+@checked
 def load(path: str | Path) -> Any:
     """Open a result that ``.save(path)`` wrote. It does all that it did before, and opening it runs no formula.
 

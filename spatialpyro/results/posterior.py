@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.effects.censoring import Censoring
 from spatialpyro.effects.groups import RowGroups
 from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
@@ -82,6 +83,7 @@ def scalar_draws(draws: dict[str, np.ndarray], outcomes: tuple[str, ...]) -> tup
     )
 
 
+@checked
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SystemResults(Results):
     """What `SpatialSystem.sample` returns.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.effects.absorbed import Effect
 from spatialpyro.effects.decomposition import block_sums, variance_shares
 from spatialpyro.effects.equation import FittedEquation
@@ -43,6 +44,7 @@ from spatialpyro.storage.structure import effect_group, read_effect
 from spatialpyro.tables.panel import Panel
 
 
+@checked
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RegressionResults(Results):
     """What `SpatialRegression.fit` returns. The spatial error of matrix ``W`` is the coefficient ``rho[W]``.

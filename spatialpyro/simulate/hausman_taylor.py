@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_count
 from spatialpyro.simulate.simulated import Simulated, grid_panel, spread
 from spatialpyro.weights import ring
 
 
+@checked
 def hausman_taylor(
     units: int = 100, periods: int = 3, rho: float = 0.4, heteroskedastic: bool = False, *, seed: int | None = None
 ) -> Simulated:

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.tensors import host, tensor
@@ -55,6 +56,7 @@ class Experiment:
         return np.linalg.inv(identity - self.psi[:, None] * self.weights) @ sides, x
 
 
+@checked
 def heterogeneous(
     experiment: Literal["A", "B"] = "B",
     units: int = 25,

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_choice, check_count
@@ -19,6 +20,7 @@ from spatialpyro.weights import knn
 _BURN_IN = 10  # periods before the first of a dynamic panel
 
 
+@checked
 def spatial_panel(
     units: int = 100,
     periods: int = 5,

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_count
 from spatialpyro.simulate.simulated import Simulated, grid_panel
 from spatialpyro.tables.panel import Panel
 
 
+@checked
 def production(firms: int = 500, periods: int = 6, *, seed: int | None = None) -> Simulated:
     """Log ``output`` = 0.6 ``labour`` + 0.4 ``capital`` + ``omega`` + noise, with a tenth of the rows missing.
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_count
 from spatialpyro.simulate.regression import firm_panel
@@ -24,6 +25,7 @@ class Census:
     areas: pd.DataFrame
 
 
+@checked
 def census(firms: int = 1500, areas: int = 100, years: int = 6, *, seed: int | None = None) -> Census:
     """Records from 2001 on, of firms whose productivity is 0.2 times the outcome of `firm_panel`.
 
@@ -92,6 +94,7 @@ class Economy:
     distances: pd.DataFrame
 
 
+@checked
 def input_output(countries: int = 13, industries: int = 15, *, seed: int | None = None) -> Economy:
     """Flows that fall with distance, and log ``productivity`` with the spillovers of Badinger and Egger (2008).
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_choice, check_count
@@ -16,6 +17,7 @@ from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import between_groups, from_matrix, knn, ring, within_groups
 
 
+@checked
 def two_errors(
     units: int = 250, rho: tuple[float, float] = (0.4, 0.2), heteroskedastic: bool = False, *, seed: int | None = None
 ) -> Simulated:
@@ -51,6 +53,7 @@ def two_errors(
     return Simulated(Panel(frame, "unit"), weights, "y ~ x", {"error": list(weights)}, truth)
 
 
+@checked
 def firm_panel(
     firms: int = 1500,
     districts: int = 100,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from spatialpyro.arguments import checked
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.inference.tasks import Tasks
 from spatialpyro.options import check_count
@@ -17,6 +18,7 @@ def _call(function: Callable[[int], T], seed: int) -> T:
     return function(seed)
 
 
+@checked
 def replicate(
     function: Callable[[int], T],
     replications: int,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.filter import Filter, Link
@@ -23,6 +24,7 @@ _DESIGNS = {  # λ1, λ2, γ1, γ2 (Table 1)
 }
 
 
+@checked
 def censored_system(
     design: int = 1,
     units: int = 500,

@@ -107,8 +107,10 @@ class _Column:
     def numbers(self, mark: str) -> np.ndarray:
         stray = ~self.reads[mark] & ~self.absent
         if stray.any():
+            is_first = stray[self.codes[0]] and stray[self.codes].sum() == 1
+            remedy = "If that row holds units, delete it. Otherwise correct it" if is_first else "Correct it"
             raise DataError(
-                f"{self.rules.file} has {self.where(stray)}, which otherwise holds numbers. Correct it; or pass "
+                f"{self.rules.file} has {self.where(stray)}, which otherwise holds numbers. {remedy}; or pass "
                 f"na_values=[{some(np.array(self.values, dtype=object)[stray], 3)}] "
                 "if it means missing, decimal= if the "
                 f"decimal mark is not {mark!r}, or text=[{self.name!r}] if the column holds codes."
@@ -157,6 +159,24 @@ def looks_numeric(values: pd.Series) -> bool:
     counts = values.value_counts()
     numeric = np.array([bool(_NUMBER.fullmatch(str(value))) for value in counts.index], dtype=bool)
     return bool(2 * counts[numeric].sum() >= counts.sum() or 2 * numeric.sum() > len(numeric))
+
+
+def begins_with_units(cells: pd.DataFrame, rules: Rules) -> bool:
+    """Whether the first row has words such as "km" or "[%]" above columns of numbers, and no number of its own."""
+    first = {name: str(cell) for name, cell in cells.iloc[0].items()}
+    if len(cells) < 3 or any(
+        _NUMBER.fullmatch(cell) and not re.fullmatch(r"[(\[]1[,.']?000[)\]]", cell) for cell in first.values()
+    ):
+        return False
+    absent = MISSING_MARKS | {mark.lower() for mark in rules.missing} | {"inf", "-inf", "infinity", "-infinity"}
+    below = {name: cells[name].iloc[1:][lambda column: ~column.astype(str).str.lower().isin(absent)] for name in first}
+    numeric = [
+        name for name, column in below.items() if len(column) and name not in rules.text and looks_numeric(column)
+    ]
+    words = [first[name] for name in numeric if first[name].lower() not in absent]
+    # One word in every column, beside a filled id, is more likely a mark for missing values.
+    is_varied = len(set(words)) > 1 or (len(words) > 1 and "" in first.values())
+    return is_varied or any(re.fullmatch(r"[(\[].*[)\]]", word) for word in words)
 
 
 def _plain(text: str) -> str:

@@ -7,16 +7,22 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, some, suggestion
+from spatialpyro.tables.columns import plain_columns
+from spatialpyro.tables.ids import PART_SEPARATOR, id_texts
 from spatialpyro.tables.periods import time_steps
+from spatialpyro.tables.rows import named_rows
 
 
+@checked
 class Panel:
     """A balanced or unbalanced panel or, without ``time``, a cross-section.
 
     Args:
-        frame: One row per unit and period. It is copied, and never changed.
-        unit: The column (or index level) of ids, by which rows are matched to weights.
+        frame: A pandas, polars or Arrow table with one row per unit and period. It is copied, and never changed.
+        unit: The column (or index level) of ids, by which rows are matched to weights. Several columns make ids such
+            as ``"US/Ohio"``, which tuples in the weights match.
         time: The column of periods: numbers, dates, quarters such as ``"2010Q3"``, or an ordered categorical.
 
     Attributes:
@@ -29,9 +35,17 @@ class Panel:
         <Panel: 2 units, 2 periods, 3 rows, unbalanced>
     """
 
-    def __init__(self, frame: pd.DataFrame, unit: str, time: str | None = None) -> None:
+    def __init__(self, frame: pd.DataFrame, unit: str | list[str], time: str | None = None) -> None:
+        parts = list(unit) if isinstance(unit, list) else [unit]
+        if not parts or isinstance(time, list):
+            raise DataError(
+                "unit takes one column or a list of them, and time one column. Combine year and quarter in one."
+            )
+        frame = _checked(frame, parts if time is None else [*parts, time])
+        unit = parts[0] if len(parts) == 1 else PART_SEPARATOR.join(map(str, parts))
+        if len(parts) > 1:
+            frame = _with_joint_ids(frame, parts, unit)
         keys = [unit] if time is None else [unit, time]
-        frame = _checked(frame, keys)
         self.unit = unit
         self.time = time
 
@@ -108,6 +122,11 @@ class Panel:
         shape = "balanced" if self.is_balanced else "unbalanced"
         return f"<Panel: {len(self.units):,} units, {len(self.periods)} periods, {self.nobs:,} rows, {shape}>"
 
+    @property
+    def _labelled(self) -> pd.DataFrame:
+        """The rows under their units and periods, by which messages name them."""
+        return self.frame.set_axis(self.index.set_names([None] * self.index.nlevels))
+
     def _column(self, name: str) -> pd.Series:
         if name not in self.frame.columns:
             raise DataError(f"There is no column {name!r}. {suggestion(name, self.frame.columns)}")
@@ -130,7 +149,9 @@ class Panel:
 
 def _checked(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
-        raise DataError(f"A Panel is made from a pandas DataFrame, not a {type(frame).__name__}. Convert it first.")
+        raise DataError(
+            f"A Panel is made from a pandas, polars or Arrow table, not a {type(frame).__name__}. Convert it first."
+        )
     if not frame.columns.is_unique:
         raise DataError(f"These column names repeat: {some(frame.columns[frame.columns.duplicated()])}. Rename them.")
     if len(set(keys)) < len(keys):
@@ -141,11 +162,19 @@ def _checked(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
         if key not in frame.columns:
             raise DataError(f"There is no column {key!r}. {suggestion(key, frame.columns)}")
         if frame[key].isna().any():
-            rows = frame.index[frame[key].isna()]
-            raise DataError(f"Column {key!r} is missing in rows {some(rows)}. Fill it in, or leave those rows out.")
+            rows = named_rows(frame, frame[key].isna())
+            raise DataError(f"Column {key!r} is missing in {rows}. Fill it in, or leave those rows out.")
     if frame.empty:
         raise DataError("The table has no rows.")
-    return frame
+    return plain_columns(frame)
+
+
+def _with_joint_ids(frame: pd.DataFrame, parts: list[str], name: str) -> pd.DataFrame:
+    codes, distinct = pd.MultiIndex.from_frame(frame[parts]).factorize()
+    ids = id_texts(distinct)[codes].tolist()
+    if name in frame.columns and frame[name].tolist() != ids:
+        raise DataError(f"The joint ids would replace the column {name!r}. Rename it.")
+    return frame.assign(**{name: ids})
 
 
 def require_panel(panel: Panel) -> None:

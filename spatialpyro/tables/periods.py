@@ -15,6 +15,8 @@ _PATTERNS = (  # spellings of a year and its subdivision, with the number of sub
     (r"(?P<year>\d{4})[-/ ]?[hs](?P<part>[12])", 2),
     (r"(?P<year>\d{4})[-/ ]?m(?P<part>\d{1,2})", 12),
 )
+_FIRST_YEAR = 1800
+_LAST_YEAR = 2200
 _DAY_OR_MONTH = r"(\d{1,2})[-/.](\d{1,2})[-/.]\d{2,4}"
 
 
@@ -49,10 +51,31 @@ def _ticks(labels: pd.Index, column: str) -> np.ndarray:
 
 
 def _number_ticks(values: np.ndarray) -> np.ndarray:
+    coded = _coded_ticks(values)
+    if coded is not None:
+        return coded
     if np.array_equal(values, np.round(values)):
         return values.astype(np.int64)
     steps = (values - values.min()) / np.diff(np.sort(values)).min()
     return np.round(steps if np.allclose(steps, np.round(steps), atol=0.05) else values * 1e6).astype(np.int64)
+
+
+def _coded_ticks(values: np.ndarray) -> np.ndarray | None:
+    """Numbers that are a year followed by a part of it: 20004, 200012, 2000.4, 2000.12 or 20001231."""
+    for shift, width, most in ((1, 10, 4), (1, 100, 12), (10, 10, 4), (100, 100, 12), (1, 10_000, 1231)):
+        codes = np.round(values * shift)
+        if np.abs(codes - values * shift).max() > 0.02 * (shift > 1):
+            continue
+        years, parts = np.divmod(codes.astype(np.int64), width)
+        if years.min() < _FIRST_YEAR or years.max() > _LAST_YEAR or parts.min() < 1 or parts.max() > most:
+            continue
+        if width == 10_000:
+            dates = pd.to_datetime(codes.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
+            return None if dates.hasnans else _date_ticks(dates)
+        # Parts that run from 1 to 2, or to 4, and then begin again are halves or quarters.
+        begins_again = np.isin(codes[parts == parts.max()] - parts.max() + width + 1, codes).any()
+        return years * (parts.max() if begins_again and parts.max() in (2, 4) else most) + parts
+    return None
 
 
 def _date_ticks(dates: pd.DatetimeIndex) -> np.ndarray:

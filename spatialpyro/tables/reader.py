@@ -2,33 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
-import datetime
 import io
 import re
-import zipfile
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError, SpatialError, some, suggestion, warn
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.optional import require
 from spatialpyro.options import as_list, check_choice, check_count
-from spatialpyro.tables.cells import Rules, converted
+from spatialpyro.tables.cells import Rules, begins_with_units, converted
+from spatialpyro.tables.excel import Rows, sheet_rows
+from spatialpyro.tables.rows import remember_source
 from spatialpyro.tables.text import checked_path, read_text
+from spatialpyro.tables.typed import MAPS, TYPED, read_typed
 
-Rows = list[tuple[int, list[Any]]]
 _DELIMITERS = "\t;,|"
 _EXCEL = (".xlsx", ".xlsm")
-_TYPED = (".dta", ".parquet", ".pq")
 _SAMPLE = 200
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 
 
+@checked
 def read_table(
     path: str | Path,
     *,
@@ -41,16 +42,17 @@ def read_table(
     na_values: str | Sequence[str] = (),
     text: str | Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read delimited text, Excel (``.xlsx``), Stata (``.dta``) or Parquet into a DataFrame.
+    """Read delimited text, Excel (``.xlsx``), Stata (``.dta``), Parquet, a DBF file or a map into a DataFrame.
 
-    The layout is detected. Where a file is ambiguous, the error names the row, the column and the argument that
-    settles it. Title rows and notes are skipped with a warning. Ids with leading zeros stay text. Files may have up to
-    2 GB, and delimited text or Excel needs about 25 times its uncompressed size in memory.
+    A shapefile, GeoPackage or GeoJSON file gives a GeoDataFrame. The layout is detected. Where a file is ambiguous, the
+    error names the row, the column and the argument that settles it. Title rows and notes are skipped with a warning.
+    Ids with leading zeros stay text. Files may have up to 2 GB, and delimited text or Excel needs about 25 times its
+    uncompressed size in memory.
 
     Args:
         path: The file.
-        sheet: An Excel sheet's name or position; needed if several hold data.
-        encoding: Of a text file. UTF-8, UTF-16, Windows-1252 and GB18030 are detected.
+        sheet: The name or position of an Excel sheet or a GeoPackage's layer; needed if several hold data.
+        encoding: Of a text file, a shapefile or a DBF file. UTF-8, UTF-16, Windows-1252 and GB18030 are detected.
         delimiter: Of a text file. Commas, semicolons, tabs and bars are detected.
         header: The row of the column names, counting from 1.
         decimal: The decimal mark. The other mark, spaces and apostrophes may separate thousands.
@@ -68,54 +70,88 @@ def read_table(
     file = checked_path(path)
     kind = file.suffix.lower()
     check_choice("decimal", decimal, (".", ",", None))
+    check_choice("dayfirst", dayfirst, (True, False, None))
     if header is not None:
         check_count("header", header)
-    if kind in (".xls", ".ods", ".numbers", ".gz", ".zip"):
-        raise DataError(f"{kind} files are not read. Save or unpack {file.name} as .xlsx or .csv.")
-    given = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "header": header, "decimal": decimal}
-    given |= {"dayfirst": dayfirst, "na_values": na_values or None, "text": text or None}  # type: ignore[dict-item]
-    foreign = list(given) if kind in _TYPED else ["encoding", "delimiter"] if kind in _EXCEL else ["sheet"]
-    if unused := [name for name in foreign if given[name] is not None]:
+    given: dict[str, Any] = {
+        "sheet": sheet,
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "header": header,
+        "decimal": decimal,
+    }
+    given |= {"dayfirst": dayfirst, "na_values": na_values or None, "text": text or None}
+    foreign = list(given) if kind in TYPED else ["encoding", "delimiter"] if kind in _EXCEL else ["sheet"]
+    allowed = ("sheet", "encoding") if kind in MAPS else ()
+    if unused := [name for name in foreign if given[name] is not None and name not in allowed]:
         raise OptionError(f"{some(unused)} do not apply to a {kind or 'text'} file. Leave them out.")
-    try:
-        if kind in _TYPED:
-            return _typed(file)
-        rows, delimiter, notes = (
-            (_sheet(file, sheet), None, []) if kind in _EXCEL else _delimited(file, encoding, delimiter)
-        )
-    except (SpatialError, ImportError):
-        raise
-    except Exception as error:
-        raise DataError(f"{file.name} is damaged, or is no {kind} file: {error}") from error
+    if kind in TYPED:
+        with reading(file):
+            return read_typed(file, sheet, encoding)
 
-    names, body, skipped = _table(rows, header, file.name)
+    grid = read_grid(file, sheet, encoding, delimiter)
+    names, body, skipped = _table(grid.rows, header, file.name)
     if unknown := [name for name in as_list(text) if name not in names]:
         raise OptionError(f"text names {unknown[0]!r}, which is no column. {suggestion(unknown[0], names)}")
-    cells = pd.DataFrame([cells for _, cells in body], [number for number, _ in body], names, dtype=object)
     missing = [str(value) for value in ([na_values] if isinstance(na_values, str | int | float) else na_values)]
-    frame = converted(cells, Rules(file.name, delimiter, decimal, dayfirst, missing, as_list(text)))
+    rules = Rules(file.name, grid.delimiter, decimal, dayfirst, missing, as_list(text))
+    cells = pd.DataFrame([cells for _, cells in body], [number for number, _ in body], names, dtype=object)
+    notes = list(grid.notes)
+    if begins_with_units(cells.iloc[:_SAMPLE], rules):
+        notes.append(
+            f"Row {cells.index[0]} holds units and no data, and was skipped: {some(filter(None, cells.iloc[0]))}."
+        )
+        cells = cells.iloc[1:]
+    frame = converted(cells, rules).reset_index(drop=True)
+    remember_source(frame, file.name, cells.index.tolist())
     if skipped:
         lines = (f"{number}: {' '.join(str(cell) for cell in cells if cell != '')[:60]}" for number, cells in skipped)
         notes.append(f"Skipped rows that are no data: {some(lines)}.")
     if notes:
         warn(f"{file.name}: {' '.join(notes)}")
-    return frame.reset_index(drop=True)
+    return frame
 
 
-def _typed(file: Path) -> pd.DataFrame:
-    if file.suffix.lower() != ".dta":
-        require("pyarrow", "files", "Reading Parquet")
-        frame = pd.read_parquet(file)
-        frame = frame.reset_index(drop=not any(frame.index.names))
-    else:
-        # A variable with only some of its values labelled is a number, and must not turn into categories.
-        with pd.read_stata(file, convert_categoricals=False, iterator=True) as reader:
-            frame = reader.read()
-        labelled = pd.read_stata(file, order_categoricals=True)
-        for name in labelled.select_dtypes("category"):
-            if all(isinstance(level, str) for level in labelled[name].cat.categories):
-                frame[name] = labelled[name]
-    return frame.rename(columns=lambda name: str(name).strip())
+class Grid(NamedTuple):
+    """A file's cells as they stand, the ``delimiter`` of a text file, and what was inferred."""
+
+    rows: Rows
+    delimiter: str | None
+    notes: list[str]
+
+
+def read_grid(file: Path, sheet: str | int | None, encoding: str | None, delimiter: str | None) -> Grid:
+    """Of delimited text or Excel."""
+    kind = file.suffix.lower()
+    if kind in (".xls", ".ods", ".numbers", ".gz", ".zip"):
+        raise DataError(f"{kind} files are not read. Save or unpack {file.name} as .xlsx or .csv.")
+    for name, value in (("encoding", encoding), ("delimiter", delimiter)):
+        if not isinstance(value, str | None):
+            raise OptionError(f"{name} must be text, not {value!r}. Leave it out to have it detected.")
+    with reading(file):
+        return (
+            Grid(sheet_rows(file, sheet), None, []) if kind in _EXCEL else Grid(*_delimited(file, encoding, delimiter))
+        )
+
+
+@contextlib.contextmanager
+def reading(file: Path) -> Iterator[None]:
+    """Turn another library's failure on a file into an error of ours, without judging whose fault it is."""
+    try:
+        yield
+    except (SpatialError, ImportError):
+        raise
+    except MemoryError as error:
+        raise DataError(f"{file.name} does not fit in memory. Read the columns that you need with pandas.") from error
+    except OSError as error:
+        raise DataError(
+            f"Cannot read {file.name}: {error}. Close any program that holds it, and check that it is whole."
+        ) from error
+    except Exception as error:
+        raise DataError(
+            f"Cannot read {file.name} as a {file.suffix or 'text'} file: {error}. Check that it is whole and of that "
+            "format, or save it again as CSV."
+        ) from error
 
 
 def _delimited(file: Path, encoding: str | None, delimiter: str | None) -> tuple[Rows, str, list[str]]:
@@ -150,55 +186,6 @@ def _delimiter(content: str) -> str:
 
     best = max(_DELIMITERS, key=agreement)
     return best if agreement(best) else " " if agreement(" ") > max(1, len(lines) / 2) else ","
-
-
-def _sheet(file: Path, sheet: str | int | None) -> Rows:
-    openpyxl = require("openpyxl", "files", "Reading Excel")
-    with zipfile.ZipFile(file) as archive:
-        require_memory(
-            10 * sum(part.file_size for part in archive.infolist()), f"Reading {file.name}", "Save it as CSV."
-        )
-    books = [openpyxl.load_workbook(file, read_only=True, data_only=values) for values in (True, False)]
-    try:
-        filled = [
-            page.title for page in books[0].worksheets if any(any(c is not None for c in row) for row in page.values)
-        ]
-        names = books[0].sheetnames
-        if sheet is None and len(filled) != 1:
-            raise DataError(
-                f"{file.name} has data on {len(filled)} sheets: {some(filled, 10)}. Choose one with sheet=."
-            )
-        name = (
-            filled[0]
-            if sheet is None
-            else names[sheet]
-            if isinstance(sheet, int) and 0 <= sheet < len(names)
-            else sheet
-        )
-        if name not in names:
-            raise OptionError(f"{file.name} has no sheet {sheet!r}. {suggestion(sheet, names)}")
-        pages = [book[name] for book in books]
-        for page in pages:
-            page.reset_dimensions()  # some programs declare a wrong size
-        rows = [[_cell(*pair) for pair in zip(*row, strict=False)] for row in zip(*pages, strict=True)]
-    finally:
-        for book in books:
-            book.close()
-    width = max(map(len, rows), default=0)
-    return [(number, cells + [""] * (width - len(cells))) for number, cells in enumerate(rows, 1)]
-
-
-def _cell(cell: Any, source: Any) -> Any:
-    value = cell.value
-    if value is None and source.data_type == "f" and cell.data_type != "str":
-        raise DataError(
-            f"Cell {source.coordinate} has a formula with no stored result. Open the file in a spreadsheet and save it."
-        )
-    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))  # an id that is shown with leading zeros
-    if isinstance(value, datetime.date | bool):
-        return str(value)
-    return "" if value is None else value if isinstance(value, int | float) else str(value).strip()
 
 
 def _filled(cells: list[Any]) -> list[int]:

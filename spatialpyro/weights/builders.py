@@ -10,19 +10,26 @@ import pandas as pd
 import scipy.sparse as sp
 import torch
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import WeightsError, some, suggestion
+from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators import Block, DenseOperator, SparseOperator
 from spatialpyro.options import check_count
+from spatialpyro.tables.columns import plain_column, plain_columns
+from spatialpyro.tables.ids import id_positions
+from spatialpyro.tables.rows import named_rows
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
-from spatialpyro.weights.ids import id_index, mismatch_cause, plain_index, sort_order
+from spatialpyro.weights.ids import id_index, mismatch_cause, one_spelling, plain_index, sort_order
 
+LINK_BYTES = 100  # for each link while weights are built
 _DENSE_SHARE = 0.25  # an array with more nonzero entries than this stays dense
 
 
+@checked
 def from_edges(
     frame: pd.DataFrame,
-    source: str = "source",
-    target: str = "target",
+    source: str | list[str] = "source",
+    target: str | list[str] = "target",
     weight: str | None = None,
     time: str | None = None,
     *,
@@ -35,7 +42,7 @@ def from_edges(
 
     Args:
         frame: One row per link.
-        source: The column of the unit that is influenced.
+        source: The column, or the columns, of the unit that is influenced.
         target: The column of its neighbour.
         weight: The column of the links' strengths. Without it each link counts one.
         time: The column of periods, if the links change.
@@ -49,22 +56,27 @@ def from_edges(
         >>> spp.weights.from_edges(links, "buyer", "seller", "value").to_frame().loc["a"].tolist()
         [0.0, 0.75, 0.25]
     """
-    for column in (source, target, weight, time):
+    sources, targets = (list(columns) if isinstance(columns, list) else [columns] for columns in (source, target))
+    for column in (*sources, *targets, weight, time):
         if column is not None:
             require_complete(frame, column)
     if frame.empty:
         raise WeightsError("The list of links is empty.")
-    ends = plain_index(frame[source]).append(plain_index(frame[target]))
+    frame = plain_columns(frame)
+    first, second = (plain_index(frame[names if len(names) > 1 else names[0]]) for names in (sources, targets))
+    ends = one_spelling(first.append(second))
     known = ends.unique() if ids is None else id_index(ids)
     known = known[sort_order(known)]
-    codes = known.get_indexer(ends).reshape(2, -1)
+    codes = id_positions(known, ends).reshape(2, -1)
     if (codes < 0).any():
         strangers = ends[codes.ravel() < 0].unique()
         raise WeightsError(f"The links name units that ids= lacks: {some(strangers)}. Add them, or drop their links.")
     values = np.ones(len(frame)) if weight is None else numeric_column(frame, weight)
 
     def layer(rows: np.ndarray, used: np.ndarray) -> Layer:
-        return Layer(known[used], _links(np.searchsorted(used, codes[:, rows]), values[rows], known[used], symmetric))
+        return Layer(
+            known[used], link_matrix(np.searchsorted(used, codes[:, rows]), values[rows], known[used], symmetric)
+        )
 
     if time is None:
         return Weights(layer(np.arange(len(frame)), np.arange(len(known))), normalize, islands)
@@ -73,7 +85,8 @@ def from_edges(
     return Weights(layers, normalize, islands, known)
 
 
-def _links(ends: np.ndarray, values: np.ndarray, ids: pd.Index, symmetric: bool) -> SparseOperator:
+def link_matrix(ends: np.ndarray, values: np.ndarray, ids: pd.Index, symmetric: bool) -> SparseOperator:
+    """From the (2, links) positions of the links' ends among ``ids``."""
     links = pd.DataFrame({"row": ends[0], "column": ends[1], "value": values})
     if symmetric:
         links = pd.concat([links, links.rename(columns={"row": "column", "column": "row"})]).drop_duplicates()
@@ -87,6 +100,7 @@ def _links(ends: np.ndarray, values: np.ndarray, ids: pd.Index, symmetric: bool)
     return SparseOperator(sp.coo_array((links["value"], (links["row"], links["column"])), shape=(len(ids),) * 2))
 
 
+@checked
 def from_matrix(matrix: Any, ids: Any = None, *, normalize: Normalize = "row", islands: Islands = "keep") -> Weights:
     """Weights from a square matrix, whose row i holds the weights in unit i's lag.
 
@@ -119,7 +133,7 @@ def matrix_layer(matrix: Any, ids: Any) -> Layer:
             raise WeightsError("A DataFrame carries its own ids. Leave out ids=, or pass matrix.to_numpy().")
         ids = id_index(matrix.index)
         columns = id_index(matrix.columns)
-        positions = columns.get_indexer(ids)
+        positions = id_positions(columns, ids)
         if len(columns) != len(ids) or (positions < 0).any():
             cause = mismatch_cause(ids[positions < 0], columns) if (positions < 0).any() else "Make it square."
             raise WeightsError(f"The matrix's rows and columns must have the same ids. {cause}")
@@ -152,6 +166,7 @@ def _from_tensor(matrix: torch.Tensor) -> Any:
     return sp.coo_array((links.values().numpy(), tuple(links.indices().numpy())), shape=tuple(matrix.shape))
 
 
+@checked
 def ring(ids: Any, k: int = 1, *, normalize: Normalize = "row", islands: Islands = "keep") -> Weights:
     """Units on a circle, each linked to the ``k`` before it and the ``k`` after it.
 
@@ -170,6 +185,7 @@ def ring(ids: Any, k: int = 1, *, normalize: Normalize = "row", islands: Islands
     check_count("k", k)
     if 2 * k >= n:
         raise WeightsError(f"A ring with {k} neighbours on each side needs more than {2 * k} units, not {n}. Lower k.")
+    require_memory(LINK_BYTES * n * 2 * k, f"{2 * k:,} neighbours for each of {n:,} units", "Lower k.")
     rows = np.repeat(np.arange(n), 2 * k)
     columns = (rows + np.tile(np.r_[-k:0, 1 : k + 1], n)) % n
     matrix = sp.coo_array((np.ones(len(rows)), (rows, columns)), shape=(n, n))
@@ -180,17 +196,18 @@ def require_complete(frame: pd.DataFrame, column: str) -> None:
     """Raise unless ``column`` exists and has no missing value."""
     if column not in frame.columns:
         raise WeightsError(f"There is no column {column!r}. {suggestion(column, frame.columns)}")
-    missing = frame.index[frame[column].isna()]
-    if len(missing):
-        raise WeightsError(f"Column {column!r} is missing in rows {some(missing)}. Fill them, or leave them out.")
+    if frame[column].hasnans:
+        raise WeightsError(
+            f"Column {column!r} is missing in {named_rows(frame, frame[column].isna())}. Fill them, or leave them out."
+        )
 
 
 def numeric_column(frame: pd.DataFrame, column: str) -> np.ndarray:
     """A complete column of finite numbers."""
     require_complete(frame, column)
-    if not pd.api.types.is_numeric_dtype(frame[column]):
+    if not pd.api.types.is_numeric_dtype(plain_column(frame[column])):
         raise WeightsError(f"Column {column!r} must be numeric, but holds {some(frame[column], 2)}. Convert it.")
     values = frame[column].to_numpy(dtype=float)
     if not np.isfinite(values).all():
-        raise WeightsError(f"Column {column!r} is infinite in rows {some(frame.index[~np.isfinite(values)])}.")
+        raise WeightsError(f"Column {column!r} is infinite in {named_rows(frame, ~np.isfinite(values))}. Correct it.")
     return values

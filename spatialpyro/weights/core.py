@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any, Literal
 
@@ -12,10 +13,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import WeightsError, some, warn
 from spatialpyro.linalg.eigen import spectral_radius
 from spatialpyro.linalg.operators import Block, Operator, PeriodOperator, SparseOperator
 from spatialpyro.options import check_choice
+from spatialpyro.tables.ids import id_positions, id_text
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.ids import group_codes, mismatch_cause
 
@@ -32,7 +35,7 @@ class Layer:
 
     def restricted(self, ids: pd.Index) -> Block:
         """The matrix among ``ids``, in their order. An id that the layer lacks gets no links."""
-        rows = self.ids.get_indexer(ids)
+        rows = id_positions(self.ids, ids)
         if len(rows) == len(self.ids) and np.array_equal(rows, np.arange(len(rows))):
             return self.matrix
         if (rows >= 0).all():
@@ -42,6 +45,7 @@ class Layer:
         return SparseOperator(sp.coo_array((links.data, (known[links.row], known[links.col])), shape=(len(ids),) * 2))
 
 
+@checked
 class Weights:
     """Who neighbours whom, by id. Make them with a builder of ``spatialpyro.weights``.
 
@@ -73,6 +77,10 @@ class Weights:
         self.normalize = normalize
         self.islands = islands
         self._layers: dict[Hashable, Layer] = {None: layers} if isinstance(layers, Layer) else dict(layers)
+        if not self._layers or not all(isinstance(layer, Layer) for layer in self._layers.values()):
+            raise WeightsError(
+                "Weights are made by the builders of spp.weights, such as from_matrix, from at least one matrix."
+            )
         first, *others = (layer.ids for layer in self._layers.values())
         self.ids: pd.Index = ids if ids is not None else first.append(others).unique().sort_values()
         lonely = [
@@ -106,7 +114,7 @@ class Weights:
         """The normalised matrix as a SciPy CSR array, with rows and columns in the order of ``ids``."""
         self._layer(period)
         blocks = self._normalized([layer.matrix for layer in self._layers.values()]).blocks
-        position = 0 if self.periods is None else self.periods.index(period)
+        position = 0 if self.periods is None else list(self._by_text).index(id_text(period))
         return Layer(self._layer(period).ids, blocks[position]).restricted(self.ids).to_sparse().copy()
 
     def to_frame(self, period: Hashable = None) -> pd.DataFrame:
@@ -189,15 +197,19 @@ class Weights:
     def _layer(self, period: Hashable) -> Layer:
         if self.periods is None:
             return self._layers[None]
-        if period not in self._layers:
+        if not self._has_period(period):
             raise WeightsError(
                 f"These weights differ by period and have none for period {period!r}; they cover {some(self.periods)}. "
                 "Add that period's links, or use a panel with those periods only."
             )
-        return self._layers[period]
+        return self._by_text[id_text(period)]
+
+    @cached_property
+    def _by_text(self) -> dict[str, Layer]:
+        return {id_text(period): layer for period, layer in self._layers.items()}
 
     def _check_covers(self, panel: Panel, name: str) -> None:
-        missing = panel.units[self.ids.get_indexer(panel.units) < 0]
+        missing = panel.units[id_positions(self.ids, panel.units) < 0]
         if len(missing):
             raise WeightsError(
                 f"{len(missing):,} of the {len(panel.units):,} ids in column {panel.unit!r} are not in the weights "
@@ -249,12 +261,12 @@ class Weights:
             layer = self._layer(period)
             if id(layer) not in by_layer:
                 with_stranger = np.append(layer.matrix.absolute_sums(), 0.0)  # an id that the layer lacks is at −1
-                by_layer[id(layer)] = with_stranger[layer.ids.get_indexer(panel.units)]
+                by_layer[id(layer)] = with_stranger[id_positions(layer.ids, panel.units)]
             sums[rows] = by_layer[id(layer)][panel._unit_codes[rows]]
         return sums
 
     def _has_period(self, period: Hashable) -> bool:
-        return self.periods is None or period in self._layers
+        return self.periods is None or id_text(period) in self._by_text
 
     def _report_islands(self, lonely: list[Any], subject: str) -> None:
         if not lonely or self.islands == "drop":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,15 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError, WeightsError, warn
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators import Block, DenseOperator, SparseOperator
+from spatialpyro.optional import require
 from spatialpyro.options import check_choice, check_count
 from spatialpyro.tables.panel import Panel
-from spatialpyro.weights.builders import numeric_column
+from spatialpyro.tables.rows import named_rows
+from spatialpyro.weights.builders import LINK_BYTES, numeric_column
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
 
 _EARTH_RADIUS = {"km": 6371.0088, "miles": 6371.0088 / 1.609344}
@@ -37,12 +40,20 @@ class Locations:
         cls, frame: pd.DataFrame, x: str | None, y: str | None, lat: str | None, lon: str | None, units: DistanceUnits
     ) -> Locations:
         """The location of each row of ``frame``."""
+        if all(name is None for name in (x, y, lat, lon)) and hasattr(frame, "crs"):
+            centres = _centres(frame)
+            if frame.crs is not None and frame.crs.is_geographic:
+                return cls.read(centres, None, None, "y", "x", units)
+            return cls.read(centres, "x", "y", None, None, units)
         if x is not None and y is not None and lat is None and lon is None:
             if units is not None:
                 raise OptionError("Planar distances are in the units of x and y. Leave out units=, or use lat and lon.")
             return cls(np.c_[numeric_column(frame, x), numeric_column(frame, y)], None)
         if lat is None or lon is None or x is not None or y is not None:
-            raise OptionError("Name the coordinates: x= and y= on a plane, or lat= and lon= in degrees.")
+            raise OptionError(
+                "Name the coordinates: x= and y= on a plane, or lat= and lon= in degrees. A Panel of a GeoDataFrame "
+                "needs neither."
+            )
         check_choice("units", units, ("km", "miles", None))
         latitude = numeric_column(frame, lat)
         longitude = numeric_column(frame, lon)
@@ -96,6 +107,37 @@ class Locations:
         return first, second, self.distance(np.sqrt(squared))
 
 
+def _centres(frame: Any) -> pd.DataFrame:
+    """The x and y of a GeoDataFrame's points, or of its shapes' centroids."""
+    shapely = require("shapely", "geo", "A geometry's coordinates")
+    shapes = np.asarray(frame.geometry)
+    is_absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
+    if is_absent.any():
+        raise WeightsError(f"There is no geometry in {named_rows(frame, is_absent)}. Give them one, or leave them out.")
+    return pd.DataFrame(shapely.get_coordinates(shapely.centroid(shapes)), frame.index, ["x", "y"])
+
+
+def _within_kth(tree: KDTree, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point's distance from its k-th nearest other; and the two ends of all pairs that are no farther apart."""
+    require_memory(LINK_BYTES * tree.n * k, f"{k:,} neighbours for each of {tree.n:,} units", "Lower k.")
+    distances, nearest = tree.query(tree.data, k + 2)
+    last = distances[:, k]
+    is_tied = distances[:, k + 1] <= last * (1 + _TIE)
+    tied = np.flatnonzero(is_tied)
+    reach = last[tied] * (1 + _TIE)
+    counts = tree.query_ball_point(tree.data[tied], reach, return_length=True)
+    require_memory(
+        LINK_BYTES * counts.sum(), "The links of so many units at one location", "Use within_groups for them."
+    )
+    rows = np.r_[np.repeat(np.flatnonzero(~is_tied), k + 1), np.repeat(tied, counts)]
+    return (
+        last,
+        rows,
+        np.concatenate([nearest[~is_tied, : k + 1].ravel(), *tree.query_ball_point(tree.data[tied], reach)]),
+    )
+
+
+@checked
 def knn(
     panel: Panel,
     k: int,
@@ -109,6 +151,7 @@ def knn(
 ) -> Weights:
     """Each unit's ``k`` nearest others, among those present in the same period.
 
+    Without named coordinates, a GeoDataFrame's points or centroids serve, here and in `band` and `inverse_distance`.
     Units that tie for the last places share them equally, so the result depends on neither ids nor row order. Units
     at one location are at distance zero from each other, and tie like any others.
 
@@ -123,20 +166,17 @@ def knn(
         n = len(places.points)
         if n <= k:
             raise WeightsError(f"k={k} needs more than {k} units in every period, but one has {n}. Lower k.")
-        tree = KDTree(places.points)
-        last = tree.query(places.points, [k + 1])[0][:, 0]
-        found = tree.query_ball_point(places.points, last * (1 + _TIE))
-        rows = np.repeat(np.arange(n), [len(row) for row in found])
-        columns = np.concatenate(found)
+        last, rows, columns = _within_kth(KDTree(places.points), k)
         rows, columns = rows[rows != columns], columns[rows != columns]
         tied = np.linalg.norm(places.points[rows] - places.points[columns], axis=1) >= last[rows] * (1 - _TIE)
         share = (k - np.bincount(rows, ~tied, n)) / np.bincount(rows, tied, n)
         return SparseOperator(sp.coo_array((np.where(tied, share[rows], 1.0), (rows, columns)), shape=(n, n)))
 
-    places = Locations.read(panel.frame, x, y, lat, lon, None)
+    places = Locations.read(panel._labelled, x, y, lat, lon, None)
     return _by_location(panel, places, build, not panel.is_balanced, normalize, islands)
 
 
+@checked
 def band(
     panel: Panel,
     cutoff: float,
@@ -159,10 +199,11 @@ def band(
         [0.0, 1.0, 0.0]
     """
 
-    places = Locations.read(panel.frame, x, y, lat, lon, units)
+    places = Locations.read(panel._labelled, x, y, lat, lon, units)
     return _by_location(panel, places, lambda found: found.links(np.ones_like, cutoff), False, normalize, islands)
 
 
+@checked
 def inverse_distance(
     panel: Panel,
     *,
@@ -191,7 +232,7 @@ def inverse_distance(
     for name, value in (("power", power), ("min_distance", min_distance)):
         if value is not None and not 0 < value < np.inf:
             raise OptionError(f"{name} must be positive, not {value!r}.")
-    everywhere = Locations.read(panel.frame, x, y, lat, lon, units)
+    everywhere = Locations.read(panel._labelled, x, y, lat, lon, units)
     floor = min_distance or _shared_location_distance(panel, everywhere)
 
     def decay(distance: np.ndarray) -> np.ndarray:

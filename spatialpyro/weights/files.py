@@ -1,24 +1,41 @@
-"""GAL and GWT files."""
+"""Weights from files, and the ids that a file's units stand for."""
 
 from __future__ import annotations
 
-import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
-from spatialpyro.errors import WeightsError, some
-from spatialpyro.tables.text import read_text
-from spatialpyro.weights.builders import from_edges
+from spatialpyro.arguments import checked
+from spatialpyro.errors import OptionError, WeightsError, some, warn
+from spatialpyro.options import check_choice
+from spatialpyro.tables.ids import id_texts
+from spatialpyro.tables.panel import Panel
+from spatialpyro.tables.text import checked_path, read_text
+from spatialpyro.weights.builders import from_matrix
 from spatialpyro.weights.core import Islands, Normalize, Weights
 from spatialpyro.weights.ids import id_index
+from spatialpyro.weights.links_files import (
+    LISTS,
+    THROUGH_LIBPYSAL,
+    UNLABELLED,
+    Contents,
+    looks_like_distances,
+    read_list,
+    read_through_libpysal,
+)
+from spatialpyro.weights.matrix_files import read_matrix
 
-Lines = list[tuple[int, list[str]]]
-Links = list[tuple[str, str, float]]
+_BY_SUFFIX = {"dbf": "arcgis_dbf", **{kind: kind for kind in (*LISTS, "swm", *UNLABELLED)}}
+_MOSTLY = 0.9  # the share of a file's ids that match by value, above which the rest are mistakes
 
 
+@checked
 def read(
     path: str | Path,
     *,
@@ -27,19 +44,29 @@ def read(
     encoding: str | None = None,
     normalize: Normalize = "row",
     islands: Islands = "keep",
+    kind: str | None = None,
+    distances: bool | None = None,
+    sheet: str | int | None = None,
 ) -> Weights:
-    """Weights from a ``.gal`` or ``.gwt`` file, with a header of either ``n`` or ``0 n name key``.
+    """Weights from a GAL, GWT, KWT or DAT file, a square matrix in CSV, Excel or Stata form, or libpysal's other
+    formats.
 
     Ids become integers if all are written as such without leading zeros, and otherwise stay text.
 
     Args:
         path: The file.
-        ids: All units. If the file names them, this gives their type and the islands that a GWT file omits. If the
-            file only numbers its records from 0 or 1, these are the records' ids in order.
-        binary: Count each link as one. GeoDa writes distances into GWT files, which are no weights.
+        ids: All units. If the file names them, this gives their type and any islands that the file omits. If the
+            file has no labels, or only numbers its records from 0 or 1, these are the records' ids in order.
+        binary: Count each link as one.
         encoding: By default it is detected.
         normalize: See `Weights`.
         islands: See `Weights`.
+        kind: The format, if the name and the first line do not show it: ``"matrix"``, or one of libpysal's names, such
+            as ``"gal"``, ``"swm"``, ``"mat"`` or ``"stata_text"``. Those beyond GAL, GWT, KWT and DAT need the ``geo``
+            extra.
+        distances: True takes the values' inverses, and False says that they are weights. GeoDa writes distances into
+            GWT files, so by default values that look like distances are a warning.
+        sheet: Of an Excel file.
 
     Example:
         >>> import pathlib, tempfile
@@ -48,76 +75,116 @@ def read(
         ...     list(spp.weights.read(path).ids)
         ['01', '02']
     """
-    name = Path(path).name
-    kind = Path(path).suffix.lower()
-    if kind not in (".gal", ".gwt"):
-        raise WeightsError(f"{name} is neither .gal nor .gwt. For a table of links use from_edges(read_table(path)).")
-    text = read_text(path, encoding)[0]
-    lines = [(number, fields) for number, line in enumerate(text.split("\n"), 1) if (fields := line.split())]
-    header = lines[0][1] if lines else [""]
-    count = header[0] if len(header) == 1 else header[1] if header[0] == "0" else ""
-    if not count.isdecimal():
-        raise WeightsError(f"{name} must begin with 'n' or '0 n name key', not {' '.join(header)!r}.")
-    units, links = _gal(lines[1:], name) if kind == ".gal" else _gwt(lines[1:], name)
-    if len(units) > int(count) or (len(units) < int(count) and (kind == ".gal" or ids is None)):
-        cure = "It may be cut short." + (
-            " If the others are islands, name all units in ids=." if kind == ".gwt" else ""
+    file = checked_path(path)
+    check_choice("kind", kind, (None, "matrix", *LISTS, *THROUGH_LIBPYSAL))
+    check_choice("distances", distances, (None, True, False))
+    if binary and distances:
+        raise OptionError("binary=True ignores the values, and distances=True inverts them. Choose one.")
+    kind = kind or _kind(file, encoding)
+    if sheet is not None and file.suffix.lower() not in (".xlsx", ".xlsm"):
+        raise OptionError("sheet= applies to Excel files only. Leave it out.")
+    index = None if ids is None else id_index(ids)
+    if kind == "matrix":
+        contents = read_matrix(file, sheet, encoding, None if index is None else len(index))
+        if not contents.has_labels and index is None:
+            raise WeightsError(
+                f"{file.name} has no labels, and rows are never matched to data by position. Pass ids=, the unit of "
+                "each row."
+            )
+    else:
+        contents = read_list(file, kind, encoding) if kind in LISTS else read_through_libpysal(file, kind)
+    _check_count(contents, index, kind, file.name)
+
+    matrix = contents.matrix
+    if binary or distances:
+        matrix = sp.csr_array(matrix, dtype=float)
+        matrix.eliminate_zeros()
+        matrix.data = 1 / matrix.data if distances else np.ones(matrix.nnz)
+    elif distances is None and kind in ("gwt", "dat") and looks_like_distances(matrix):
+        warn(
+            f"The values in {file.name} look like distances, under which the farthest neighbour weighs most. Use "
+            "binary=True, or distances=True for their inverses. If they are weights, say so with distances=False."
         )
-        raise WeightsError(f"The header of {name} announces {count} units, but the file has {len(units)}. {cure}")
-    labels = _labels(units, ids, name)
-    frame = pd.DataFrame(
-        [(labels[a], labels[b], value) for a, b, value in links], columns=["source", "target", "weight"]
-    )
-    everyone = list(labels.values()) if ids is None else ids
-    return from_edges(frame, weight=None if binary else "weight", ids=everyone, normalize=normalize, islands=islands)
+    if index is None:
+        numbers = _whole_numbers(contents.units)
+        return from_matrix(matrix, contents.units if numbers is None else numbers, normalize=normalize, islands=islands)
+    places = _places(contents, index, isinstance(ids, Panel), file.name)
+    if len(places) < len(index):
+        matrix = sp.block_diag([matrix, sp.csr_array((len(index) - len(places),) * 2)])
+    order = np.r_[places, np.setdiff1d(np.arange(len(index)), places)]
+    return from_matrix(matrix, index[order], normalize=normalize, islands=islands)
 
 
-def _gal(lines: Lines, name: str) -> tuple[list[str], Links]:
-    units = []
-    links = []
-    remaining = iter(lines)
-    for number, fields in remaining:
-        if len(fields) != 2 or not fields[1].isdecimal():
-            raise WeightsError(
-                f"Line {number} of {name} must be an id and its number of neighbours, not {some(fields)}."
-            )
-        number, others = next(remaining, (number + 1, [])) if int(fields[1]) else (number, [])
-        if len(others) != int(fields[1]):
-            raise WeightsError(
-                f"Line {number} of {name} lists {len(others)} neighbours of {fields[0]}, not {fields[1]}."
-            )
-        units.append(fields[0])
-        links += [(fields[0], other, 1.0) for other in others]
-    id_index(units)
-    if strangers := sorted({target for _, target, _ in links} - set(units)):
-        raise WeightsError(f"{name} lists neighbours that have no record: {some(strangers)}. It may be cut short.")
-    return units, links
+def _kind(file: Path, encoding: str | None) -> str:
+    suffix = file.suffix.lower().removeprefix(".")
+    if suffix not in ("txt", ""):
+        return _BY_SUFFIX.get(suffix, "matrix")
+    first = read_text(file, encoding)[0].lstrip().partition("\n")[0].strip()
+    if first.startswith("list("):
+        return "geobugs_text"
+    return "stata_text" if first.isdecimal() else "arcgis_text" if first.isidentifier() else "matrix"
 
 
-def _gwt(lines: Lines, name: str) -> tuple[list[str], Links]:
-    links = []
-    for number, fields in lines:
-        try:
-            source, target, weight = fields
-            links.append((source, target, float(weight.replace(",", "."))))
-        except ValueError:
-            links.append(("", "", math.nan))
-        if not math.isfinite(links[-1][2]):
-            raise WeightsError(f"Line {number} of {name} must be two ids and a number, not {some(fields)}.")
-    return list(dict.fromkeys(unit for link in links for unit in link[:2])), links
+def _check_count(contents: Contents, index: pd.Index | None, kind: str, name: str) -> None:
+    """A list of links cannot name its islands, so it may have fewer units than its header says."""
+    found = len(contents.units)
+    if contents.announced is None or found == contents.announced:
+        return
+    mismatch = f"The header of {name} announces {contents.announced} units, but the file has {found}."
+    if found > contents.announced:
+        raise WeightsError(f"{mismatch} Correct the header.")
+    if index is None:
+        cure = "It may be cut short. If the others are islands, name all units in ids=."
+        if kind == "gal":
+            raise WeightsError(f"{mismatch} {cure}")
+        warn(f"{mismatch} {cure}")
 
 
-def _labels(units: list[str], ids: Any, name: str) -> dict[str, Any]:
-    """What each id in the file stands for."""
-    numbers = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", unit) for unit in units)
-    if ids is None:
-        return {unit: int(unit) if numbers else unit for unit in units}
-    index = id_index(ids)
-    by_text = dict(zip(index.astype(str), index, strict=True))
-    if all(unit in by_text for unit in units):
-        return by_text
-    first = min(map(int, units)) if numbers else None
-    if first in (0, 1) and len(units) == len(index) == max(map(int, units)) + 1 - first and not hasattr(ids, "nobs"):
-        return {str(first + position): label for position, label in enumerate(index)}
-    strangers = [unit for unit in units if unit not in by_text]
-    raise WeightsError(f"{name} has ids that ids= lacks, such as {some(strangers)}, and they are no record numbers.")
+def _whole_numbers(units: Sequence[str]) -> np.ndarray | None:
+    is_whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", unit) for unit in units)
+    return np.array(list(map(int, units))) if is_whole else None
+
+
+def _places(contents: Contents, index: pd.Index, is_unordered: bool, name: str) -> np.ndarray:
+    """Where each of the file's units is in ``index``: by value wherever that is possible, and else by record number."""
+    units = id_texts(contents.units)
+    matched = np.zeros(len(units), dtype=bool)
+    if contents.has_labels:
+        texts = id_texts(index)
+        for own, known in ((units, texts), (_unpadded(units), _unpadded(texts))):
+            if known.is_unique and own.is_unique and (matched := own.isin(known)).all():
+                return known.get_indexer(own)
+    elif is_unordered or len(index) != len(units):
+        raise WeightsError(
+            f"{name} has {len(units):,} rows without labels. Pass as ids= a list of their units, in that order."
+        )
+
+    numbers = _whole_numbers(list(units))
+    first = None if numbers is None else 0 if numbers.min() == 0 else 1 if numbers.max() == len(index) else None
+    is_complete = len(index) == (contents.announced or len(units))
+    is_range = pd.api.types.is_numeric_dtype(index) and bool((np.diff(index) == 1).all())
+    may_be_values = not is_range and (matched.mean() >= _MOSTLY or (matched.any() and contents.key is not None))
+    if (
+        numbers is None
+        or first is None
+        or numbers.min() < 0
+        or numbers.max() - first >= len(index)
+        or not is_complete
+        or is_unordered
+        or may_be_values
+    ):
+        strangers = units[~matched]
+        raise WeightsError(
+            f"{name} has ids that ids= lacks, such as {some(strangers)}, and they cannot safely be taken as record "
+            f"numbers. Pass the values of {contents.key or 'the variable that the file was made with'}."
+        )
+    if contents.key is not None or (matched.any() and not is_range):
+        warn(
+            f"The ids in {name} are not those of ids=, and are taken as record numbers. Check that ids= is in the "
+            "file's order."
+        )
+    return numbers - first
+
+
+def _unpadded(ids: pd.Index) -> pd.Index:
+    return ids.str.replace(r"^0+(?=\d+$)", "", regex=True)

@@ -8,9 +8,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import WeightsError, some, warn
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.options import check_choice
+from spatialpyro.tables.ids import id_positions
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.builders import matrix_layer, numeric_column, require_complete
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
@@ -38,6 +40,7 @@ def _amounts(table: pd.DataFrame, keys: list[str], what: str) -> np.ndarray:
     return values
 
 
+@checked
 def input_output(
     flows: pd.DataFrame,
     panel: Panel,
@@ -76,6 +79,7 @@ def input_output(
     )
 
 
+@checked
 def gravity(
     flows: pd.DataFrame,
     panel: Panel,
@@ -107,7 +111,7 @@ def gravity(
     def predict(weights: np.ndarray, countries: pd.Series, industries: pd.Series) -> np.ndarray:
         codes, labels = pd.factorize(plain_index(countries))
         for axis in distances.axes:
-            if len(missing := labels[axis.get_indexer(labels) < 0]):
+            if len(missing := labels[id_positions(axis, labels) < 0]):
                 raise WeightsError(f"The distances lack the countries {some(missing)}. {mismatch_cause(missing, axis)}")
         apart = distances.loc[labels, labels].to_numpy(dtype=float)
         if not (np.isfinite(apart) & (apart > 0)).all():
@@ -149,7 +153,7 @@ def _weights(
             raise WeightsError(
                 f"Several units are {some(pairs[pairs.duplicated()])}. Each country and industry must be one unit."
             )
-        seller, buyer = (pairs.get_indexer(pd.MultiIndex.from_frame(flows[end])) for end in (_ENDS[:2], _ENDS[2:]))
+        seller, buyer = (id_positions(pairs, pd.MultiIndex.from_frame(flows[end])) for end in (_ENDS[:2], _ENDS[2:]))
         inside = (seller >= 0) & (buyer >= 0) & ((flows[dated[0]] == period).to_numpy() if dated else True)
         if not inside.any():
             raise WeightsError(
@@ -172,6 +176,7 @@ def _weights(
     return Weights(layers[None] if panel.time is None else layers, normalize, islands)
 
 
+@checked
 def split_imports(
     imports: pd.DataFrame, trade: pd.DataFrame, by: Literal["from_industry", "to_industry"] = "from_industry"
 ) -> pd.DataFrame:

@@ -5,20 +5,28 @@ from __future__ import annotations
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
-from spatialpyro.errors import WeightsError, some
+from spatialpyro.arguments import checked
+from spatialpyro.errors import OptionError, WeightsError, some
 from spatialpyro.optional import require
 from spatialpyro.options import check_choice
 from spatialpyro.weights.builders import from_matrix, require_complete
 from spatialpyro.weights.core import Islands, Normalize, Weights
 
+_ROUNDING = 1e-9
+_INTERIORS = 0  # places in a DE-9IM relation, which holds the dimensions of two shapes' intersections
+_BOUNDARIES = 4
 
+
+@checked
 def contiguity(
     polygons: Any,
     unit: str | None = None,
     kind: Literal["queen", "rook"] = "queen",
     *,
+    tolerance: float | None = None,
     normalize: Normalize = "row",
     islands: Islands = "keep",
 ) -> Weights:
@@ -28,6 +36,8 @@ def contiguity(
         polygons: A GeoDataFrame with one row per unit.
         unit: Its column of ids; by default its index.
         kind: ``"queen"`` or ``"rook"``.
+        tolerance: Gaps up to this size, in the coordinates' units, are rounding. By default it is a billionth of the
+            largest coordinate.
         normalize: See `Weights`.
         islands: See `Weights`.
 
@@ -39,7 +49,7 @@ def contiguity(
     """
     check_choice("kind", kind, ("queen", "rook"))
     shapely = require("shapely", "geo", "Contiguity")
-    if not hasattr(polygons, "geometry"):
+    if not isinstance(polygons, pd.DataFrame | pd.Series) or not hasattr(polygons, "geometry"):
         raise WeightsError(f"contiguity takes a GeoDataFrame, not a {type(polygons).__name__}.")
     if unit is not None:
         require_complete(polygons, unit)
@@ -48,15 +58,44 @@ def contiguity(
     unusable = (shapely.get_dimensions(shapes) != 2) | shapely.is_empty(shapes)
     if unusable.any():
         raise WeightsError(f"Units {some(ids[unusable])} have no polygon. For points use knn or band.")
-    first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
-    linked = first != second
-    if kind == "rook":
-        relations = shapely.relate(shapes[first], shapes[second])
-        linked &= np.array([relation[4] == "1" or relation[0] == "2" for relation in relations])
-    matrix = sp.coo_array((np.ones(linked.sum()), (first[linked], second[linked])), shape=(len(ids),) * 2)
-    return from_matrix(matrix, ids, normalize=normalize, islands=islands)
+    if tolerance is None:
+        tolerance = _ROUNDING * float(np.abs(shapely.total_bounds(shapes)).max())
+    if not 0 <= tolerance < np.inf:
+        raise OptionError(f"tolerance must be zero or a positive distance, not {tolerance!r}.")
+    pairs = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=tolerance)
+    first, second = pairs[:, pairs[0] < pairs[1]]
+    linked = (
+        np.ones(len(first), dtype=bool)
+        if kind == "queen"
+        else _share_a_border(shapes[first], shapes[second], tolerance)
+    )
+    upper = sp.coo_array((np.ones(linked.sum()), (first[linked], second[linked])), shape=(len(ids),) * 2)
+    return from_matrix(upper + upper.T, ids, normalize=normalize, islands=islands)
 
 
+def _share_a_border(first: np.ndarray, second: np.ndarray, tolerance: float) -> np.ndarray:
+    """For pairs that touch: whether they share more than a corner, once their near vertices are made one."""
+    shapely = require("shapely", "geo", "Contiguity")
+    shared = shapely.length(shapely.intersection(shapely.boundary(first), shapely.boundary(second))) > 2 * tolerance
+    moved = shapely.snap(first[~shared], second[~shared], tolerance)
+    relations = shapely.relate(moved, shapely.snap(second[~shared], moved, tolerance))
+    shared[~shared] = [relation[_BOUNDARIES] == "1" or relation[_INTERIORS] == "2" for relation in relations]
+    return shared
+
+
+def as_weights(weights: Any, name: str) -> Weights:
+    """Our weights as they are, and libpysal's as `from_pysal` takes them."""
+    if isinstance(weights, Weights):
+        return weights
+    if type(weights).__module__.startswith("libpysal") or hasattr(weights, "id_order"):
+        return from_pysal(weights)
+    raise WeightsError(
+        f"Weights {name!r} are a {type(weights).__name__}, which has no ids to match to the data. "
+        "Wrap them with a builder of spp.weights, such as from_matrix(matrix, ids)."
+    )
+
+
+@checked
 def from_pysal(weights: Any, *, normalize: Normalize = "row", islands: Islands = "keep") -> Weights:
     """Weights from a libpysal ``W`` or ``Graph``, with its ids and its current values.
 

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.errors import WeightsError, some
+from spatialpyro.tables.columns import plain_column
+from spatialpyro.tables.ids import id_positions, id_text, id_texts
 
 
 def id_index(ids: Any) -> pd.Index:
     """``ids`` as an index without gaps or repeats. A Panel gives its units, and a number n gives 0 … n − 1."""
     if isinstance(ids, int | np.integer):
         return pd.RangeIndex(ids)
-    index = plain_index(getattr(ids, "units", ids) if not isinstance(ids, pd.Series | pd.Index) else ids)
+    index = plain_index(getattr(ids, "units", ids) if not isinstance(ids, pd.Series | pd.Index | pd.DataFrame) else ids)
     if index.hasnans:
         raise WeightsError("Some ids are missing. Give every unit an id.")
     if not index.is_unique:
@@ -25,8 +27,24 @@ def id_index(ids: Any) -> pd.Index:
 
 def plain_index(values: Any) -> pd.Index:
     """An unnamed index that compares and sorts by value, even for categorical data."""
-    index = pd.Index(values, tupleize_cols=False).rename(None)
+    if isinstance(values, pd.DataFrame):
+        values = pd.MultiIndex.from_frame(values)
+    if isinstance(values, pd.MultiIndex):
+        return id_texts(values)
+    if not pd.api.types.is_list_like(values) or (np.ndim(values) > 1 and isinstance(values, np.ndarray)):
+        raise WeightsError(
+            f"ids takes a list with one id for each unit, or a Panel, and not this {type(values).__name__}."
+        )
+    index = pd.Index(plain_column(pd.Index(values, tupleize_cols=False).to_series()).array, tupleize_cols=False)
     return pd.Index(np.asarray(index)) if isinstance(index, pd.CategoricalIndex) else index
+
+
+def one_spelling(ids: pd.Index) -> pd.Index:
+    """Ids among which numbers and their text both occur, with each written as its number."""
+    if ids.dtype != object:
+        return ids
+    numbers = {id_text(value): value for value in ids.unique() if not isinstance(value, str)}
+    return pd.Index([numbers.get(id_text(value), value) for value in ids], tupleize_cols=False) if numbers else ids
 
 
 def sort_order(ids: pd.Index) -> np.ndarray:
@@ -45,7 +63,6 @@ def mismatch_cause(missing: pd.Index, known: pd.Index) -> str:
         return index.astype(str).str.replace(r"\.0$", "", regex=True)
 
     causes = {
-        "one side holds text and the other numbers": lambda index: text(index),
         "leading zeros were lost on one side, as when text is read as numbers": lambda i: text(i).str.lstrip("0"),
         "they differ in case or in surrounding spaces": lambda index: text(index).str.strip().str.lower(),
     }
@@ -68,7 +85,7 @@ def group_codes(groups: Any, ids: pd.Index) -> tuple[np.ndarray, pd.Index]:
     known = plain_index(table["id"])
     if not known.is_unique:
         raise WeightsError(f"Units {some(known[known.duplicated()].unique())} are in several groups. Give each one.")
-    positions = known.get_indexer(ids)
+    positions = id_positions(known, ids)
     if (positions < 0).any():
         raise WeightsError(f"Units {some(ids[positions < 0])} have no group. Give each one, indexed by its id.")
     return pd.factorize(plain_index(table["group"])[positions], sort=True)

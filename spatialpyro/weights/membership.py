@@ -9,14 +9,18 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import WeightsError, some
 from spatialpyro.linalg.groups import GroupOperator
+from spatialpyro.tables.ids import id_positions
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.builders import numeric_column, require_complete
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
+from spatialpyro.weights.geography import as_weights
 from spatialpyro.weights.ids import mismatch_cause, plain_index
 
 
+@checked
 def within_groups(
     panel: Panel, group: str, size: str | None = None, *, normalize: Normalize = "row", islands: Islands = "keep"
 ) -> Weights:
@@ -36,6 +40,7 @@ def within_groups(
     return _by_membership(panel, group, size, build, True, normalize, islands)
 
 
+@checked
 def between_groups(
     panel: Panel,
     group: str,
@@ -55,11 +60,10 @@ def between_groups(
         >>> spp.weights.between_groups(firms, "district", spp.weights.ring(3)).to_frame().loc["b"].tolist()
         [0.5, 0.0, 0.0, 0.5]
     """
-    if not isinstance(neighbours, Weights):
-        raise WeightsError("neighbours must be weights on the groups, from a builder of spp.weights.")
+    neighbours = as_weights(neighbours, "neighbours")
 
     def build(period: Hashable, groups: pd.Index, members: Any, sizes: np.ndarray) -> GroupOperator:
-        missing = groups[neighbours.ids.get_indexer(groups) < 0]
+        missing = groups[id_positions(neighbours.ids, groups) < 0]
         if len(missing):
             cause = mismatch_cause(missing, neighbours.ids)
             raise WeightsError(f"Groups {some(missing)} of column {group!r} are not in neighbours. {cause}")
@@ -82,7 +86,7 @@ def _by_membership(
     normalize: Normalize,
     islands: Islands,
 ) -> Weights:
-    frame = panel.frame.set_axis(panel.index)
+    frame = panel._labelled
     require_complete(frame, group)
     sizes = np.ones(panel.nobs) if size is None else numeric_column(frame, size)
     if (sizes < 0).any():

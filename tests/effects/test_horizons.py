@@ -119,3 +119,11 @@ def test_lags_that_cannot_be_followed_are_refused():
         curved.impacts(horizon=2)
     with pytest.raises(spp.SpatialError, match="censored outcome"):
         cases.system(panel_of(cases.frame()), cases.weights(), " + L(c)").impacts(horizon="long")
+
+
+def test_the_long_runs_interval_ends_where_a_linear_restriction_is_just_rejected():
+    fit = spp.SpatialRegression(DATA.formula, DATA.panel, DATA.weights, effects="twoway").fit("qml")
+    table = fit.impacts(horizon=[2, "long"]).table
+    for end in table.loc[("x", "long"), ["total_lower", "total_upper"]]:
+        assert fit.wald_test(f"x = {end} * (1 - W(y) - L(y) - W(L(y)))").pvalue == pytest.approx(0.05, rel=1e-4)
+    assert table.loc[("x", 2), ["total_lower", "total_upper"]].mean() == pytest.approx(table.loc[("x", 2), "total"])

@@ -106,7 +106,7 @@ def test_excel_stata_and_parquet(tmp_path):
     with pytest.raises(spp.SpatialError, match="sheet="):
         spp.read_table(tmp_path / "t.xlsx")
     (tmp_path / "t.dta").write_bytes(b"nonsense")
-    with pytest.raises(spp.SpatialError, match="damaged"):
+    with pytest.raises(spp.SpatialError, match="Check that it is whole"):
         spp.read_table(tmp_path / "t.dta")
 
 

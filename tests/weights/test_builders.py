@@ -74,7 +74,7 @@ def test_island_policies():
         (lambda: weights.from_matrix(RAW, IDS[:5]), "5 × 5"),
         (lambda: weights.from_matrix(RAW, list("aabcde")), "repeat"),
         (lambda: weights.from_matrix(RAW * np.nan, IDS), "missing or infinite"),
-        (lambda: weights.from_matrix(pd.DataFrame(RAW, range(6), list("012345"))), "text and the other numbers"),
+        (lambda: weights.from_matrix(pd.DataFrame(RAW, range(6), [f"0{k}" for k in range(6)])), "leading zeros"),
         (lambda: weights.from_edges(pd.concat([LINKS, LINKS[:1]])), "more than once"),
         (lambda: weights.from_edges(LINKS, source="sorce"), "Did you mean 'source'"),
         (lambda: weights.from_edges(LINKS, ids=IDS[:3]), "ids= lacks"),

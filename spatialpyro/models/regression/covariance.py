@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,10 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatialpyro.errors import OptionError, warn
+from spatialpyro.errors import OptionError, muted, warn
 from spatialpyro.formulas.design import Design
 from spatialpyro.inference.bootstrap import Resampled, bootstrap
-from spatialpyro.inference.covariance import Meat
+from spatialpyro.inference.covariance import Meat, without_negative_part
 from spatialpyro.inference.linear import LinearFit
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.panel import Units
@@ -42,7 +42,7 @@ class Covariance:
     """The options of ``fit`` that choose a covariance."""
 
     kind: str
-    cluster: str | None
+    cluster: str | Sequence[str] | None
     conley: Mapping[str, Any] | None
     draws: int
     seed: int
@@ -53,12 +53,21 @@ class Covariance:
         check_count("draws", self.draws, least=10)
         if self.cluster is not None and self.kind not in ("cluster", "bootstrap"):
             raise OptionError("cluster= goes with cov='cluster' or cov='bootstrap'.")
+        if self.cluster is not None and not 1 <= len(set(self.columns)) == len(self.columns) <= 1 + (
+            self.kind == "cluster"
+        ):
+            raise OptionError("cluster= takes one column or, with cov='cluster', two different ones.")
         if self.conley is not None and self.kind != "conley":
             raise OptionError("conley= goes with cov='conley'.")
         if self.kind == "conley" and not {"cutoff"} <= set(self.conley or ()) <= {"cutoff", *_PLACE}:
             raise OptionError(
                 "cov='conley' needs conley={'lat': ..., 'lon': ..., 'cutoff': ...}, or 'x' and 'y' instead."
             )
+
+    @property
+    def columns(self) -> list[Any]:
+        """Of the clusters."""
+        return list(self.cluster) if isinstance(self.cluster, list | tuple) else [self.cluster]
 
     def meat(self, design: Design, device: torch.device) -> Meat | None:
         """How scores are summed; None if the errors are taken as spherical."""
@@ -70,7 +79,10 @@ class Covariance:
             if self.kind == "cluster" and design.nobs == design.units.count:
                 raise OptionError("In a cross-section, cov='cluster' needs cluster=, a column of groups.")
             return Meat(design.units.to(device))
-        return Meat(Units.from_codes(indices(pd.factorize(design.data(self.cluster), sort=True)[0], device)))
+        first, *second = (
+            Units.from_codes(indices(pd.factorize(design.data(name), sort=True)[0], device)) for name in self.columns
+        )
+        return Meat(first, second=second[0] if second else None)
 
     def describe(self, design: Design, meat: Meat | None) -> str:
         """For the summary."""
@@ -78,7 +90,8 @@ class Covariance:
             return f"Conley, Bartlett kernel with cutoff {self.conley['cutoff']:g}"
         if meat is None or meat.groups is None:
             return self.kind
-        groups = f"{self.cluster or design.panel.unit} ({meat.groups.count:,} groups)"
+        named = zip(self.columns, meat.parts, strict=False)
+        groups = " and ".join(f"{name or design.panel.unit} ({units.count:,} groups)" for name, (_, units) in named)
         return (
             f"clustered by {groups}"
             if self.kind == "cluster"
@@ -91,8 +104,12 @@ class Covariance:
         rows = len(fit.y)
         if groups is None:
             return meat(fit.influence * fit.residuals[:, None]) * rows / (rows - spent.terms - spent.units)
+        if meat.second is not None:
+            return self._two_way(design, fit, meat, spent, notes)
         if self.conley is None and groups.count < 2:
-            raise OptionError(f"Column {self.cluster!r} has one group only. Cluster by a finer column.")
+            raise OptionError(
+                f"The rows have only one value of {self.cluster!r}, and so one group only. Cluster by a finer column."
+            )
         notes += self._few_groups_warning(groups, meat.kernel)
         holds_units = not spent.units or _nested(design, groups)
         if self.kind == "bootstrap":
@@ -103,6 +120,23 @@ class Covariance:
         free = rows - spent.terms - (0 if holds_units else spent.units)
         for_clusters = 1.0 if self.conley is not None else groups.count / (groups.count - 1) * (rows - 1) / rows
         return meat(fit.influence * fit.residuals[:, None]) * for_clusters * rows / free
+
+    def _two_way(self, design: Design, fit: LinearFit, meat: Meat, spent: Spent, notes: list[str]) -> Tensor:
+        """Each part has its own small-sample factor. Unit effects cost nothing if either grouping holds whole units."""
+        if any(_nested(design, groups) for _, groups in meat.parts):
+            spent = spent._replace(units=0)
+        first, second, cells = (groups for _, groups in meat.parts)
+        parts = [self.of(design, fit, Meat(groups), spent, notes) for groups in (first, second)]
+        with muted():
+            of_cells = self.of(design, fit, Meat(cells), spent, [])
+        covariance, was_negative = without_negative_part(sum(parts) - of_cells, of_cells.diagonal().sqrt())
+        if was_negative:
+            message = (
+                "The two-way covariance has negative eigenvalues, as it does with few clusters or with dummies for "
+                "them. They are put at zero. Compare with clustering by each column alone."
+            )
+            notes.append(warn(message))
+        return covariance
 
     def _few_groups_warning(self, groups: Units, kernel: Operator | None) -> list[str]:
         """The effective number of groups is one over the share of pairs of rows that are allowed to be dependent."""

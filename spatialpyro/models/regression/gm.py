@@ -127,7 +127,12 @@ def _covariance(estimation: GMEstimation, fit: GMFit, meat: Meat | None, notes: 
     covariance = with_leading_block(fit.covariance, of_terms)
     if fit.rho_sampling is None or meat.groups is None or meat.groups.count < 2:
         return covariance
-    return with_trailing_block(covariance, fit.rho_sampling.clustered(meat.groups))
+    parts = [sign * fit.rho_sampling.clustered(groups) for sign, groups in meat.parts]
+    of_rho = torch.stack(parts).sum(0)
+    if meat.second is not None and torch.linalg.eigvalsh(of_rho)[0] <= 0:
+        of_rho = max(parts, key=lambda part: float(part.trace()))
+        notes.append(warn("The two-way covariance of rho is not positive, so it is clustered by one column alone."))
+    return with_trailing_block(covariance, of_rho)
 
 
 def _title(estimation: GMEstimation) -> str:

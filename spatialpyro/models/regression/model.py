@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from spatialpyro.arguments import checked
 from spatialpyro.errors import SpatialError, muted
 from spatialpyro.formulas.neighbours import WeightsArgument
 from spatialpyro.formulas.sample import Subset
@@ -29,6 +30,7 @@ from spatialpyro.results.regression import RegressionResults
 from spatialpyro.tables.panel import Panel
 
 
+@checked
 class SpatialRegression:
     """y = Σ_r λ_r W_r y + Xβ + u, with u = Σ_m ρ_m M_m u + ε, for cross-sections and unbalanced panels.
 
@@ -95,7 +97,7 @@ class SpatialRegression:
         iv: Literal["2sls", "gmm", "optimal"] | None = "2sls",
         cov: Literal["unadjusted", "robust", "cluster", "bootstrap", "conley"] | None = None,
         fgls: Literal["cochrane-orcutt", "residual"] | None = "cochrane-orcutt",
-        cluster: str | None = None,
+        cluster: str | Sequence[str] | None = None,
         conley: Mapping[str, Any] | None = None,
         draws: int = 500,
         seed: int | None = 0,
@@ -114,7 +116,8 @@ class SpatialRegression:
             cov: By default ``"robust"`` if heteroskedastic or with ``iv="gmm"``, and otherwise ``"unadjusted"``.
             fgls: With a spatial error and no unit effects: None keeps the first step's coefficients, and
                 ``"residual"`` replicates the flawed "full" FGLS of Badinger and Egger.
-            cluster: The column of groups for ``"cluster"`` and ``"bootstrap"``; by default the unit.
+            cluster: The column of groups for ``"cluster"`` and ``"bootstrap"``; by default the unit. Two columns
+                give two-way clusters.
             conley: The ``cutoff`` and the coordinates' columns, as for ``spp.weights.band``.
             draws: Of the bootstrap, which also serves the Hausman test of random effects.
             seed: Of the bootstrap.

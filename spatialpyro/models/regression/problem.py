@@ -21,6 +21,7 @@ from spatialpyro.formulas.checks import (
 from spatialpyro.formulas.design import Design, Equation
 from spatialpyro.formulas.groupings import Grouping, absorbed_columns, effect_columns, spans_units
 from spatialpyro.formulas.neighbours import WeightsArgument, named_weights
+from spatialpyro.formulas.redundant import without_redundant_levels
 from spatialpyro.formulas.sample import Subset
 from spatialpyro.formulas.syntax import parse
 from spatialpyro.linalg.operators import Operator
@@ -138,8 +139,8 @@ def prepare(request: Request, subset: Subset) -> Regression:
     if is_random or any(grouping.is_unit for grouping in groupings):
         require_repeated_units(design, f"effects={request.effects!r}", "Use effects='none'.")
         require_varying_outcome(design, within=True)
+    design = without_redundant_levels(design.without_intercept() if groupings else design, absorber.within)
     if groupings:
-        design = design.without_intercept()
         _require_identified_terms(design, absorber)
     elif not design.equation.columns:
         raise FormulaError("The formula has no terms. Give it at least an intercept.")

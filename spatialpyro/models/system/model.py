@@ -12,12 +12,14 @@ import pyro
 import torch
 from torch import Tensor
 
+from spatialpyro.arguments import checked
 from spatialpyro.distributions import CensoredSpatialNormal, InverseWishart, LatentCells
 from spatialpyro.distributions.priors import CoefficientPrior
 from spatialpyro.distributions.spatial import FilteredNormal
 from spatialpyro.errors import FormulaError, OptionError, some
 from spatialpyro.formulas.build import build_design
 from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.formulas.redundant import without_redundant_levels
 from spatialpyro.formulas.sample import Subset
 from spatialpyro.formulas.syntax import parse
 from spatialpyro.inference.streams import resolve_seed
@@ -39,6 +41,7 @@ from spatialpyro.tables.panel import Panel
 Scheme = Literal["collapsed", "paper"]
 
 
+@checked
 class SpatialSystem:
     """y*_g = Σ_h γ_gh y*_h + λ_g W_g y*_g + X_g β_g + α_g + ν_g, observed as y* clipped to its limits (eqs. 1 to 5).
 
@@ -90,6 +93,7 @@ class SpatialSystem:
             raise OptionError(f"priors must be spp.Priors(...) or spp.Priors.paper(), not {priors!r}.")
         limits = read_limits(censored, [parsed.outcome.text for parsed in formulas if parsed.outcome is not None])
         design = build_design(formulas, panel, weights, limits=limits, neighbours=neighbours, subset=subset)
+        design = without_redundant_levels(design)
         is_panel = panel.periods is not None and len(panel.periods) > 1 and (subset is None or design.periods > 1)
         has_effects = effects == "random" or (effects is None and is_panel)
         self._prepared = prepare_system(design, limits, has_effects, priors or Priors())
