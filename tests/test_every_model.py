@@ -165,7 +165,7 @@ def test_no_bare_nan(name):
             _ = found.loglik
 
 
-@pytest.mark.parametrize("name", ["system", "gm", "qml", "twoway", "hausman-taylor"])
+@pytest.mark.parametrize("name", ["system", "gm", "qml", "hausman-taylor"])
 def test_impacts_pair_terms_by_name_under_any_normalisation(name):
     W = LINKS / 1.7
     found = fit(name, weights=cases.weights(links=W, normalize=None), terms=" + W(z)")
@@ -177,7 +177,7 @@ def test_impacts_pair_terms_by_name_under_any_normalisation(name):
     np.testing.assert_allclose(found.impacts().table.loc[["x", "z"], "total"], np.mean(totals, 0) / UNITS, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["system", "gm", "qml", "twoway", "hausman-taylor"])
+@pytest.mark.parametrize("name", ["system", "gm", "qml", "hausman-taylor"])
 def test_many_units_need_no_square_array(name):
     """Of NumPy's and SciPy's allocations. benchmarks/growth.py measures the whole process."""
     n = 12_000

@@ -22,7 +22,6 @@ from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.functions import forbidden_part
 from spatialpyro.formulas.scenario import Scenarios, Settings
 from spatialpyro.formulas.specification import Specification
-from spatialpyro.formulas.syntax import term_name
 from spatialpyro.linalg.filter import Link
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.propagation import Shock
@@ -223,7 +222,7 @@ def own_slopes(design: Design, inputs: Sequence[str]) -> dict[str, np.ndarray]:
     columns = design.specification.columns
     found = {}
     for variable in variables:
-        slopes = found[term_name(variable.name)] = np.zeros(len(columns))
+        slopes = found[variable.name] = np.zeros(len(columns))
         for path in paths(scenarios, variable.derivative(), {}):
             if not path.hops and not path.delay:
                 if columns[path.column].term.is_endogenous:
@@ -231,4 +230,9 @@ def own_slopes(design: Design, inputs: Sequence[str]) -> dict[str, np.ndarray]:
                         f"{variable.name} interacts with a lag of the outcome. Use marginal_effects()."
                     )
                 slopes[path.column] += path.size[design.rows].mean()
+        if not slopes.any():
+            raise OptionError(
+                f"{variable.name!r} is no input of the row itself: it enters only through lags or steps. Use "
+                "marginal_effects()."
+            )
     return found

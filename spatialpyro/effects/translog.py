@@ -1,4 +1,4 @@
-"""The derivatives of a translog function from its terms alone, for a saved fit whose formula cannot be evaluated."""
+"""The derivatives of a translog function from its terms alone, where the formula cannot be differentiated."""
 
 from __future__ import annotations
 
@@ -11,6 +11,17 @@ from spatialpyro.errors import OptionError, some, suggestion, warn
 from spatialpyro.formulas.normal_form import Use
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.formulas.syntax import Factor
+
+
+def is_variable(specification: Specification, name: str) -> bool:
+    """Whether the formula can be differentiated in an input: not if it is a level, a product or a lag, or was
+    refused."""
+    columns = [specification.columns[j] for j in specification.named(name)]
+    is_plain = all(
+        column.parts == ("",) and not any(use.periods or use.is_spatial for use in column.term.uses)
+        for column in columns
+    )
+    return is_plain and specification.refusal is None
 
 
 def translog_slopes(specification: Specification, name: str, means: Mapping[int, float]) -> np.ndarray:
@@ -37,7 +48,5 @@ def translog_slopes(specification: Specification, name: str, means: Mapping[int,
         if not slope and any(Use(name) in column.term.uses for name in made_of)
     ]
     if skipped:
-        warn(
-            f"{some(skipped)} are no translog terms of {name}, and are held fixed. Fit the model again to include them."
-        )
+        warn(f"{some(skipped)} are no translog terms of {name}, and are held fixed.")
     return slopes

@@ -21,7 +21,7 @@ from spatialpyro.effects.marginal import MarginalRequest, marginal_question, own
 from spatialpyro.effects.question import Per, Question, regressor_question
 from spatialpyro.effects.shocks import common_shock_parts, shock_structure
 from spatialpyro.effects.structure import Structure
-from spatialpyro.effects.translog import translog_slopes
+from spatialpyro.effects.translog import is_variable, translog_slopes
 from spatialpyro.effects.uncertainty import DeltaMethod
 from spatialpyro.errors import OptionError, Unavailable, UnavailableError, suggestion, warn
 from spatialpyro.formulas.changes import Variables
@@ -381,12 +381,15 @@ class RegressionResults(Results):
 
         The inputs are in logs, as in ``spp.translog(inputs)``. These leave out spillovers; `marginal_effects` has them.
         """
+        specification = self._specification
         names = as_list(inputs)
-        if self._specification.refusal is None:
-            rows = own_slopes(self._design(self._structure.index), names)
-        else:
-            means = {position: float(values.mean()) for position, values in self._exogenous().items()}
-            rows = {term_name(name): translog_slopes(self._specification, name, means) for name in names}
+        variables = [name for name in names if is_variable(specification, name)]
+        slopes = own_slopes(self._design(self._structure.index), variables) if variables else {}
+        means = {position: float(values.mean()) for position, values in self._exogenous().items()}
+        rows = {
+            term_name(name): slopes[name] if name in slopes else translog_slopes(specification, name, means)
+            for name in names
+        }
         rows["returns_to_scale"] = np.sum(list(rows.values()), axis=0)
         delta = self._delta_method()
         values = delta.points[:, : len(self._specification.columns)] @ np.column_stack(list(rows.values()))

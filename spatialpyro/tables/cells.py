@@ -176,7 +176,8 @@ def begins_with_units(cells: pd.DataFrame, rules: Rules) -> bool:
     words = [first[name] for name in numeric if first[name].lower() not in absent]
     # One word in every column, beside a filled id, is more likely a mark for missing values.
     is_varied = len(set(words)) > 1 or (len(words) > 1 and "" in first.values())
-    return is_varied or any(re.fullmatch(r"[(\[].*[)\]]", word) for word in words)
+    is_empty = bool(numeric) and all(cell in ("", "-", "–", "—") for cell in first.values())  # "-" is no unit at all
+    return is_varied or is_empty or any(re.fullmatch(r"[(\[].*[)\]]", word) for word in words)
 
 
 def _plain(text: str) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import WeightsError, some
+from spatialpyro.errors import WeightsError, some, warn
 from spatialpyro.tables.cells import Rules, converted, looks_numeric
 from spatialpyro.tables.ids import id_texts
 from spatialpyro.tables.reader import read_grid, reading
@@ -27,6 +27,14 @@ def read_matrix(file: Path, sheet: str | int | None, encoding: str | None, count
         grid = read_grid(file, sheet, encoding, None)
         delimiter = grid.delimiter
         rows = [cells for _, cells in grid.rows if any(cell != "" for cell in cells)]
+    is_title = [sum(cell != "" for cell in cells) == 1 for cells in rows]
+    titles = is_title.index(False) if False in is_title and len(rows[-1]) > 2 else 0
+    if titles:
+        warn(
+            f"{file.name}: Skipped rows that are no weights: "
+            f"{some(next(filter(None, cells), 0) for cells in rows[:titles])}."
+        )
+        rows = rows[titles:]
     if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1:  # R leaves out the corner
         rows[0] = ["", *rows[0]]
     cells = pd.DataFrame(rows, dtype=object).fillna("")

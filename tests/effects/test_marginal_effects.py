@@ -161,6 +161,9 @@ def test_elasticities_run_through_any_spelling_of_the_terms():
     np.testing.assert_allclose(
         fit.elasticities(["x", "log(z)"])["estimate"], [wanted, b["log(z)"], wanted + b["log(z)"]]
     )
+    assert fit.elasticities(["W(x)"]).loc["W(x)", "estimate"] == pytest.approx(b["W(x)"])
+    with pytest.raises(spp.SpatialError, match="only through lags"):
+        fitted("x + W(z)").elasticities(["z"])
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e7])

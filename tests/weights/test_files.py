@@ -113,6 +113,9 @@ def test_a_matrix_with_a_gap_and_a_table_of_links_are_refused(tmp_path):
     (tmp_path / "w.csv").write_text(",a,b\na,0,\nb,1,0\n")
     with pytest.raises(spp.SpatialError, match="row 2, column 3"):
         weights.read(tmp_path / "w.csv")
+    (tmp_path / "w.csv").write_text("Neighbours in 2010\n" + MATRIX.to_csv())
+    with pytest.warns(spp.SpatialWarning, match="Neighbours in 2010"):
+        assert list(weights.read(tmp_path / "w.csv").ids) == sorted(IDS)
     spp.datasets.columbus().edges.to_csv(tmp_path / "links.csv")
     with pytest.raises(spp.SpatialError, match="from_edges"):
         weights.read(tmp_path / "links.csv")
