@@ -85,7 +85,7 @@ def effect_tests(fitted: FittedEquation) -> dict[str, Statistic]:
     for effect in fitted.effects:
         without, fewer = _clear_of(fitted, [other for other in fitted.effects if other is not effect], columns)
         df = spent - fewer
-        if df > 0 and free > 0:
+        if df > 0 and free > 0 and squares > 0:
             ratio = (float(without(outcome).square().sum()) / squares - 1) * free / df
             name = "fixed_effects" if effect.is_unit else f"fixed_effects[{effect.name}]"
             found[name] = Statistic(ratio, df, float(stats.f.sf(ratio, df, free)))

@@ -79,8 +79,9 @@ class RegressionResults(Results):
         """The sum of each row's effects."""
         return sum((effect.values.to_numpy()[effect.codes] for effect in self._effects), np.zeros(self.nobs))
 
-    @cached_property
+    @property
     def _fitted(self) -> FittedEquation:
+        """Made anew each time, since it keeps factorisations, which cannot be sent to another process."""
         return FittedEquation(
             y=self._y,
             form=self._structure.form,

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -248,3 +250,4 @@ def test_a_loaded_fit_answers_as_the_fresh_one_does(name, tmp_path):
         found = ask(fit)
         assert np.isfinite(found).all(axis=None)
         pd.testing.assert_frame_equal(ask(spp.load(tmp_path / "fit.nc")), found)
+    assert pickle.loads(pickle.dumps(fit)).nobs == fit.nobs  # a process pool can still return it
