@@ -25,9 +25,9 @@ def described(heading: str, value: Any) -> Iterator[str]:
 def members(kind: type, results: bool) -> Iterator[str]:
     if issubclass(kind, Exception) or "distributions" in kind.__module__:
         return
-    own = [
-        base for base in (kind.__mro__[:1] if results else kind.__mro__) if base.__module__.startswith("spatialpyro")
-    ]
+    listed_apart = [spp.results.Results, spp.results.Impacts.__base__] if results else []
+    bases = [base for base in kind.__mro__ if base is kind or base not in listed_apart]
+    own = [base for base in bases if base.__module__.startswith("spatialpyro")]
     for name, member in {name: member for base in reversed(own) for name, member in vars(base).items()}.items():
         if name.startswith("_"):
             continue

@@ -23,7 +23,7 @@ from spatialpyro.models.cautions import unknown_outcome_notes
 from spatialpyro.models.common import common_fields, sample_facts, sorted_tests
 from spatialpyro.options import as_list
 from spatialpyro.results.likelihood import Likelihoods
-from spatialpyro.results.regression import RegressionResults
+from spatialpyro.results.regression.results import RegressionResults
 
 
 def error_matrices(error: str | Sequence[str] | None) -> list[str]:

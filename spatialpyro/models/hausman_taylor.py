@@ -49,7 +49,7 @@ from spatialpyro.models.cautions import (
 )
 from spatialpyro.models.equation import EquationFit, equation_results, error_matrices
 from spatialpyro.options import as_list, check_choice
-from spatialpyro.results.regression import RegressionResults
+from spatialpyro.results.regression.results import RegressionResults
 from spatialpyro.tables.panel import Panel
 
 _TITLES = {"ht": "Hausman-Taylor", "fixed": "fixed effects", "random": "random effects"}

@@ -4,9 +4,9 @@ from spatialpyro.effects.impacts import Impacts
 from spatialpyro.effects.unit_impacts import UnitImpacts
 from spatialpyro.results.base import Results
 from spatialpyro.results.heterogeneous import HeterogeneousResults
-from spatialpyro.results.posterior import SystemResults
+from spatialpyro.results.posterior.results import SystemResults
 from spatialpyro.results.production import ProductionResults
-from spatialpyro.results.regression import RegressionResults
+from spatialpyro.results.regression.results import RegressionResults
 
 __all__ = [
     "HeterogeneousResults",

@@ -8,9 +8,9 @@ from typing import Any
 from spatialpyro.arguments import checked
 from spatialpyro.results.base import Results
 from spatialpyro.results.heterogeneous import HeterogeneousResults
-from spatialpyro.results.posterior import SystemResults
+from spatialpyro.results.posterior.results import SystemResults
 from spatialpyro.results.production import ProductionResults
-from spatialpyro.results.regression import RegressionResults
+from spatialpyro.results.regression.results import RegressionResults
 from spatialpyro.storage.files import read_file
 
 _KINDS: dict[str, type[Results]] = {

@@ -26,7 +26,7 @@ from spatialpyro.models.regression.pyro_model import PyroRegression
 from spatialpyro.models.regression.qml import fit_qml
 from spatialpyro.options import as_list, check_choice
 from spatialpyro.results.likelihood import Likelihoods
-from spatialpyro.results.regression import RegressionResults
+from spatialpyro.results.regression.results import RegressionResults
 from spatialpyro.tables.panel import Panel
 
 

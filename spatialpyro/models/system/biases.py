@@ -16,7 +16,8 @@ from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.cautions import island_rows, island_warning
 from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.report.labels import flat_names
-from spatialpyro.results.posterior import COVARIANCES, SystemResults
+from spatialpyro.results.posterior.fields import COVARIANCES
+from spatialpyro.results.posterior.results import SystemResults
 
 _LARGEST_BIAS = 0.5  # in posterior sds; beyond it a 95% interval covers less than 92%
 

@@ -35,7 +35,8 @@ from spatialpyro.models.system.problem import prepare_system
 from spatialpyro.models.system.results import system_results
 from spatialpyro.models.system.run import run_chains
 from spatialpyro.options import check_choice, check_count
-from spatialpyro.results.posterior import COVARIANCES, SystemResults
+from spatialpyro.results.posterior.fields import COVARIANCES
+from spatialpyro.results.posterior.results import SystemResults
 from spatialpyro.tables.panel import Panel
 
 Scheme = Literal["collapsed", "paper"]

@@ -19,7 +19,8 @@ from spatialpyro.models.system.biases import bias_warnings
 from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.report.labels import flat_names, labelled
 from spatialpyro.results.convergence import convergence_table, convergence_warnings
-from spatialpyro.results.posterior import COVARIANCES, Observed, SystemResults, scalar_draws
+from spatialpyro.results.posterior.fields import COVARIANCES, Observed, scalar_draws
+from spatialpyro.results.posterior.results import SystemResults
 
 
 def system_results(prepared: PreparedSystem, problem: Problem, run: Run, settings: Settings) -> SystemResults:

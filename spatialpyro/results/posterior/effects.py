@@ -1,0 +1,94 @@
+"""The effects of a system's regressors and shocks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from spatialpyro.arguments import checked
+from spatialpyro.effects.groups import RowGroups
+from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
+from spatialpyro.effects.impacts import Impacts
+from spatialpyro.effects.marginal import MarginalRequest, marginal_question
+from spatialpyro.effects.question import Per, Question, regressor_question
+from spatialpyro.effects.uncertainty import Posterior
+from spatialpyro.formulas.changes import Variables
+from spatialpyro.results.base import ShockSystem
+from spatialpyro.results.posterior.fields import Scale, SystemFields
+
+
+@checked
+class SystemEffects(SystemFields):
+    """A part of `SystemResults`."""
+
+    def _shock_system(self) -> ShockSystem:
+        structure = self._structure
+        form = structure.form
+        spillovers = self.params.to_numpy()[list(form.spillovers)]
+        return ShockSystem(form.wide, spillovers, 0, structure.outcomes, structure.index, form.used)
+
+    def _effects_table(
+        self, question: Question, scale: Scale, by: str | pd.Series | None, level: float, draws: int | None
+    ) -> Impacts:
+        is_costly = scale != "latent" or None in (question.to_logs or ())
+        draws = draws if draws is not None else 400 if is_costly else 4000
+        groups = None if by is None else RowGroups.of(by, self._require_table(), self._structure.index)
+        uncertainty = Posterior(self._flat("coef", draws))
+        censoring = self._censoring(scale, draws)
+        return Impacts(self._structure, uncertainty, level=level, censoring=censoring, question=question, groups=groups)
+
+    def impacts(
+        self,
+        scale: Scale = "latent",
+        per: Per = "unit",
+        level: float = 0.95,
+        draws: int | None = None,
+        *,
+        horizon: Horizon = None,
+        by: str | pd.Series | None = None,
+    ) -> Impacts:
+        """The regressors' effects within and across equations, with posterior intervals.
+
+        Args:
+            scale: Effects on y*, or on the expectation of the ``"observed"`` outcome over both error components.
+            per: The change in the regressor: one ``"unit"`` or one ``"sd"``.
+            level: The intervals' probability.
+            draws: How many evenly spaced draws to use. The default is 4,000 on the latent scale, and 400 on the
+                observed one, which solves the system for each.
+            horizon: For a change that lasts: the number of periods after it, ``"long"``, or a list of those.
+            by: Average by group: a column, or a Series indexed by unit or like the rows.
+        """
+        if horizon is None:
+            question = regressor_question(self._structure, per)
+        else:
+            question = horizon_question(self._design(self._structure.index), per, Horizons.of(horizon))
+        return self._effects_table(question, scale, by, level, draws)
+
+    def marginal_effects(
+        self,
+        variables: Variables = None,
+        *,
+        scale: Scale = "latent",
+        horizon: Horizon = None,
+        by: str | pd.Series | None = None,
+        at: Mapping[str, Any] | None = None,
+        per: Per = "unit",
+        elasticities: bool = False,
+        level: float = 0.95,
+        draws: int | None = None,
+    ) -> Impacts:
+        """The effects of columns through every term and equation that they enter, with posterior intervals.
+
+        The options are those of `impacts` and of `RegressionResults.marginal_effects`.
+        """
+        is_censored = self._censoring(scale, None) is not None
+        request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon), is_censored)
+        return self._effects_table(
+            marginal_question(self._with_latent_lenders(self._design(self._structure.index)), request),
+            scale,
+            by,
+            level,
+            draws,
+        )

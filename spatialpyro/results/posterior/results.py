@@ -1,0 +1,165 @@
+"""The posterior of a spatial system."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.arguments import checked
+from spatialpyro.effects.uncertainty import Posterior
+from spatialpyro.errors import Unavailable, UnavailableError
+from spatialpyro.inference.diagnostics import Statistic
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.report import figures
+from spatialpyro.report.labels import flat_names, labelled
+from spatialpyro.results.base import LikelihoodBasis
+from spatialpyro.results.convergence import container, geweke
+from spatialpyro.results.follow_ups import durbin_tests
+from spatialpyro.results.posterior.effects import SystemEffects
+from spatialpyro.results.posterior.fields import COVARIANCES, scalar_draws
+from spatialpyro.results.posterior.predictions import SystemPredictions
+
+_GEWEKE_DRAWS = 40
+
+
+@checked
+class SystemResults(SystemEffects, SystemPredictions):
+    """What `SpatialSystem.sample` returns.
+
+    ``params`` holds posterior means by (equation, term), ``std_errors`` posterior sds, and ``variances`` the posterior
+    means of Σ (``error_cov``) and V (``unit_cov``). ``wald_test`` treats the posterior as normal.
+
+    Attributes:
+        acceptance: The share of sweeps in which each Metropolis step moved.
+        seed: The seed that repeats this run.
+    """
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Twice the posterior probability of the less likely sign."""
+        positive = (self._flat("coef") > 0).mean(0)
+        return pd.Series(2 * np.minimum(positive, 1 - positive), self.params.index, name="pvalue")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Equal-tailed posterior intervals."""
+        return self._describe(self._flat("coef"), self.params.index, level)[["lower", "upper"]]
+
+    @staticmethod
+    def _describe(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+        return Posterior(draws).summarise(draws, level).table(index, estimate="mean", se="sd")
+
+    def _scalars(self) -> np.ndarray:
+        return np.concatenate([self._draws["coef"], scalar_draws(self._draws, self._structure.outcomes)[0]], -1)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Geweke's test for each parameter, as a χ² statistic, beside its R-hat and ESS."""
+        if self._draws["coef"].shape[1] < _GEWEKE_DRAWS:
+            raise UnavailableError(f"Geweke's test needs at least {_GEWEKE_DRAWS} draws per chain. Take more.")
+        return pd.concat([geweke(self._scalars(), self._convergence.index), self._convergence], axis=1)
+
+    def _tables(self, level: float) -> dict[str, pd.DataFrame]:
+        draws = self._scalars()
+        k = len(self.params)
+        table = self._describe(draws.reshape(-1, draws.shape[-1]), self._convergence.index, level)
+        table = pd.concat([table, self._convergence], axis=1)
+        if draws.shape[1] >= _GEWEKE_DRAWS:
+            table["geweke_pvalue"] = self.diagnostics()["pvalue"]
+        tables = {
+            f"Coefficients, with {100 * level:g}% posterior intervals": table.iloc[:k],
+            "Covariances": table.iloc[k:].rename_axis(self.variances.index.names),
+        }
+        if "unit_effect" in self._draws and self._table is not None:
+            tables["Moments of the unit effects"] = self.unit_moments(level)
+        return tables | ({"Tests": self._model_tests} if len(self._model_tests) else {})
+
+    def _later_tests(self) -> dict[str, Statistic]:
+        return durbin_tests(self._specification, self._structure.form, self.params.to_numpy(), self.cov.to_numpy())
+
+    def _likelihood_basis(self) -> LikelihoodBasis | None:
+        return (
+            None if isinstance(self._loglik, Unavailable) else LikelihoodBasis(self._observed.y, self._observed.y.size)
+        )
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: ``coef``, ``error_cov``, ``unit_cov``, what else was kept, and acceptance rates."""
+        import xarray
+
+        outcomes = list(self._structure.outcomes)
+        observations = np.array(flat_names(self._structure.index))
+        chains, draws = self._draws["coef"].shape[:2]
+        square = {"equation": outcomes, "equation_2": outcomes}
+        axes: dict[str, dict[str, Any]] = {"coef": {"coefficient": flat_names(self.params.index)}}
+        axes |= dict.fromkeys(COVARIANCES, square)
+        axes["unit_effect"] = {"equation": outcomes, "unit": flat_names(self._observed.unit_ids)}
+        axes["latent"] = {"cell": flat_names(self._cells())} if "latent" in self._draws else {}
+        axes["acceptance_rate"] = {"step": list(self.acceptance.index)}
+        arrays = {
+            name: xarray.DataArray(values.copy(), {"chain": range(chains), "draw": range(draws), **axes[name]})
+            for name, values in self._draws.items()
+        }
+        y = xarray.DataArray(self._observed.y.copy(), {"observation": observations, "equation": outcomes})
+        groups = {"sample_stats": {"acceptance_rate": arrays.pop("acceptance_rate")}, "observed_data": {"y": y}}
+        attributes = {"inference_library": "spatialpyro"}
+        return container(
+            {name: xarray.Dataset(group, attrs=attributes) for name, group in {"posterior": arrays, **groups}.items()}
+        )
+
+    def plot_trace(self) -> Any:
+        """A matplotlib Figure with every parameter's chains."""
+        return figures.trace(self._scalars(), flat_names(self._convergence.index))
+
+    def _cells(self) -> pd.Index:
+        rows, equations = np.nonzero(self._observed.censored)
+        labels = self._structure.index[rows].to_frame(index=False)
+        labels.insert(0, "equation", np.array(self._structure.outcomes)[equations], allow_duplicates=True)
+        return pd.MultiIndex.from_frame(labels)
+
+    def _kept(self, name: str, option: str) -> np.ndarray:
+        if name not in self._draws:
+            raise UnavailableError(f"These draws were not kept. Sample again with {option}=True.")
+        return self._flat(name)
+
+    def unit_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of α_i − μ by (equation, unit). It needs ``sample(unit_effects=True)``."""
+        draws = self._kept("unit_effect", "unit_effects")
+        labels = [(outcome, unit) for outcome in self._structure.outcomes for unit in self._observed.unit_ids]
+        return self._describe(
+            draws.reshape(len(draws), -1), labelled(labels, ["equation", self._observed.unit_ids.name]), level
+        )
+
+    def unit_moments(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of the mean m_α and the covariance s_α of the sample's own unit effects, as in the paper's
+        tables.
+
+        The intercept and ``unit_cov`` are those of the population. It needs ``sample(unit_effects=True)``.
+        """
+        effects = self._kept("unit_effect", "unit_effects")
+        outcomes = self._structure.outcomes
+        means = effects.mean(-1)
+        centred = effects - means[..., None]
+        covariances = centred @ centred.swapaxes(1, 2) / (effects.shape[-1] - 1)
+        for position, column in enumerate(self._specification.columns):
+            if column.term.is_intercept:
+                means[:, outcomes.index(self.params.index[position][0])] += self._flat("coef")[:, position]
+        first, second = np.triu_indices(len(outcomes))
+        labels = [("m_alpha", outcome) for outcome in outcomes]
+        labels += [("s_alpha", f"{outcomes[g]}, {outcomes[h]}") for g, h in zip(first, second, strict=True)]
+        return self._describe(
+            np.column_stack([means, covariances[:, first, second]]), labelled(labels, ["moment", "entry"]), level
+        )
+
+    def latent_outcomes(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of y* in each censored cell. It needs ``sample(latent=True)``."""
+        return self._describe(self._kept("latent", "latent"), self._cells(), level)
+
+    @property
+    def resids(self) -> pd.DataFrame:
+        """L y* − Xβ at the posterior means of the coefficients and of y*. They include the unit effects."""
+        form = self._structure.form
+        mean = tensor(self.params.to_numpy())
+        filtered = form.spatial.apply(mean[list(form.spillovers)], tensor(self._observed.latent_mean))
+        return self._frame(host(filtered - form.linear(mean)))

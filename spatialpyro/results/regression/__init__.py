@@ -1,0 +1,1 @@
+"""The results of a single equation with one coefficient per term."""

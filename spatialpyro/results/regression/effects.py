@@ -1,0 +1,183 @@
+"""The effects of one equation's regressors, inputs and shocks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.arguments import checked
+from spatialpyro.effects.decomposition import block_sums, variance_shares
+from spatialpyro.effects.groups import RowGroups
+from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
+from spatialpyro.effects.impacts import Impacts
+from spatialpyro.effects.marginal import MarginalRequest, marginal_question, own_slopes
+from spatialpyro.effects.question import Per, Question, regressor_question
+from spatialpyro.effects.shocks import common_shock_parts, shock_structure
+from spatialpyro.effects.structure import Structure
+from spatialpyro.effects.translog import is_variable, translog_slopes
+from spatialpyro.effects.uncertainty import DeltaMethod
+from spatialpyro.errors import OptionError, UnavailableError, suggestion
+from spatialpyro.formulas.changes import Variables
+from spatialpyro.formulas.syntax import term_name
+from spatialpyro.linalg.tensors import host
+from spatialpyro.options import as_list
+from spatialpyro.results.base import ShockSystem
+from spatialpyro.results.regression.fields import EquationFields
+
+
+@checked
+class EquationEffects(EquationFields):
+    """A part of `RegressionResults`."""
+
+    def _delta_method(self, costly: Sequence[int] = ()) -> DeltaMethod:
+        return DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), costly)
+
+    def _effects_table(self, question: Question, by: str | pd.Series | None, level: float) -> Impacts:
+        structure = self._structure
+        costly = [*structure.form.spillovers, *(position for one in question.experiments for position in one.carried)]
+        groups = None if by is None else RowGroups.of(by, self._require_table(), structure.index)
+        return Impacts(structure, self._delta_method(costly), level=level, question=question, groups=groups)
+
+    def impacts(
+        self, per: Per = "unit", level: float = 0.95, *, horizon: Horizon = None, by: str | pd.Series | None = None
+    ) -> Impacts:
+        """Each regressor's direct, indirect and total effect, with the other terms held fixed, by the delta method.
+
+        The options are those of `marginal_effects`. With a ``horizon``, a regressor's row includes its time lags.
+        """
+        structure = self._structure.require()
+        if horizon is None:
+            return self._effects_table(regressor_question(structure, per), by, level)
+        return self._effects_table(
+            horizon_question(self._design(structure.index), per, Horizons.of(horizon)), by, level
+        )
+
+    def marginal_effects(
+        self,
+        variables: Variables = None,
+        *,
+        horizon: Horizon = None,
+        by: str | pd.Series | None = None,
+        at: Mapping[str, Any] | None = None,
+        per: Per = "unit",
+        elasticities: bool = False,
+        level: float = 0.95,
+    ) -> Impacts:
+        """The direct, indirect and total effect of a column, through every power, log, interaction and lag of it.
+
+        A category is compared with its base, and a column of zeros and ones with zero.
+
+        Args:
+            variables: Columns, or expressions such as ``"log(x)"``; by default all columns. ``{"age": (20, 30)}``
+                compares two values.
+            horizon: For a change that lasts: the number of periods after it, ``"long"``, or a list of those.
+            by: Average by group: a column, or a Series indexed by unit or like the rows.
+            at: Set other columns, or the same one, to each of some values, such as ``{"age": [20, 40]}``.
+            per: The change: one ``"unit"`` or one ``"sd"``.
+            elasticities: In percent, for a change of 1%. An outcome ``log(y)`` gives those of y.
+            level: The intervals' probability.
+
+        Example:
+            >>> data = spp.datasets.columbus()
+            >>> model = spp.SpatialRegression("CRIME ~ W(CRIME) + INC + I(INC ** 2)", data.panel, data.weights)
+            >>> list(model.fit("qml").marginal_effects().table.index)
+            ['INC']
+        """
+        request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon))
+        question = marginal_question(self._design(self._structure.require().index), request)
+        return self._effects_table(replace(question, absorbed=self._fitted.absorbed()), by, level)
+
+    def shock_multiplier(self, level: float = 0.95) -> Impacts:
+        """The effects of a unit shock to the innovation ε, through (I − Σ λ_r W_r)⁻¹ (I − Σ ρ_m M_m)⁻¹.
+
+        ``total`` is the effect of a shock that is common to all units. If the model has both a lag and a spatial
+        error, the table shows the effect on the error too.
+        """
+        structure = self._shock_structure()
+        delta = DeltaMethod(np.append(self.params, 1.0), np.pad(self.cov.to_numpy(), (0, 1)), structure.form.spillovers)
+        return Impacts(structure, delta, "unit", level)
+
+    def _shock_structure(self) -> Structure:
+        own = self._structure.require()
+        if not self._error_is_admissible:
+            raise UnavailableError("The spatial error is not admissible, so a shock has no finite effect.")
+        return shock_structure(own, list(self._errors.values()), len(self.params))
+
+    def _shock_system(self) -> ShockSystem:
+        structure = self._shock_structure()
+        form = structure.form
+        (shock,) = structure.channels
+        coefficients = np.append(self.params, 1.0)[list(form.spillovers)]
+        return ShockSystem(form.wide, coefficients, shock.equation, structure.outcomes[:1], structure.index, form.used)
+
+    def common_shock(self, terms: Sequence[str] = (), level: float = 0.95) -> pd.DataFrame:
+        """The mean effect if, for all units at once, the error and each of ``terms`` rise by one.
+
+        It is split into the units' ``own`` effect, ``local`` spillovers through the terms' spatial lags, and ``global``
+        ones through the error (Baltagi, Egger and Kesina 2014, section 4.4).
+        """
+        structure = self._structure.require()
+        if structure.form.spillovers or not self._error_is_admissible:
+            raise UnavailableError("This split needs an admissible error and no lag of the outcome. Use impacts().")
+        regressors = {self._regressor(term) for term in as_list(terms)}
+        channels = [channel for channel in structure.channels if channel.regressor in regressors]
+        delta = self._delta_method(range(len(self._specification.columns), len(self.params)))
+        parts = common_shock_parts(structure, list(self._errors.values()), channels, delta.points)
+        return delta.summarise(np.column_stack(list(parts.values())), level).table(list(parts), se="std_error")
+
+    def _regressor(self, term: str) -> str:
+        """The name under which impacts list the regressor that a user means."""
+        channels = self._structure.channels
+        named = self._specification.named(term)
+        for channel in channels:
+            if term_name(term) == channel.regressor or (named == [channel.position] and not channel.lags):
+                return channel.regressor
+        known = dict.fromkeys(channel.regressor for channel in channels)
+        raise OptionError(f"{term!r} is no regressor of the model. {suggestion(term, known)}")
+
+    def _exogenous(self) -> dict[int, np.ndarray]:
+        """The exogenous columns, by their coefficients' positions."""
+        form = self._structure.form
+        return {slope.position: host(form.x[:, slope.column]) for slope in form.slopes}
+
+    def elasticities(self, inputs: Sequence[str], level: float = 0.95) -> pd.DataFrame:
+        """The mean derivative of the equation in each of a unit's own ``inputs``, and their sum, the returns to scale.
+
+        The inputs are in logs, as in ``spp.translog(inputs)``. These leave out spillovers; `marginal_effects` has them.
+        """
+        specification = self._specification
+        names = as_list(inputs)
+        variables = [name for name in names if is_variable(specification, name)]
+        slopes = own_slopes(self._design(self._structure.index), variables) if variables else {}
+        means = {position: float(values.mean()) for position, values in self._exogenous().items()}
+        rows = {
+            term_name(name): slopes[name] if name in slopes else translog_slopes(specification, name, means)
+            for name in names
+        }
+        rows["returns_to_scale"] = np.sum(list(rows.values()), axis=0)
+        delta = self._delta_method()
+        values = delta.points[:, : len(self._specification.columns)] @ np.column_stack(list(rows.values()))
+        return delta.summarise(values, level).table(list(rows), se="std_error")
+
+    def variance_decomposition(self, blocks: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+        """The variance that each block of terms contributes to the outcome, and its share.
+
+        Terms in no block form ``other_terms``, and terms that fixed effects absorb count among ``fixed_effects``. The
+        residual is split into its variance between and within units, and ``covariances`` is what makes the rows add up
+        to the outcome's variance.
+        """
+        if self._structure.form.spillovers or self._structure.obstacle:
+            raise UnavailableError(
+                "The decomposition is for models without a spatial lag of the outcome. Use impacts()."
+            )
+        contributions = {j: values * self.params.iloc[j] for j, values in self._exogenous().items()}
+        parts = block_sums(self._specification, contributions, blocks, self.nobs)
+        if self._effects:
+            parts["fixed_effects"] = self._absorbed
+        between = self.resids.groupby(self._unit_codes).transform("mean").to_numpy()
+        parts |= {"residual_between": between, "residual_within": self.resids.to_numpy() - between}
+        return variance_shares(parts, self._y)

@@ -1,0 +1,117 @@
+"""What the results of one equation hold, and how a file keeps it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.arguments import checked
+from spatialpyro.effects.absorbed import Effect
+from spatialpyro.effects.equation import FittedEquation
+from spatialpyro.effects.structure import Structure
+from spatialpyro.errors import UnavailableError
+from spatialpyro.linalg.operators import Operator
+from spatialpyro.results.base import Results
+from spatialpyro.results.likelihood import Likelihoods
+from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
+from spatialpyro.storage.structure import effect_group, read_effect
+
+
+@checked
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class EquationFields(Results):
+    """What the results of one equation hold, and how a file keeps it."""
+
+    resids: pd.Series
+    instruments: tuple[str, ...] = ()
+    dropped_instruments: tuple[str, ...] = ()
+    _y: np.ndarray
+    _unit_codes: np.ndarray
+    _structure: Structure
+    _errors: dict[str, Operator]  # on the rows of the structure's wide filter
+    _error_is_admissible: bool
+    _effects: tuple[Effect, ...]
+    _rsquared: float
+    _likelihoods: Likelihoods | None = None
+    _follow_ups: tuple[str, ...] = ()  # see follow_ups.py
+
+    _KIND = "regression"
+
+    @property
+    def _has_unit_effects(self) -> bool:
+        return any(effect.is_unit for effect in self._effects)
+
+    @property
+    def _absorbed(self) -> np.ndarray:
+        """The sum of each row's effects."""
+        return sum((effect.values.to_numpy()[effect.codes] for effect in self._effects), np.zeros(self.nobs))
+
+    @property
+    def _fitted(self) -> FittedEquation:
+        """Made anew each time, since it keeps factorisations, which cannot be sent to another process."""
+        return FittedEquation(
+            y=self._y,
+            form=self._structure.form,
+            errors=self._errors,
+            effects=self._effects,
+            unit_codes=self._unit_codes,
+            estimate=self.params.to_numpy().copy(),
+            covariance=self.cov.to_numpy(),
+            variance=float(self.variances["error"]),
+            unit_variance=self.variances.get("unit"),
+        )
+
+    @property
+    def fixed_effects(self) -> pd.Series:
+        """Each unit's intercept: the mean of its y − Zδ̂, net of any period or absorbed effects."""
+        if not self._has_unit_effects:
+            raise UnavailableError("This model has no fixed effects of units. Use effects='fixed'.")
+        return self._effects[0].values.copy()
+
+    @property
+    def absorbed_effects(self) -> dict[str, pd.Series]:
+        """The unit, period and absorbed effects, by the name of their columns. All but the first begin at zero."""
+        return {effect.name: effect.values.copy() for effect in self._effects}
+
+    def _store(self, archive: ArchiveWriter) -> None:
+        super()._store(archive)
+        root = archive.root
+        archive.put_structure(self._structure)
+        archive.put_rows("residuals", self.resids)
+        root.put("y", self._y, "row")
+        root.put("unit_codes", self._unit_codes, "row")
+        root.attributes |= {
+            "instruments": self.instruments,
+            "dropped_instruments": self.dropped_instruments,
+            "errors": {name: archive.matrices.number(operator) for name, operator in self._errors.items()},
+            "error_is_admissible": self._error_is_admissible,
+            "rsquared": self._rsquared,
+            "follow_ups": self._follow_ups,
+        }
+        if self._likelihoods is not None:
+            root.attributes["likelihoods"] = self._likelihoods.record()
+        root.put_list("effects", map(effect_group, self._effects))
+
+    @classmethod
+    def _fields(cls, archive: ArchiveReader) -> dict[str, Any]:
+        root = archive.root
+        structure = archive.structure()
+        rows = len(structure.index)
+        reached = structure.form.wide.rows
+        return super()._fields(archive) | {
+            "resids": archive.series("residuals", "row", "residual"),
+            "instruments": tuple(root["instruments"]),
+            "dropped_instruments": tuple(root["dropped_instruments"]),
+            "_y": root.numbers("y", rows),
+            "_unit_codes": root.positions("unit_codes", rows, rows),
+            "_structure": structure,
+            "_errors": {name: archive.matrices.operator(number, reached) for name, number in root["errors"].items()},
+            "_error_is_admissible": root["error_is_admissible"],
+            "_effects": tuple(read_effect(group, rows) for group in root.members("effects")),
+            "_follow_ups": tuple(root["follow_ups"]),
+            "_rsquared": root["rsquared"],
+            "_likelihoods": Likelihoods.from_record(root["likelihoods"]) if "loglik" in root.attributes else None,
+        }

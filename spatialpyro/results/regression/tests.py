@@ -1,0 +1,100 @@
+"""One equation's likelihood, and the tests that follow from its fit."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from spatialpyro.arguments import checked
+from spatialpyro.errors import OptionError, Unavailable
+from spatialpyro.formulas.neighbours import Neighbours
+from spatialpyro.formulas.syntax import Product
+from spatialpyro.formulas.terms import INTERCEPT
+from spatialpyro.inference.diagnostics import Statistic
+from spatialpyro.linalg.operators import Operator
+from spatialpyro.results import follow_ups
+from spatialpyro.results.base import LikelihoodBasis
+from spatialpyro.results.hypotheses import TestResult
+from spatialpyro.results.likelihood import Likelihoods, likelihood_ratio
+from spatialpyro.results.nesting import require_nested
+from spatialpyro.results.regression.fields import EquationFields
+
+
+@checked
+class EquationTests(EquationFields):
+    """A part of `RegressionResults`."""
+
+    def _require_likelihoods(self) -> Likelihoods:
+        if isinstance(self._loglik, Unavailable):
+            raise self._loglik.error()
+        assert self._likelihoods is not None
+        return self._likelihoods
+
+    @property
+    def aic(self) -> float:
+        """2k − 2 log L, where k counts the coefficients and variances, but no effects that the likelihood is free
+        of."""
+        return 2 * self._require_likelihoods().reported.parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """k log n − 2 log L, where n is less the effects that the likelihood is free of."""
+        reported = self._require_likelihoods().reported
+        return float(reported.parameters * np.log(reported.rows) - 2 * self.loglik)
+
+    def _parameters(self) -> dict[Hashable, str]:
+        """Everything that is estimated, by what it is, with its name."""
+        found: dict[Hashable, str] = {
+            (column.term.form, column.regressor.coding): column.name for column in self._specification.columns
+        }
+        if self._effects:
+            found[self._specification.vocabulary.form(Product(())), ()] = INTERCEPT
+        found |= {("error", name): f"rho[{name}]" for name in self._errors}
+        found |= {("effects", effect.name): f"effects of {effect.name}" for effect in self._effects}
+        return found | {("variance", name): name for name in self.variances.index}
+
+    def lr_test(self, restricted: EquationTests) -> TestResult:
+        """The likelihood-ratio test of a ``restricted`` fit that is a special case of this one, on the same data.
+
+        An error model is one of its Durbin model. A test of random effects allows for their variance's boundary.
+        """
+        if not isinstance(restricted, EquationTests):
+            raise OptionError("lr_test takes another fit of SpatialRegression by QML.")
+        own = self._require_likelihoods()
+        other = restricted._require_likelihoods()
+        has_common_factor = require_nested(self._fitted, restricted._fitted)
+        estimated = self._parameters()
+        kept = restricted._parameters()
+        null = "a common factor" if has_common_factor else "the restricted model"
+        if kept.keys() <= estimated.keys():
+            null = ", ".join(f"{name} = 0" for parameter, name in estimated.items() if parameter not in kept)
+        return likelihood_ratio(own, other, null, on_boundary=len(self.variances) > len(restricted.variances))
+
+    def _likelihood_basis(self) -> LikelihoodBasis | None:
+        return self._likelihoods and LikelihoodBasis(self._y[:, None], self._likelihoods.reported.rows)
+
+    def _later_tests(self) -> dict[str, Statistic]:
+        if self._structure.obstacle is not None or not self._error_is_admissible:
+            return {}
+        fitted = self._fitted
+        wanted = self._follow_ups
+        found: dict[str, Statistic] = {}
+        if "spatial" in wanted or "robust spatial" in wanted:
+            found |= follow_ups.spatial_tests(fitted, self._matrices(), "robust spatial" in wanted)
+        if "effects" in wanted:
+            found |= follow_ups.effect_tests(fitted)
+        if "hausman" in wanted:
+            found |= follow_ups.hausman_test(fitted)
+        if "durbin" in wanted:
+            found |= follow_ups.durbin_tests(self._specification, fitted.form, fitted.estimate, fitted.covariance)
+        return found
+
+    def _matrices(self) -> dict[str, Operator]:
+        """The model's weights among the sample's rows, but for any that links a row to itself."""
+        specification = self._specification
+        table = self._require_table()
+        neighbours = Neighbours(table, specification.weights, dict(specification.coding.scales))
+        rows = table.index.get_indexer(self._structure.index)
+        matrices = {name: neighbours.operator(name, rows) for name in specification.weights}
+        return {name: matrix for name, matrix in matrices.items() if np.abs(matrix.diagonal()).max() < 1e-12}
