@@ -120,7 +120,7 @@ def horizon_question(design: Design, per: Per, horizons: Horizons) -> Question:
     for entry in sorted(acting, key=lambda entry: len(entry.column.term.form.lags)):  # unlagged ones give the name
         names.setdefault(entry.column.core, entry.column.core_name)
     channels = []
-    for entry in sorted(acting, key=lambda entry: entry.position):
+    for entry in acting:
         lags = tuple(design.reach.operator(lag.matrix) for lag in entry.column.term.form.lags if lag.matrix is not None)
         sd = None if lags else float(entry.values.std())
         channels.append(Channel(names[entry.column.core], entry.position, entry.equation, lags, sd))
@@ -163,9 +163,8 @@ def stability_notes(
     for experiment in experiments:
         if experiment.carried:
             multipliers = Multipliers(experiment.form.wide, [], list(experiment.carried.values()))
-            points = uncertainty.points[:, [*experiment.form.spillovers, *experiment.carried]]
-            is_long = any(source.shock.periods == LONG_RUN for source in experiment.sources)
-            notes += _stability(multipliers, points, uncertainty, level, is_long)
+            points = uncertainty.points[:, experiment.spillovers]
+            notes += _stability(multipliers, points, uncertainty, level, experiment.has_long_run)
     return tuple(map(warn, dict.fromkeys(notes)))
 
 
@@ -215,12 +214,10 @@ def long_run_denominators(experiments: Sequence[Experiment], points: np.ndarray)
     With rows that sum to one it is 1 − λ − τ − η. Dividing by it is what makes a long-run effect's errors skewed.
     """
     for experiment in experiments:
-        if experiment.carried and any(source.shock.periods == LONG_RUN for source in experiment.sources):
+        if experiment.carried and experiment.has_long_run:
             wide = experiment.form.wide
             multipliers = Multipliers(wide, [Shock(0, (), LONG_RUN)], list(experiment.carried.values()))
-            distinct, which = np.unique(
-                points[:, [*experiment.form.spillovers, *experiment.carried]], axis=0, return_inverse=True
-            )
+            distinct, which = np.unique(points[:, experiment.spillovers], axis=0, return_inverse=True)
             totals = [
                 multipliers.column_sums(point, np.ones((wide.equations, wide.rows)))[0, 0].mean() for point in distinct
             ]

@@ -66,9 +66,7 @@ def marginal_question(design: Design, request: MarginalRequest) -> Question:
     require_pushes([push for experiment in experiments for push in experiment.pushes])
 
     notes = list(dict.fromkeys(builder.notes))
-    if not request.horizons.reach_forward and any(
-        use.periods for column in design.specification.columns for use in column.term.uses
-    ):
+    if not request.horizons.reach_forward and design.specification.has_time_lags:
         notes.append(WITHIN_ONE_PERIOD)
     if switches := [change.name for change in changes if change.ends is not None]:
         relative = ", as a share of the outcome" if request.elasticities else ""

@@ -13,7 +13,7 @@ from spatialpyro.effects.reduced_form import ReducedForm
 from spatialpyro.effects.structure import Channel, Structure
 from spatialpyro.errors import OptionError, UnavailableError, some
 from spatialpyro.linalg.filter import Link
-from spatialpyro.linalg.propagation import Carried, Shock
+from spatialpyro.linalg.propagation import LONG_RUN, Carried, Shock
 from spatialpyro.options import check_choice
 
 Label = tuple[Hashable, ...]
@@ -57,6 +57,16 @@ class Experiment:
     pushes: tuple[Push, ...]
     carried: Mapping[int, Carried] = field(default_factory=dict)
     baseline: ReducedForm | None = None
+
+    @property
+    def spillovers(self) -> list[int]:
+        """The positions of the coefficients of all links, of this period and then from earlier ones."""
+        return [*self.form.spillovers, *self.carried]
+
+    @property
+    def has_long_run(self) -> bool:
+        """Whether any push is followed to the long run."""
+        return any(source.shock.periods == LONG_RUN for source in self.sources)
 
     @cached_property
     def sources(self) -> list[Source]:

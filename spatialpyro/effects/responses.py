@@ -84,7 +84,7 @@ class Responses:
         self.predictions = Predictions(self.form, parameters, censoring, question.absorbed)
         shocks = [source.shock for source in experiment.sources]
         self.multipliers = Multipliers(self.form.wide, shocks, list(experiment.carried.values()))
-        self._spillovers = [*self.form.spillovers, *experiment.carried]
+        self._spillovers = experiment.spillovers
         self._needs_predictions = any(source.size and source.size.lag for source in experiment.sources)
         self.points = parameters if self._needs_predictions else parameters[:, self._spillovers]
         self.emulations = self.predictions.emulations

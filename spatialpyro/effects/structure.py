@@ -132,7 +132,7 @@ def _channels(exogenous: list[Coefficient], reach: Reach) -> tuple[Channel, ...]
 def impact_caveats(specification: Specification) -> tuple[str, ...]:
     """What a table of impacts within one period leaves out."""
     caveats = shared_column_notes(specification, across_time=False)
-    if any(use.periods for column in specification.columns for use in column.term.uses):
+    if specification.has_time_lags:
         caveats += (WITHIN_ONE_PERIOD,)
     return caveats
 

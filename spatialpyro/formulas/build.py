@@ -82,11 +82,7 @@ def _gap_warning(design: Design) -> list[str]:
     """Warn if time lags lose whole periods, as they do when the periods' numbers are codes."""
     panel = design.panel
     gaps = np.flatnonzero(np.diff(panel._steps) > 1)
-    if (
-        panel.periods is None
-        or not len(gaps)
-        or not any(use.periods for column in design.specification.columns for use in column.term.uses)
-    ):
+    if panel.periods is None or not len(gaps) or not design.specification.has_time_lags:
         return []
     jumps = some((f"{panel.periods[gap]} to {panel.periods[gap + 1]}" for gap in gaps), 3)
     return [

@@ -120,3 +120,8 @@ class Specification:
         """Whether the factor is a spatial lag of dummies or contrasts, or of their interaction."""
         expression = key(factor.tree)
         return any(name == expression or name.startswith(f"{expression}: ") for name in self.coding.lagged_levels)
+
+    @property
+    def has_time_lags(self) -> bool:
+        """Whether any term reaches into an earlier period."""
+        return any(use.periods for column in self.columns for use in column.term.uses)

@@ -111,7 +111,7 @@ def unknown_outcome_notes(design: Design) -> list[str]:
     lags = dict.fromkeys((str(link.lags[0].matrix), link.source) for link in links if link is not None and link.lags)
     notes = []
     for name, source in lags:
-        known = reach.known[:, source] if reach.lags_use_all_rows else _in_sample(design)
+        known = reach.known[:, source] if reach.lags_use_all_rows else design.reach.in_sample
         lost, in_table = _lost_weight(design, name, known)
         if lost >= 0.0005:
             note = (
@@ -127,7 +127,7 @@ def unknown_outcome_notes(design: Design) -> list[str]:
 
 def unknown_error_warning(design: Design, errors: Sequence[str], lenders_serve: bool) -> list[str]:
     """Warn if much of a spatial error's weight falls on rows of the table whose errors the estimator cannot use."""
-    known = np.isin(np.arange(design.panel.nobs), design.reach.rows) if lenders_serve else _in_sample(design)
+    known = np.isin(np.arange(design.panel.nobs), design.reach.rows) if lenders_serve else design.reach.in_sample
     cure = "" if lenders_serve else " SpatialRegression with method='qml' uses every row that has the outcome."
     notes = []
     for name in errors:
@@ -138,10 +138,6 @@ def unknown_error_warning(design: Design, errors: Sequence[str], lenders_serve: 
                 f"errors are unknown. That biases rho[{name}] towards zero.{cure}"
             )
     return [warn(note) for note in notes]
-
-
-def _in_sample(design: Design) -> np.ndarray:
-    return np.isin(np.arange(design.panel.nobs), design.rows)
 
 
 def _lost_weight(design: Design, name: str, known: np.ndarray) -> tuple[float, float]:
@@ -161,8 +157,8 @@ def island_rows(design: Design) -> np.ndarray:
             name = str(link.lags[0].matrix)
             islands |= design.reach.neighbours.islands(name)
             if not design.reach.lags_use_all_rows:
-                islands |= design.reach.neighbours.stranded(name, _in_sample(design))
-    return islands & _in_sample(design)
+                islands |= design.reach.neighbours.stranded(name, design.reach.in_sample)
+    return islands & design.reach.in_sample
 
 
 def island_warning(estimates: pd.Series, std_errors: pd.Series, without_islands: pd.Series) -> list[str]:

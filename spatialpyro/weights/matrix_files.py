@@ -51,8 +51,8 @@ def read_matrix(file: Path, sheet: str | int | None, encoding: str | None, count
     has_both = height == width and (count == height - 1 or (is_word and not is_bare_with_blank_diagonal))
     top = int(has_both or height > width)
     left = int(has_both or width > height)
-    row_labels = _label_texts(first_column.iloc[top:]) if left else None
-    column_labels = _label_texts(first_row.iloc[left:]) if top else None
+    row_labels = id_texts(first_column.iloc[top:]) if left else None
+    column_labels = id_texts(first_row.iloc[left:]) if top else None
     matrix = _numbers(cells.iloc[top:, left:], Rules(file.name, delimiter, None, None, [], []))
 
     if row_labels is not None and column_labels is not None:
@@ -61,10 +61,6 @@ def read_matrix(file: Path, sheet: str | int | None, encoding: str | None, count
     if labels is None or (row_labels is None and _are_generic(labels) and not looks_numeric(labels.to_series())):
         return Contents([str(number) for number in range(1, len(matrix) + 1)], matrix, has_labels=False)
     return Contents(list(id_index(labels if row_labels is not None else _without_prefix(labels, "_"))), matrix)
-
-
-def _label_texts(cells: pd.Series) -> pd.Index:
-    return id_texts(cells.tolist())
 
 
 def _numbers(cells: pd.DataFrame, rules: Rules) -> np.ndarray:

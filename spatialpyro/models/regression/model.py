@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 from torch import Tensor
 
@@ -150,7 +149,7 @@ class SpatialRegression:
         islands = island_rows(design)
         if not islands.any():
             return []
-        rest = pd.Series(np.isin(np.arange(design.panel.nobs), design.rows) & ~islands, design.panel.index)
+        rest = pd.Series(design.reach.in_sample & ~islands, design.panel.index)
         quick = replace(options, covariance=Covariance("unadjusted", None, None, 10, 0, None))
         try:
             with muted():
