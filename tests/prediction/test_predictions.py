@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import numpy as np
@@ -180,8 +181,16 @@ def test_a_censored_system_against_rejection_sampling():
     """Two outcomes of six rows on a ring. Given the exact cells, the rest are drawn until the censored ones comply."""
     frame = cases.frame()
     formulas = ["c ~ W(c) + x", "z ~ W(z) + c + m"]
-    fit = spp.SpatialSystem(formulas, panel_of(frame), cases.weights(), censored={"c": (0, None)}).sample(
-        60, 40, 2, seed=0
+    sampled = spp.SpatialSystem(formulas, panel_of(frame), cases.weights(), censored={"c": (0, None)}).sample(
+        20, 10, 2, seed=0
+    )
+    # The oracle knows the parameters, so the fit is given chosen ones, with next to no uncertainty.
+    chosen = {"error_cov": [[1.2, 0.1], [0.1, 0.6]], "unit_cov": [[0.8, 0.2], [0.2, 0.5]]}
+    fit = dataclasses.replace(
+        sampled,
+        params=pd.Series([1.0, 0.4, 0.9, -0.4, 0.1, 0.2, 0.1], sampled.params.index),
+        _covariance=1e-12 * np.eye(7),
+        _draws=sampled._draws | {name: np.tile(matrix, (2, 20, 1, 1)) for name, matrix in chosen.items()},
     )
     small = frame.query("unit < 3 and time < 2").assign(c=[0, 0, 1.5, np.nan, 0, 0.7], z=[0.2, np.nan, 1, 0, -1, 0.5])
     b, W, identity = fit.params, dense_weights(cases.LINKS, small), np.eye(6)
@@ -215,6 +224,9 @@ def test_a_censored_system_against_rejection_sampling():
     # The censored cells' factors are fitted once, so a known outcome leaks a little into its own prediction.
     assert (misses < np.where(np.isnan(y), 0.02, 0.15) * spread + 4 * noise).all()
     np.testing.assert_allclose(found.xs("se", axis=1, level=1).to_numpy().T.ravel(), spread, rtol=0.1)
+    uncertain = dataclasses.replace(fit, _covariance=0.01 * np.eye(7))
+    wider = uncertain.predict_interval("latent", panel=panel_of(small), given="outcomes")
+    assert (wider.xs("se", axis=1, level=1) > found.xs("se", axis=1, level=1)).all(axis=None)
     assert "expectation propagation" in " ".join(found.attrs["notes"])
     observed = fit.predict_interval(panel=panel_of(small), given="outcomes")["c"]
     np.testing.assert_allclose(observed["lower"], found["c", "lower"].clip(0))
