@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test lint docs bench clean
@@ -11,7 +12,7 @@ demo: $(VENV)/.installed
 	$(BIN)/python examples/st_louis_system.py
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -24,8 +25,9 @@ docs: $(VENV)/.installed
 
 bench: $(VENV)/.installed
 	$(INSTALL) --editable '.[bench]'
-	$(BIN)/python benchmarks/peers.py --device $(DEVICE)
-	$(BIN)/python benchmarks/growth.py --device $(DEVICE)
+	$(ONE_THREAD) $(BIN)/python benchmarks/main_job.py --device $(DEVICE)
+	$(ONE_THREAD) $(BIN)/python benchmarks/peers.py --device $(DEVICE)
+	$(ONE_THREAD) $(BIN)/python benchmarks/growth.py --device $(DEVICE)
 
 clean:
 	rm -rf $(VENV) output build dist *.egg-info

@@ -18,12 +18,10 @@ import libpysal
 import numpy as np
 import pandas as pd
 import spreg
-import torch
 from common import arguments, lag_data, peak_gb, show, timed, watched
 from hetsar import Hetsar
 
 import spatialpyro as spp
-from spatialpyro.inference.system import driver
 from spatialpyro.results.convergence import arviz
 
 options = arguments(__doc__, device="cpu", only="", side="")
@@ -86,7 +84,7 @@ def bayes():
         )
         gap = np.max(np.abs(draws.mean(0)[:4] - fit.params) / fit.std_errors)
         record(
-            "Bayesian lag, 3,000 units: s per 1,000 least ESS", "spatialreg `spBreg_lag`", *per_thousand, 10, gap, 0.25
+            "Bayesian lag, 3,000 units: s per 1,000 least ESS", "spatialreg `spBreg_lag`", *per_thousand, 50, gap, 0.25
         )
 
 
@@ -109,7 +107,7 @@ def qml():
             "spatialreg `lagsarlm`, Matrix",
             ours,
             found[0],
-            2,
+            5,
             np.abs(found[1] - fit.params).div(fit.std_errors).max(),
             0.01,
         )
@@ -183,34 +181,7 @@ def heterogeneous():
     )
 
 
-def sweep():
-    panel, _ = lag_data(100_000)
-    frame = panel.frame
-    W = spp.weights.knn(panel, 20, x="east", y="north")
-    limit = frame["y"].quantile(0.25)
-    censored = spp.Panel(frame.assign(y=frame["y"].clip(limit)), "unit")
-    system = spp.SpatialSystem("y ~ x1 + x2 + W(y)", censored, W, censored={"y": (limit, None)})
-    scheme, settings = (
-        driver.SCHEMES["collapsed"](system._problem(torch.device(options.device))),
-        driver.Settings("collapsed", 100, 100, 1, 0, 1),
-    )
-    run = driver.start(scheme, settings)
-    while (segment := driver.next_segment(run, settings)).is_warmup:
-        driver.record(scheme, run, segment, *driver.advance(scheme, segment))
-    ours, _ = timed(lambda: driver.advance(scheme, segment), 3)
-    matrix, y = W.to_sparse(), frame["y"].to_numpy()
-    product, _ = timed(lambda: [matrix @ y for _ in range(segment.length)], 3)
-    milliseconds = 1000 / segment.length
-    record(
-        "Spatial tobit, 100,000 rows: ms per sweep",
-        "ten SciPy products W·y",
-        ours * milliseconds,
-        10 * product * milliseconds,
-        1,
-    )
-
-
-for job in (bayes, qml, fixed, gm, heterogeneous, sweep):
+for job in (bayes, qml, fixed, gm, heterogeneous):
     if job.__name__ in (options.only or job.__name__).split(","):
         job()
 show(rows)

@@ -96,9 +96,9 @@ class CoefficientPrior(TorchDistribution):
         self.region = region
         self.precision = sd**-2
         own = region.loadings.diagonal(dim1=-2, dim2=-1)  # (d, G): each λ's radius, in its equation
-        self._radii = own.sum(-1)
+        self.radii = own.sum(-1)
         crossings = (region.loadings.sum(0) > 0).sum(-1) - (own.sum(0) > 0).long()
-        self._powers = (own > 0).to(mean) @ crossings.to(mean) if region.by_rows else None
+        self.powers = (own > 0).to(mean) @ crossings.to(mean) if region.by_rows else None
         super().__init__(torch.Size(batch_shape), mean.shape, validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> CoefficientPrior:
@@ -111,10 +111,10 @@ class CoefficientPrior(TorchDistribution):
     def log_cut(self, spillovers: Tensor) -> Tensor:
         """The part of the log density that is not Gaussian; −∞ outside the region."""
         inside = self.region.contains(spillovers)
-        if self._powers is None:
+        if self.powers is None:
             return inside.to(spillovers.dtype).log()
-        room = (1 - spillovers.abs() * self._radii).clamp(min=1e-300)
-        return torch.where(inside, -(room.log() @ self._powers), -math.inf)
+        room = (1 - spillovers.abs() * self.radii).clamp(min=1e-300)
+        return torch.where(inside, -(room.log() @ self.powers), -math.inf)
 
     def log_prob(self, value: Tensor) -> Tensor:
         constant = torch.where(self.sd.isfinite(), self.sd.log() + 0.5 * math.log(2 * math.pi), 0.0).sum()
@@ -141,8 +141,8 @@ class CoefficientPrior(TorchDistribution):
         like = self.loc.expand(count, -1)
         draws = self.loc + self.sd * torch.randn_like(like)
         uniform = 2 * torch.rand_like(like[:, self.positions]) - 1
-        is_lag = self._radii > 0
-        lags = torch.where(self.sd[self.positions].isfinite(), draws[:, self.positions], uniform / self._radii)
+        is_lag = self.radii > 0
+        lags = torch.where(self.sd[self.positions].isfinite(), draws[:, self.positions], uniform / self.radii)
         spillovers = torch.where(is_lag, lags, draws[:, self.positions])
         if self.region.by_rows:  # uniform on each equation's ℓ1 ball: exponentials over their sum plus one more
             members = self.region.loadings.sum(-1) * ~is_lag[:, None]  # (d, G)

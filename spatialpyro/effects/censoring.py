@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,10 @@ class Censoring:
     low: np.ndarray
     high: np.ndarray
     covariances: np.ndarray
+
+    def at(self, draws: np.ndarray) -> Censoring:
+        """For some of the parameter values."""
+        return replace(self, covariances=self.covariances[draws])
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from spatialpyro.linalg.probes import Probes
 from spatialpyro.linalg.tensors import host, indices, tensor
 
 _EFFECT_PROBES = 256
+_TOLERANCE = 1e-6  # of a large filter's solves
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,9 @@ class FittedEquation:
         """Among the sample's rows."""
         error = Filter.of(list(self.errors.values()), self.form.wide.rows).among(self.form.used)
         units = None if self.unit_variance is None else Units.from_codes(indices(self.unit_codes))
-        return Whitening(error, tensor(self.estimate[self.terms :]), units, (self.unit_variance or 0.0) / self.variance)
+        return Whitening(
+            error, tensor(self.estimate[self.terms :]), units, (self.unit_variance or 0.0) / self.variance, _TOLERANCE
+        )
 
     def effect_errors(self, codes: Sequence[np.ndarray]) -> np.ndarray:
         """Columns whose outer products sum to the covariance that the errors give the effects of rows with these

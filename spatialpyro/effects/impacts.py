@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,19 +14,20 @@ import pandas as pd
 from spatialpyro.effects.censoring import Censoring
 from spatialpyro.effects.groups import RowGroups
 from spatialpyro.effects.horizons import long_run_denominators, stability_notes
+from spatialpyro.effects.over_rows import KINDS, STATISTICS, OverRows, over_rows
 from spatialpyro.effects.question import Experiment, Label, Per, Question, regressor_question
 from spatialpyro.effects.responses import Responses
+from spatialpyro.effects.routes import Effort, TooCostly
 from spatialpyro.effects.structure import Structure
-from spatialpyro.effects.uncertainty import DeltaMethod, Estimates, Posterior
+from spatialpyro.effects.uncertainty import DeltaMethod, Estimates, Posterior, evenly_spaced
 from spatialpyro.linalg.multipliers import DIRECT, ROW_SUMS
 from spatialpyro.linalg.propagation import LONG_RUN
 from spatialpyro.options import check_level
+from spatialpyro.progress import showing
 from spatialpyro.report.labels import crossed, label_index, labelled
 from spatialpyro.report.summary import Summary
 
-_KINDS = ["direct", "received", "emitted", "total"]
-_QUANTILES = {"min": 0.0, "p25": 0.25, "p50": 0.5, "p75": 0.75, "max": 1.0}
-_STATISTICS = [*_QUANTILES, "mean"]
+T = TypeVar("T")
 
 
 class AverageImpacts(ABC):
@@ -66,13 +68,13 @@ class _Route(NamedTuple):
     label: Label
 
 
-class _OverRows(NamedTuple):
-    """The statistics over observations, (points, G, routes or regressors, kinds, statistics); and the estimate of
-    each observation's own effects, (G, regressors, kinds, n)."""
+class _Evaluation(NamedTuple):
+    """The responses at some parameter values, and the routes' (points, routes, sources) ``loadings`` on them."""
 
-    by_route: np.ndarray
-    by_regressor: np.ndarray
-    each_row: np.ndarray
+    uncertainty: Posterior | DeltaMethod
+    censoring: Censoring | None
+    responses: list[Responses]
+    loadings: np.ndarray
 
 
 class Impacts(AverageImpacts):
@@ -98,35 +100,65 @@ class Impacts(AverageImpacts):
         *,
         question: Question | None = None,
         groups: RowGroups | None = None,
+        effort: Effort | None = None,
     ) -> None:
         check_level(level)
         question = question or regressor_question(structure, per)
         self._structure = structure
         self._question = question
-        self._uncertainty = uncertainty
         self._level = level
-        self._is_observed = censoring is not None
-        experiments = [experiment for experiment in question.experiments if experiment.pushes]
-        self._responses = [Responses(question, experiment, uncertainty.points, censoring) for experiment in experiments]
-        self._stability = stability_notes(experiments, uncertainty, level)
+        self._effort = effort or Effort()
+        self._experiments = [experiment for experiment in question.experiments if experiment.pushes]
+        self._stability = stability_notes(self._experiments, uncertainty, level)
         is_delta = isinstance(uncertainty, DeltaMethod)
-        self._denominators = long_run_denominators(experiments, uncertainty.points) if is_delta else None
-        pushes = [push for experiment in experiments for push in experiment.pushes]
+        self._denominators = long_run_denominators(self._experiments, uncertainty.points) if is_delta else None
+        pushes = [push for experiment in self._experiments for push in experiment.pushes]
         self._routes = list(dict.fromkeys(_Route(push.source.shock.equation, push.label) for push in pushes))
-        self._loadings = np.concatenate([self._route_loadings(experiment) for experiment in experiments], axis=-1)
         self._pooling = np.array([[route.label == label for route in self._routes] for label in question.labels], float)
+        self._thinning: tuple[str, ...] = ()
 
         averaging = (groups or RowGroups.whole(len(structure.index))).averaging
-        averages = np.concatenate([responses.averages(averaging) for responses in self._responses], axis=2)
-        by_route = np.einsum("prs,pksgb->pkgrb", self._loadings, averages)
+
+        def by_route_of(evaluation: _Evaluation) -> np.ndarray:
+            averages = np.concatenate([responses.averages(averaging) for responses in evaluation.responses], axis=2)
+            return np.einsum("prs,pksgb->pkgrb", evaluation.loadings, averages)
+
+        whole = self._evaluation(uncertainty, censoring, self._effort)
+        self._averaged, by_route = self._within_patience(by_route_of, whole, "The averages")
+        self._uncertainty = self._averaged.uncertainty
         self.by_equation = self._average_table(by_route, True, groups)
         self.table = self._average_table(self._pooling @ by_route, False, groups)
         if len(structure.outcomes) == 1:
             self.by_equation = self.table.copy()
 
-    def _route_loadings(self, experiment: Experiment) -> np.ndarray:
+    def _evaluation(
+        self, uncertainty: Posterior | DeltaMethod, censoring: Censoring | None, effort: Effort
+    ) -> _Evaluation:
+        points = uncertainty.points
+        responses = [Responses(self._question, one, points, censoring, effort) for one in self._experiments]
+        loadings = np.concatenate([self._route_loadings(one, points) for one in self._experiments], axis=-1)
+        return _Evaluation(uncertainty, censoring, responses, loadings)
+
+    def _within_patience(
+        self, compute: Callable[[_Evaluation], T], evaluation: _Evaluation, what: str
+    ) -> tuple[_Evaluation, T]:
+        """Compute at all points or, with a note, at as many as the general route can afford."""
+        with showing(self._effort.progress):
+            try:
+                return evaluation, compute(evaluation)
+            except TooCostly as limit:
+                points = evaluation.uncertainty.points
+                kept = evenly_spaced(len(points), limit.count)
+                censoring = evaluation.censoring and evaluation.censoring.at(kept)
+            self._thinning += (
+                f"{what} use {len(kept):,} of {len(points):,} draws, since each draw needs a factorisation. Pass "
+                "draws= for more.",
+            )
+            fewer = self._evaluation(Posterior(points[kept]), censoring, replace(self._effort, may_thin=False))
+            return fewer, compute(fewer)
+
+    def _route_loadings(self, experiment: Experiment, points: np.ndarray) -> np.ndarray:
         """(points, routes, sources): the sum of a route's coefficients on each source, times the size of the change."""
-        points = self._uncertainty.points
         loadings = np.zeros((len(points), len(self._routes), len(experiment.sources)))
         for push in experiment.pushes:
             route = self._routes.index(_Route(push.source.shock.equation, push.label))
@@ -165,22 +197,11 @@ class Impacts(AverageImpacts):
         return average_table(found, index if groups is None else crossed(index, groups.labels, groups.labels.name))
 
     @cached_property
-    def _over_rows(self) -> _OverRows:
-        by_route = []
-        by_regressor = []
-        each_row = np.zeros(())
-        by_row = [responses.by_row() for responses in self._responses]
-        for loadings, weight, *sums in zip(self._loadings, self._uncertainty.weights, *by_row, strict=True):
-            direct, received, emitted = np.concatenate(sums, axis=1)
-            effects = np.stack([direct, received, emitted, direct + emitted])
-            effects = effects.transpose(2, 0, 1, 3)  # (G, kinds, shocks, n)
-            of_shocks = _statistics(effects)
-            pooled = self._pooling @ loadings
-            by_route.append(_combined_statistics(loadings, effects, of_shocks).swapaxes(1, 2))
-            by_regressor.append(_combined_statistics(pooled, effects, of_shocks).swapaxes(1, 2))
-            if weight:
-                each_row = each_row + weight * pooled @ effects
-        return _OverRows(np.stack(by_route), np.stack(by_regressor), each_row.swapaxes(1, 2))
+    def _over_rows(self) -> tuple[_Evaluation, OverRows]:
+        def compute(evaluation: _Evaluation) -> OverRows:
+            return over_rows(evaluation.responses, evaluation.loadings, self._pooling, evaluation.uncertainty.weights)
+
+        return self._within_patience(compute, self._averaged, "The effects by row")
 
     def distribution(self, by_equation: bool = False, uncertainty: bool = False) -> pd.DataFrame:
         """How the effects vary over observations, as in Tables 15 and 16 of Baltagi, Egger and Kesina (2017).
@@ -195,69 +216,48 @@ class Impacts(AverageImpacts):
         Returns:
             For each regressor and kind of effect: min, p25, p50, p75, max and mean.
         """
-        statistics = self._over_rows.by_route if by_equation else self._over_rows.by_regressor
-        found = self._uncertainty.summarise(statistics, self._level)
-        index = crossed(self._index(by_equation), _KINDS, "effect")
+        evaluation, by_row = self._over_rows
+        found = evaluation.uncertainty.summarise(by_row.by_route if by_equation else by_row.by_regressor, self._level)
+        index = crossed(self._index(by_equation), KINDS, "effect")
         if uncertainty:
-            return found.table(crossed(index, _STATISTICS, "statistic"))
-        return pd.DataFrame(found.estimate.reshape(len(index), -1), index, _STATISTICS)
+            return found.table(crossed(index, STATISTICS, "statistic"))
+        return pd.DataFrame(found.estimate.reshape(len(index), -1), index, STATISTICS)
 
     def by_observation(self) -> pd.DataFrame:
         """Each observation's direct, received, emitted and total effect, with columns by regressor and kind."""
-        columns = crossed(self._index(by_equation=False), _KINDS, "effect")
-        return pd.DataFrame(self._over_rows.each_row.reshape(len(columns), -1).T, self._structure.index, columns)
+        columns = crossed(self._index(by_equation=False), KINDS, "effect")
+        _, by_row = self._over_rows
+        return pd.DataFrame(by_row.each_row.reshape(len(columns), -1).T, self._structure.index, columns)
 
     @cached_property
     def _probing(self) -> tuple[str, ...]:
-        probed = next((responses for responses in self._responses if not responses.multipliers.is_exact), None)
-        if probed is None:
+        errors = (responses.spreading.probing_error() for responses in self._averaged.responses)
+        error = next(filter(None, errors), None)
+        if error is None:
             return ()
-        error = probed.probing_error()
-        count = max(probes.count for probes in probed.multipliers.probes)
         return (
-            f"Direct effects use {count} random probe vectors, a stochastic approximation. Its relative error is about "
-            f"{error.of_averages:.0e} in the averages and {error.of_one_row:.0e} for one observation.",
+            f"Direct effects use {error.probes} random probe vectors, a stochastic approximation. Its relative error "
+            f"is about {error.of_averages:.0e} in the averages and {error.of_one_row:.0e} for one observation.",
         )
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Caveats, and each approximation with its error."""
-        notes = self._question.notes + self._stability + self._probing
+        notes = self._question.notes + self._stability + self._thinning + self._probing
         if self._denominators is not None:
             notes += (
                 "The long run's intervals are Fieller's: skewed, and unbounded if the process may have no long run.",
             )
-        if error := max(emulation.error for responses in self._responses for emulation in responses.emulations):
+        emulations = [emulation for responses in self._averaged.responses for emulation in responses.emulations]
+        if error := max((emulation.error for emulation in emulations), default=0.0):
             notes += (f"Multipliers are interpolated over the draws, with a relative error of at most {error:.0e}.",)
         return notes
 
     def summary(self) -> Summary:
         """The averages with their intervals, for printing or export."""
-        scale = "the observed outcome's expectation" if self._is_observed else "the outcome before any censoring"
+        scale = "the observed outcome's expectation" if self._averaged.censoring else "the outcome before any censoring"
         facts = {
             "Effect": f"of {self._question.change} on {scale}",
             "Columns": f"{self._uncertainty.method} ({self._level:.0%})",
         }
         return Summary(self._question.title, facts, self._tables(), self.notes)
-
-
-def _statistics(values: np.ndarray) -> np.ndarray:
-    """The `_STATISTICS` of the last axis. One sort is several times faster than NumPy's quantiles."""
-    ordered = np.sort(values, axis=-1)
-    places = np.array(list(_QUANTILES.values())) * (values.shape[-1] - 1)
-    below = ordered[..., np.floor(places).astype(int)]
-    above = ordered[..., np.ceil(places).astype(int)]
-    quantiles = below + (above - below) * (places % 1)
-    return np.concatenate([quantiles, values.mean(-1, keepdims=True)], -1)
-
-
-def _combined_statistics(loadings: np.ndarray, effects: np.ndarray, of_shocks: np.ndarray) -> np.ndarray:
-    """`_statistics` of ``loadings @ effects``, sorting anew only what mixes several shocks."""
-    statistics = loadings @ of_shocks
-    # A multiple of one shock has that shock's quantiles, reversed if it is negative.
-    is_negative = loadings.sum(1) < 0
-    quantiles = statistics[..., : len(_QUANTILES)]
-    quantiles[:, :, is_negative] = quantiles[:, :, is_negative, ::-1]
-    is_mixed = (loadings != 0).sum(1) > 1
-    statistics[:, :, is_mixed] = _statistics(loadings[is_mixed] @ effects)
-    return statistics

@@ -36,6 +36,11 @@ class Estimates(NamedTuple):
         return pd.DataFrame({name: np.ravel(values) for name, values in zip(names, self, strict=True)}, index)
 
 
+def evenly_spaced(total: int, count: int) -> np.ndarray:
+    """The numbers of at most ``count`` of so many draws."""
+    return np.linspace(0, total - 1, min(count, total)).astype(int)
+
+
 @dataclass(frozen=True)
 class Posterior:
     """Evaluate the function at these draws, and summarise it by its mean, sd and equal-tailed interval."""

@@ -15,6 +15,7 @@ from spatialpyro.inference.streams import generator
 from spatialpyro.inference.tasks import Tasks, batches
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import tensor
+from spatialpyro.progress import part_bar
 
 _CELLS = 500_000  # cross-products held at once
 _BATCH = 100  # draws in one task
@@ -76,5 +77,6 @@ def _deviations(job: Resampled, draws: range) -> Tensor:
 
 def bootstrap(job: Resampled, draws: int, executor: Any = None) -> Tensor:
     """Each draw's estimates less the full sample's, side by side for all fits; NaN where a term has no support."""
-    with Tasks(executor, job) as tasks:
-        return torch.cat(tasks.map(_deviations, batches(draws, _BATCH)))
+    with Tasks(executor, job) as tasks, part_bar("Bootstrap", draws) as bar:
+        parts = tasks.map(_deviations, batches(draws, _BATCH), lambda batch: bar.update(len(batch)))
+    return torch.cat(parts)

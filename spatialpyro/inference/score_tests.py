@@ -16,12 +16,12 @@ import torch
 from torch import Tensor
 
 from spatialpyro.inference.diagnostics import Statistic, chi_squared, standard_normal
-from spatialpyro.inference.likelihood.probing import probe_columns, row_probes
+from spatialpyro.inference.likelihood.probing import PROBES, probe_columns, row_probes
 from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.probes import Probes
-from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.linalg.tensors import host
 
 _DEGENERATE = 1e-9  # the share of a score's variance below which the other scores leave nothing of it
 
@@ -53,11 +53,11 @@ class FilteredFit:
         return self.within(self.whitening.apply(self.spatial.apply_to_columns(self.lags, self.y[:, None])))
 
     @cached_property
-    def _solver(self) -> Callable[[np.ndarray, bool], np.ndarray]:
-        return self.spatial.factorised(host(self.lags))
+    def _solver(self) -> Callable[[Tensor, bool], Tensor]:
+        return self.spatial.solver(self.lags, 4 * PROBES, self.whitening.tolerance)
 
     def _spread(self, x: Tensor, transpose: bool = False) -> Tensor:
-        return tensor(self._solver(host(x)[None], transpose)[0])
+        return self._solver(x[None], transpose)[0]
 
     def of_lag(self, matrix: Operator) -> _Direction:
         """For a spatial lag by this matrix."""

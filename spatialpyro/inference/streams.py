@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -37,7 +38,14 @@ class Streams:
             torch.Generator(device).manual_seed(int(generator(seed, member, *key).integers(2**63)))
             for member in members
         ]
+        self._seed = seed
+        self._keys = [(member, *key) for member in members]
         self._ahead: dict[Hashable, list[Tensor]] = {}
+
+    @cached_property
+    def host_generators(self) -> list[np.random.Generator]:
+        """One more stream for each member, for compiled code."""
+        return [generator(self._seed, *key, 0) for key in self._keys]
 
     def _next(
         self, kind: Hashable, shape: tuple[int, ...], draw: Callable[[Tensor, torch.Generator], Tensor]

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import torch
+
 from spatialpyro.errors import OptionError
 
 T = TypeVar("T")
@@ -113,3 +115,12 @@ def _gathered(futures: list[Any]) -> Iterator[Any]:
 def batches(count: int, size: int) -> list[range]:
     """0 … count − 1 in runs of ``size``, which do not depend on the number of workers."""
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def on_threads(function: Callable[[Any], T], tasks: Sequence[Any], is_worthwhile: bool = True) -> list[T]:
+    """``[function(task) for task in tasks]`` on as many threads as torch may use, for work that releases the lock."""
+    workers = min(len(tasks), torch.get_num_threads())
+    if workers < 2 or not is_worthwhile:
+        return [function(task) for task in tasks]
+    with ThreadPoolExecutor(workers) as pool:
+        return list(_gathered([pool.submit(function, task) for task in tasks]))

@@ -1,4 +1,4 @@
-"""The map that makes the errors u = Σ ρ_m M_m u + μ + ν independent, on the host."""
+"""The map that makes the errors u = Σ ρ_m M_m u + μ + ν independent."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ from spatialpyro.linalg.absorb import Dummies, Projection, TransformedProjection
 from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.operators import SparseOperator
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.linalg.tensors import host
+
+_COLUMNS = 64  # about how many a caller solves for
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,14 @@ class Whitening:
     """C = Ω^-½ B, with B = I − Σ ρ_m M_m, and Ω the covariance of μ + ν in units of σ_ν².
 
     ``units`` is None without random effects, and ``ratio`` is σ_μ²/σ_ν². Arguments are (n, k) matrices.
+    With a ``tolerance``, a large B may be inverted by a series.
     """
 
     error: Filter
     rho: Tensor
     units: Units | None = None
     ratio: float = 0.0
+    tolerance: float | None = None
 
     @property
     def size(self) -> int:
@@ -40,12 +44,12 @@ class Whitening:
         return self.error.apply_to_columns(self.rho, x, transpose)
 
     @cached_property
-    def _solver(self) -> Callable[[np.ndarray, bool], np.ndarray]:
-        return self.error.factorised(host(self.rho))
+    def _solver(self) -> Callable[[Tensor, bool], Tensor]:
+        return self.error.solver(self.rho, _COLUMNS, self.tolerance)
 
     def unfiltered(self, x: Tensor, transpose: bool = False) -> Tensor:
         """B⁻¹ x, or B′⁻¹ x."""
-        return tensor(self._solver(host(x)[None], transpose)[0])
+        return self._solver(x[None], transpose)[0]
 
     @property
     def _inflation(self) -> Tensor:

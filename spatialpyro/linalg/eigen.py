@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,8 +13,10 @@ from scipy.sparse import linalg as spla
 
 from spatialpyro.errors import WeightsError
 from spatialpyro.linalg.operators import Block, DenseOperator, Operator, SparseOperator, distinct_blocks
+from spatialpyro.progress import say
 
 _ROUGH = 1e-3  # the lowest eigenvalues can be so close together that more digits take minutes
+_SLOW_ROWS = 2500
 EIGEN_ROWS = 500  # above this, 32 sparse factorisations cost less than the eigenvalues
 
 
@@ -24,8 +26,15 @@ def prefers_eigenvalues(block: Block) -> bool:
     return block.n <= EIGEN_ROWS or full or isinstance(block, DenseOperator)
 
 
-def symmetric_form(matrix: Any) -> Any | None:
-    """The symmetric D^½ W D^-½ if a positive diagonal D makes one, as for row-normalised symmetric weights."""
+class Symmetric(NamedTuple):
+    """The symmetric ``matrix`` D W D⁻¹, for the diagonal D of these positive ``scales``."""
+
+    matrix: Any
+    scales: np.ndarray
+
+
+def symmetric_form(matrix: Any) -> Symmetric | None:
+    """If there is one, as for row-normalised symmetric weights."""
     matrix, mirror = sp.csr_array(matrix).sorted_indices(), sp.csr_array(matrix.T).sorted_indices()
     if not (np.array_equal(matrix.indptr, mirror.indptr) and np.array_equal(matrix.indices, mirror.indices)):
         return None
@@ -35,7 +44,10 @@ def symmetric_form(matrix: Any) -> Any | None:
     n = matrix.shape[0]
     ratios = np.log(mirror.data / matrix.data)
     steps = sp.csr_array((ratios, matrix.indices, matrix.indptr), shape=matrix.shape)
-    links = abs(matrix)
+    # SciPy before 1.15 searches only graphs with 32-bit indices.
+    links = sp.csr_array(
+        (np.abs(matrix.data), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
+    )
     roots = np.unique(csgraph.connected_components(links, directed=False)[1], return_index=True)[1]
     parent = csgraph.dijkstra(links, unweighted=True, indices=roots, min_only=True, return_predecessors=True)[1]
     parent[roots] = roots
@@ -47,16 +59,23 @@ def symmetric_form(matrix: Any) -> Any | None:
     if np.any(np.abs(potential[rows] - potential[matrix.indices] - ratios) > 1e-11):
         return None
     values = np.sign(matrix.data) * np.sqrt(matrix.data * mirror.data)
-    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return Symmetric(sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape), np.exp(potential / 2))
+
+
+def announce_eigenvalues(block: Block) -> None:
+    """Tell of a decomposition that will take more than a few seconds."""
+    if block.n > _SLOW_ROWS:
+        say(f"Finding the eigenvalues of weights among {block.n:,} units, which may take a minute or more.")
 
 
 def eigenvalues(block: Block) -> np.ndarray:
     """All eigenvalues: real where the block is similar to a symmetric matrix, complex otherwise."""
 
     def compute() -> np.ndarray:
+        announce_eigenvalues(block)
         symmetric = symmetric_form(block.to_sparse())
         if symmetric is not None:
-            return scipy.linalg.eigvalsh(symmetric.toarray(), overwrite_a=True, driver="evd")
+            return scipy.linalg.eigvalsh(symmetric.matrix.toarray(), overwrite_a=True, driver="evd")
         return scipy.linalg.eigvals(block.to_dense(), overwrite_a=True)
 
     return block.cached("eigenvalues", compute)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -47,6 +48,16 @@ class Factor:
         return self.lu.solve(padded, "T" if transpose else "N")[self.places]
 
 
+class _Entries(NamedTuple):
+    """Every entry of a matrix of ``size`` rows, with the coefficient that multiplies it; −1 stands for a constant."""
+
+    size: int
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    coefficients: np.ndarray
+
+
 class Pencil:
     """The matrices I − Σ_j φ_j E_j ⊗ W_j for all φ, with unknowns ordered by equation and then by row.
 
@@ -62,11 +73,10 @@ class Pencil:
         self.is_dense = self.size <= _DENSE_ROWS or any(
             block.n > 500 and prefers_eigenvalues(block) for block in blocks
         )
-        if not self.is_dense:
-            self._assemble()
+        self._places: np.ndarray | None = None
 
-    def _assemble(self) -> None:
-        """List every entry with the coefficient that multiplies it; coefficient −1 stands for a constant."""
+    @cached_property
+    def _entries(self) -> _Entries:
         entries = []
         total = self.size
 
@@ -85,9 +95,8 @@ class Pencil:
             else:
                 add(sp.eye_array(self.rows) if block is None else block.to_sparse(), row, column, j)
         add(sp.eye_array(total), 0, 0, -1)
-        self.total = total
-        self._places: np.ndarray | None = None
-        self._row, self._column, self._value, self._coefficient = map(np.concatenate, zip(*entries, strict=True))
+        rows, columns, values, coefficients = map(np.concatenate, zip(*entries, strict=True))
+        return _Entries(total, rows, columns, values, coefficients)
 
     def graph(self) -> Any:
         """The undirected links among one period's rows, followed by the groups through which links pass."""
@@ -95,8 +104,11 @@ class Pencil:
         def node(unknown: np.ndarray) -> np.ndarray:
             return np.where(unknown < self.size, unknown % self.rows, unknown - self.size + self.rows)
 
-        nodes = self.total - self.size + self.rows
-        links = sp.csr_array((np.ones(len(self._row)), (node(self._row), node(self._column))), shape=(nodes, nodes))
+        entries = self._entries
+        nodes = entries.size - self.size + self.rows
+        links = sp.csr_array(
+            (np.ones(len(entries.rows)), (node(entries.rows), node(entries.columns))), shape=(nodes, nodes)
+        )
         return links + links.T
 
     def factor(self, coefficients: np.ndarray) -> Factor:
@@ -117,11 +129,14 @@ class Pencil:
         return factor
 
     def _sparse_factor(self, coefficients: np.ndarray) -> Factor:
-        values = self._value * np.append(-coefficients, 1.0)[self._coefficient]
+        entries = self._entries
+        values = entries.values * np.append(-coefficients, 1.0)[entries.coefficients]
         # Finding an order with little fill can cost as much as factorising, so the first one found is kept.
         places = self._places
-        position = (self._row, self._column) if places is None else (places[self._row], places[self._column])
-        matrix = sp.csc_array((values, position), shape=(self.total, self.total))
+        position = (
+            (entries.rows, entries.columns) if places is None else (places[entries.rows], places[entries.columns])
+        )
+        matrix = sp.csc_array((values, position), shape=(entries.size, entries.size))
         # Inside the stable region the diagonal dominates, so diagonal pivots are safe and keep the fill low.
         try:
             ordering = "MMD_AT_PLUS_A" if places is None else "NATURAL"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from torch import Tensor
 from spatialpyro.errors import WeightsError
 from spatialpyro.linalg.eigen import stability_radius
 from spatialpyro.linalg.factor import Pencil
+from spatialpyro.linalg.neumann import neumann_solve, terms_needed
 from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.prices import LARGE_ROWS, factor_price, solve_price, term_price
 from spatialpyro.linalg.region import Region
 from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.progress import tracked
 
-_ITERATE_ROWS = 2000  # larger periods are solved by the Neumann series, where it converges fast
-_ITERATE_SIZE = 0.95
 _ROUNDING = 1e-14
 
 
@@ -117,15 +118,17 @@ class Filter:
         rhs = rhs.expand(*batch, self.rows, self.equations)
         if not self.links:
             return rhs
-        if max(self.period_sizes) > _ITERATE_ROWS and self.region.size(coefficients).max() < _ITERATE_SIZE:
-            solution = self._iterate(coefficients.double(), rhs.double(), transpose, tolerance)
+        flat = coefficients.double().expand(*batch, len(self.links)).reshape(-1, len(self.links))
+        stacked = rhs.double().reshape(-1, self.rows, self.equations)
+        terms = self._series_terms(coefficients, len(flat), tolerance)
+        if terms is not None:
+            solution = self._iterate(flat.T, stacked.permute(2, 1, 0), transpose, tolerance, terms)
             if solution is not None:
-                return solution.to(rhs)
-        flat = host(coefficients.double().expand(*batch, len(self.links))).reshape(-1, len(self.links))
-        sides = host(rhs.double()).reshape(-1, self.rows, self.equations)
+                return solution.permute(2, 1, 0).to(rhs).reshape(rhs.shape)
+        sides = host(stacked)
         solved = np.empty_like(sides)
-        points, which = np.unique(flat, axis=0, return_inverse=True)
-        for k, point in enumerate(points):
+        points, which = np.unique(host(flat), axis=0, return_inverse=True)
+        for k, point in enumerate(tracked(points, "Factorising")):
             members = np.flatnonzero(which.ravel() == k)
             solved[members] = self.factorised(point)(sides[members].T, transpose).T
         return tensor(solved).to(rhs).reshape(rhs.shape)
@@ -149,17 +152,52 @@ class Filter:
 
         return solve
 
-    def _iterate(self, coefficients: Tensor, rhs: Tensor, transpose: bool, tolerance: float) -> Tensor | None:
-        """Sum the Neumann series to this relative tolerance, or give up."""
-        total = rhs.clone()
-        term = rhs
-        for _ in range(100):
-            for _ in range(8):
-                term = self.spillover(coefficients, term, transpose)
-                total += term
-            if (term.abs().amax(-2) <= tolerance * total.abs().amax(-2)).all():
-                return total
-        return None
+    def solver(self, point: Tensor, columns: int, tolerance: float | None) -> Callable[[Tensor, bool], Tensor]:
+        """As `factorised`, for tensors and about so many ``columns`` in all.
+
+        Given a ``tolerance``, a large filter may use products alone.
+        """
+        terms = self._series_terms(point, columns, tolerance) if tolerance and self.is_large else None
+        factorised = cache(lambda: self.factorised(host(point)))
+
+        def solve(sides: Tensor, transpose: bool) -> Tensor:
+            each = point[:, None].expand(-1, sides.shape[-1])
+            solution = None if terms is None else self._iterate(each, sides, transpose, tolerance or 0.0, terms)
+            return tensor(factorised()(host(sides), transpose), sides.device) if solution is None else solution
+
+        return solve
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its estimates may rest on series."""
+        return bool(self.matrices) and sum(pencil.rows for pencil, _ in self.pencils) >= LARGE_ROWS
+
+    def _series_terms(self, coefficients: Tensor, columns: int, tolerance: float) -> float | None:
+        """The terms that the Neumann series will need, if it is cheaper than to factorise at each φ."""
+        if not self.matrices or not columns:
+            return None
+        terms = terms_needed(float(self.region.size(coefficients).max()), tolerance)
+        points = coefficients.numel() // len(self.links)
+        of_series = 0.0
+        of_factors = 0.0
+        for pencil, periods in self.pencils:
+            of_series += terms * term_price(pencil, columns * len(periods))
+            of_factors += points * factor_price(pencil) + columns * len(periods) * solve_price(pencil)
+        return terms if of_series < of_factors else None
+
+    def _iterate(
+        self, coefficients: Tensor, sides: Tensor, transpose: bool, tolerance: float, terms: float
+    ) -> Tensor | None:
+        """`neumann_solve` in every period."""
+        solved = torch.empty_like(sides)
+        for pencil, periods in self.pencils:
+            wide = torch.cat([sides[:, rows] for rows in periods], -1)
+            solution = neumann_solve(pencil, coefficients.repeat(1, len(periods)), wide, transpose, tolerance, terms)
+            if solution is None:
+                return None
+            for rows, part in zip(periods, solution.chunk(len(periods), -1), strict=True):
+                solved[:, rows] = part
+        return solved
 
 
 class _Correction(torch.autograd.Function):

@@ -8,9 +8,8 @@ checked polynomial over the region that a sampler visits.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,12 +17,49 @@ from scipy.sparse import csgraph
 from torch import Tensor
 
 from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.prices import SECOND, factor_price
+from spatialpyro.linalg.series import EXACT, TraceSeries, trace_series
 from spatialpyro.linalg.spectrum import Spectrum, partial_spectrum, spectrum
 from spatialpyro.linalg.surface import Surface, fit_surface
 from spatialpyro.linalg.tensors import CPU, eye, host, indices, tensor
+from spatialpyro.progress import say
 
 _FOCUS_SDS = 6.0
 _FOCUS_TOLERANCE = 1e-3
+_FACTORISATIONS = 36  # that a `Spectrum` takes
+
+
+class SeriesError(NamedTuple):
+    """The most by which series move an estimate, in its standard errors, and the size |ρ| r at which they are used."""
+
+    effect: float
+    reach: float
+
+
+class Polynomial(NamedTuple):
+    """Σ_m weights_m log|det(I − Γ − z_m Λ)| for a set of equations with one matrix, whose links are ``members``.
+
+    The determinant is a polynomial of degree G in z, so its values at G + 1 points give it at all nodes z_m.
+
+    Attributes:
+        basis: (points, members, G, G): what each coefficient takes from the identity at each point.
+        lagrange: (points, nodes), complex: the weight of each point's value at each node.
+    """
+
+    members: list[int]
+    basis: np.ndarray
+    lagrange: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, is_lag: np.ndarray, places: np.ndarray, found: Spectrum, members: list[int]) -> Polynomial:
+        """``places`` is (members, G, G), with a one where each link enters."""
+        radius = np.abs(found.nodes).max() or 1.0
+        points = np.cos(np.linspace(0, np.pi, places.shape[-1] + 1))
+        lagrange = np.linalg.solve(np.vander(points).T, np.vander(found.nodes / radius, len(points)).T)
+        factors = np.where(is_lag, radius * points[:, None], 1.0)
+        return cls(members, factors[..., None, None] * places, lagrange, found.weights)
 
 
 class LogDet:
@@ -31,25 +67,59 @@ class LogDet:
 
     It equals ``surrogate(φ) + correction(φ)``. The surrogate is always cheap, and is the whole of it unless
     ``needs_correction``. If only the rows at the positions ``used`` have equations, it is their part of it,
-    tr(P log L), and ``spatial`` is the filter among them.
+    tr(P log L), and ``spatial`` is the filter among them. Below the ``level`` `EXACT`, large weights may enter by a
+    `TraceSeries`.
     """
 
-    def __init__(self, spatial: Filter, device: torch.device = CPU, used: np.ndarray | None = None) -> None:
+    def __init__(
+        self, spatial: Filter, device: torch.device = CPU, used: np.ndarray | None = None, level: int = EXACT
+    ) -> None:
         used = None if used is None or len(used) == spatial.rows else used
         self.spatial = spatial if used is None else spatial.among(used)
+        self._arguments = (spatial, device, used)
+        self.level = level
         self._parts: list[_Spectral | _Factored] = []
-        lone: dict[int, list[int]] = {}
-        for members, part in _feedback_sets(spatial):
-            operators = {id(W): W for W in part.matrices}
+        self._series: list[tuple[TraceSeries, Filter, list[int]]] = []
+        lone: dict[Operator, list[int]] = {}
+        sets = _feedback_sets(spatial)
+        if any(len(set(part.matrices)) > 1 for _, part in sets):
+            level = EXACT  # they are factorised in any case
+        for members, part in sets:
+            operators = list(dict.fromkeys(part.matrices))
             if len(operators) > 1:
                 self._parts += _several_matrices(part, members, device, used)
-            elif len(members) == 1:
-                lone.setdefault(next(iter(operators)), []).extend(members)
+                continue
+            series = trace_series(operators[0], used, level, _FACTORISATIONS, device) if operators else None
+            if series is not None:
+                self._series.append((series, part, members))
+            if len(members) == 1:
+                lone.setdefault(operators[0], []).extend(members)
             else:
-                self._parts.append(_Shared(part, _spectrum_of(part, range(len(members)), used), members, device))
-        for members in lone.values():
-            self._parts.append(_Spectral(_spectrum_of(spatial, members, used), members, device))
-        self.needs_correction = any(isinstance(part, _Factored) for part in self._parts)
+                self._parts.append(_Shared(part, _spectrum_of(part, used, level, device), members, device))
+        for operator, members in lone.items():
+            found = _spectrum_of(Filter.of([operator], spatial.rows), used, level, device)
+            self._parts.append(_Spectral(found, members, device))
+        self.needs_correction = not self.is_spectral
+
+    @property
+    def has_series(self) -> bool:
+        """Whether any part comes from a `TraceSeries`."""
+        return bool(self._series)
+
+    def at_level(self, level: int) -> LogDet:
+        """With series of another accuracy."""
+        return LogDet(*self._arguments, level)
+
+    def series_error(self, draws: np.ndarray) -> SeriesError:
+        """What the series do to a posterior with these (draws × d) spillovers."""
+        effect = 0.0
+        reach = 0.0
+        for series, part, members in self._series:
+            own, lagged = (np.tensordot(draws[:, members], _placement(part, lag), 1) for lag in (False, True))
+            rhos = np.linalg.eigvals(np.linalg.solve(np.eye(part.equations) - own, lagged))
+            effect += series.effect(rhos) ** 2
+            reach = max(reach, float(np.abs(rhos).max(1).mean()) * series.radius)
+        return SeriesError(effect**0.5, reach)
 
     def surrogate(self, coefficients: Tensor) -> Tensor:
         """The cheap part of log|L|."""
@@ -78,6 +148,15 @@ class LogDet:
         return rough
 
     @property
+    def is_spectral(self) -> bool:
+        """Whether each set of equations that feed back on each other has one matrix."""
+        return not any(isinstance(part, _Factored) for part in self._parts)
+
+    def polynomials(self) -> list[Polynomial]:
+        """The parts of a determinant that `is_spectral`, for compiled code."""
+        return [one for part in self._parts if isinstance(part, _Spectral) for one in part.polynomials()]
+
+    @property
     def error(self) -> float:
         """The error against exact factorisations at held-out points; zero if nothing is interpolated."""
         return sum(part.error for part in self._parts)
@@ -95,6 +174,8 @@ def exact_with_gradient(spatial: Filter, coefficients: np.ndarray) -> tuple[floa
     gradient = np.zeros(len(coefficients))
     for j, direction in enumerate(np.eye(len(coefficients))):
         for pencil, periods in spatial.pencils:
+            if factor_price(pencil) > 2 * SECOND:
+                say(f"Factorising a matrix of {pencil.size:,} rows at {np.round(coefficients, 4).tolist()}.")
             pivots = pencil.factor(coefficients + 1j * step * direction).pivots
             value += len(periods) * np.log(np.abs(pivots.real)).sum() / len(coefficients)
             gradient[j] += len(periods) * (pivots.imag / pivots.real).sum() / step
@@ -118,12 +199,14 @@ def _feedback_sets(spatial: Filter) -> list[tuple[list[int], Filter]]:
     return sets
 
 
-def _spectrum_of(spatial: Filter, members: Iterable[int], used: np.ndarray | None) -> Spectrum:
-    """The spectrum of the one matrix among these links; without any, that of a zero matrix."""
-    operators = [operator for j in members if (operator := spatial.links[j].operator) is not None]
-    if not operators:
+def _spectrum_of(spatial: Filter, used: np.ndarray | None, level: int, device: torch.device) -> Spectrum:
+    """The spectrum of the filter's one matrix; without any, that of a zero matrix."""
+    if not spatial.matrices:
         return Spectrum(np.zeros(1), np.array([float(spatial.rows if used is None else len(used))]), 0.0)
-    return spectrum(operators[0]) if used is None else partial_spectrum(operators[0], used)
+    operator = spatial.matrices[0]
+    if series := trace_series(operator, used, level, _FACTORISATIONS, device):
+        return series.spectrum
+    return spectrum(operator) if used is None else partial_spectrum(operator, used)
 
 
 def _several_matrices(
@@ -156,6 +239,7 @@ class _Spectral:
 
     def __init__(self, found: Spectrum, members: list[int], device: torch.device) -> None:
         self.members = indices(members, device)
+        self.found = found
         self.error = found.error * len(members)
         self.weights = tensor(found.weights, device)
         self.real = tensor(found.nodes.real, device)
@@ -168,6 +252,9 @@ class _Spectral:
         rho = coefficients.index_select(-1, self.members)[..., None]
         return self._sum(1 - rho * self.real, None if self.imaginary is None else rho * self.imaginary).sum(-1)
 
+    def polynomials(self) -> list[Polynomial]:
+        return [Polynomial.of(np.ones(1), np.ones((1, 1, 1)), self.found, [j]) for j in self.members.tolist()]
+
     def mean_multiplier(self, coefficients: Tensor, rows: int) -> Tensor:
         """About tr (I − φW)⁻¹ / n."""
         scaled = coefficients.index_select(-1, self.members) * self.real
@@ -175,22 +262,21 @@ class _Spectral:
 
 
 class _Shared(_Spectral):
-    """Σ_m c_m log|det(I − Γ − z_m Λ)|. The determinant is a polynomial of degree G in z, so G + 1 values give it."""
+    """A `Polynomial`, for equations with feedback that share W."""
 
     def __init__(self, spatial: Filter, found: Spectrum, members: list[int], device: torch.device) -> None:
         super().__init__(found, members, device)
         self.error = found.error * spatial.equations
         self.equations = spatial.equations
-        radius = np.abs(found.nodes).max() or 1.0
-        points = np.cos(np.linspace(0, np.pi, self.equations + 1))
-        lagrange = np.linalg.solve(np.vander(points).T, np.vander(found.nodes / radius, len(points)).T)
-        self.real = tensor(lagrange.real, device)
-        self.imaginary = None if self.imaginary is None else tensor(lagrange.imag, device)
-        basis = (
-            _placement(spatial, False)[:, None] + radius * points[:, None, None] * _placement(spatial, True)[:, None]
-        )
-        self.basis = tensor(basis, device)
+        is_lag = np.array([link.operator is not None for link in spatial.links])
+        self.polynomial = Polynomial.of(is_lag, _placement(spatial, False) + _placement(spatial, True), found, members)
+        self.real = tensor(self.polynomial.lagrange.real, device)
+        self.imaginary = None if self.imaginary is None else tensor(self.polynomial.lagrange.imag, device)
+        self.basis = tensor(self.polynomial.basis.swapaxes(0, 1).copy(), device)
         self.identity = eye(self.equations, self.basis)
+
+    def polynomials(self) -> list[Polynomial]:
+        return [self.polynomial]
 
     def __call__(self, coefficients: Tensor) -> Tensor:
         matrices = self.identity - torch.tensordot(coefficients.index_select(-1, self.members), self.basis, 1)

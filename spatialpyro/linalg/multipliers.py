@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from spatialpyro.linalg.filter import Filter, Link
-from spatialpyro.linalg.probes import Probes, make_probes
+from spatialpyro.linalg.prices import factor_price, solve_price
+from spatialpyro.linalg.probes import Probes, make_probes, probe_count
 from spatialpyro.linalg.propagation import Carried, Propagation, Shock
 
 DIRECT, ROW_SUMS, COLUMN_SUMS = range(3)  # the first axis of the multipliers
@@ -48,6 +49,18 @@ class Multipliers:
     def is_exact(self) -> bool:
         """Whether the diagonals are free of probing error."""
         return self._is_local or all(probes.is_exact for probes in self.probes)
+
+    @property
+    def price(self) -> float:
+        """Of the multipliers at one φ."""
+        if self._is_local:
+            return 0.0
+        routes = max(1, len({replace(shock, periods=0) for shock in self.shocks}))
+        steps = 1 + max((shock.periods for shock in self.shocks), default=0)
+        return sum(
+            factor_price(pencil) + routes * max(steps, 1) * probe_count(pencil) * solve_price(pencil)
+            for pencil, _ in self.spatial.pencils
+        )
 
     def __call__(
         self, coefficients: np.ndarray, resign: int = 0, sizes: Sequence[np.ndarray | None] | None = None

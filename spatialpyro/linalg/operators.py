@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import WeightsError
+from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.tensors import host, sparse_tensor, tensor
 
 _CHUNK = 256  # rows of a dense matrix that are copied at once
@@ -90,6 +91,10 @@ class Operator(ABC):
         result = result.to(x.dtype) if x.is_floating_point() else result
         return result if x.ndim == 1 else result.movedim(0, -2)
 
+    def apply_into(self, x: Tensor, out: Tensor, transpose: bool = False) -> Tensor:
+        """Wx, or W′x, written into ``out``; for float64 matrices, and without gradients."""
+        return out.copy_(self._product(x, transpose))
+
     def apply_host(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Wx, or W′x, for a NumPy array."""
         return host(self.apply(tensor(x), transpose))
@@ -105,10 +110,11 @@ class Operator(ABC):
         portable = {key: value for key, value in self._cache.items() if isinstance(key, str)}
         return {**self.__dict__, "_cache": portable}
 
+    def _stored(self, name: str, matrix: Any, transpose: bool, device: torch.device) -> Tensor:
+        return self.cached((name, transpose, device), lambda: sparse_tensor(matrix.T if transpose else matrix, device))
+
     def _sparse_product(self, name: str, matrix: Any, x: Tensor, transpose: bool) -> Tensor:
-        stored = self.cached(
-            (name, transpose, x.device), lambda: sparse_tensor(matrix.T if transpose else matrix, x.device)
-        )
+        stored = self._stored(name, matrix, transpose, x.device)
         return torch.mv(stored, x[:, 0].contiguous())[:, None] if x.shape[1] == 1 else stored @ x.contiguous()
 
 
@@ -164,6 +170,9 @@ class SparseOperator(Block):
     def _product(self, x: Tensor, transpose: bool) -> Tensor:
         return self._sparse_product("matrix", self.matrix, x, transpose)
 
+    def apply_into(self, x: Tensor, out: Tensor, transpose: bool = False) -> Tensor:
+        return torch.addmm(out, self._stored("matrix", self.matrix, transpose, x.device), x, beta=0, out=out)
+
     def diagonal(self) -> np.ndarray:
         return self.matrix.diagonal()
 
@@ -179,7 +188,7 @@ class SparseOperator(Block):
         return abs(self.matrix).sum(axis=0 if transpose else 1)
 
     def take(self, rows: np.ndarray) -> SparseOperator:
-        return SparseOperator(self.matrix[rows][:, rows])
+        return self if np.array_equal(rows, np.arange(self.n)) else SparseOperator(self.matrix[rows][:, rows])
 
     def between(self, labels: np.ndarray, kept: np.ndarray) -> SparseOperator:
         links = self.matrix.tocoo()
@@ -197,9 +206,11 @@ class DenseOperator(Block):
         self._sums = sums  # of the matrix's absolute rows, which rescaled copies share
 
     def _product(self, x: Tensor, transpose: bool) -> Tensor:
-        matrix, scale = self.cached(
-            ("matrix", x.device), lambda: (tensor(self.matrix, x.device), tensor(self.scale, x.device)[:, None])
-        )
+        def placed() -> tuple[Tensor, Tensor]:
+            require_memory(self.matrix.nbytes, "These dense weights", "Give them a cutoff.", x.device)
+            return tensor(self.matrix, x.device), tensor(self.scale, x.device)[:, None]
+
+        matrix, scale = self.cached(("matrix", x.device), placed)
         return matrix.T @ (scale * x) if transpose else scale * (matrix @ x)
 
     def diagonal(self) -> np.ndarray:

@@ -7,11 +7,12 @@ import math
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse import linalg as spla
+
+from spatialpyro.compiling import compiled
 
 _DENSE_ROWS = 300
 _DENSE_SHARE = 0.2  # of the entries, beyond which the factor is all but full
@@ -88,7 +89,7 @@ class Precision:
         return forms
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _fill(offsets: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pattern below the diagonal of a symmetric matrix's Cholesky factor, by columns.
 
@@ -117,7 +118,7 @@ def _fill(offsets: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndar
     return starts, rows
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _invert(
     offsets: np.ndarray,
     rows: np.ndarray,

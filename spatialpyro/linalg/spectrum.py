@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +19,7 @@ import scipy.linalg
 from spatialpyro.linalg.eigen import eigenvalues, prefers_eigenvalues, stability_radius
 from spatialpyro.linalg.factor import Pencil
 from spatialpyro.linalg.operators import Operator, distinct_blocks
+from spatialpyro.progress import tracked
 
 _EXACT_NODES = 128  # so few eigenvalues are used as they are
 _LADDER = (32, 48, 96)
@@ -37,6 +39,10 @@ class Spectrum:
     def logdet(self, rho: np.ndarray) -> np.ndarray:
         """log|I − ρW| for each ρ."""
         return np.log(np.abs(1 - np.multiply.outer(rho, self.nodes))) @ self.weights
+
+    def slope(self, rho: float) -> float:
+        """Its derivative at one real ρ."""
+        return float(-(self.nodes / (1 - rho * self.nodes)).real @ self.weights)
 
 
 def spectrum(operator: Operator) -> Spectrum:
@@ -61,21 +67,30 @@ def _build(operator: Operator) -> Spectrum:
 
     def exact(points: np.ndarray) -> np.ndarray:
         rhos = [np.real_if_close([point / radius]) for point in points]
-        factored = [sum(repeats * pencil.factor(rho).logdet() for pencil, repeats in pencils) for rho in rhos]
+        factored = [
+            sum(repeats * pencil.factor(rho).logdet() for pencil, repeats in pencils)
+            for rho in tracked(rhos, "Factorising")
+        ]
         return known.logdet(points / radius) + factored
 
     held_out = exact(_CHECKS)
     fits = []
     for size in _LADDER if pencils else _LADDER[1:]:
-        points = _grid(size)
-        nodes = np.r_[-1.0, _grid(size - 2), 1.0]
-        weights = scipy.linalg.lstsq(np.log1p(-np.outer(points, nodes)), exact(points), cond=1e-15)[0]
-        error = np.abs(Spectrum(nodes, weights, 0.0).logdet(_CHECKS) - held_out).max()
-        # A node at zero adds nothing to log|I − ρW|. It makes the weights sum to n, which log|I − Γ| needs.
-        fits.append(Spectrum(np.r_[0.0, nodes * radius], np.r_[operator.n - weights.sum(), weights], float(error)))
+        fit = fitted_spectrum(exact, size, radius, operator.n)
+        error = np.abs(fit.logdet(_CHECKS / radius) - held_out).max()
+        fits.append(replace(fit, error=float(error)))
         if error <= operator.n * (_TOLERANCE if pencils else 1e-3 * _TOLERANCE):
             return fits[-1]
     return min(fits, key=lambda fit: fit.error) if pencils else known
+
+
+def fitted_spectrum(logdet: Callable[[np.ndarray], np.ndarray], size: int, radius: float, rows: int) -> Spectrum:
+    """So many nodes, with the weights that reproduce a function of ρ × radius at as many real points."""
+    points = _grid(size)
+    nodes = np.r_[-1.0, _grid(size - 2), 1.0]
+    weights = scipy.linalg.lstsq(np.log1p(-np.outer(points, nodes)), logdet(points), cond=1e-15)[0]
+    # A node at zero adds nothing to log|I − ρW|. It makes the weights sum to n, which log|I − Γ| needs.
+    return Spectrum(np.r_[0.0, nodes * radius], np.r_[rows - weights.sum(), weights], 0.0)
 
 
 def _grid(size: int) -> np.ndarray:
@@ -107,7 +122,8 @@ def _build_partial(operator: Operator, used: np.ndarray) -> Spectrum:
     def slopes(points: np.ndarray) -> np.ndarray:
         """tr(PW(I − ρW)⁻¹)/r, from the pivots of I − ρW − iεPW."""
         found = np.zeros(len(points))
-        for (k, point), (label, pencil) in itertools.product(enumerate(points), pencils.items()):
+        jobs = list(itertools.product(enumerate(points), pencils.items()))
+        for (k, point), (label, pencil) in tracked(jobs, "Factorising"):
             pivots = pencil.factor(np.array([point, 1e-30j]) / radius).pivots
             found[k] -= repeats[label] * (pivots.imag / pivots.real).sum() / 1e-30
         return found

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.linalg.tensors import host, indices, tensor
+from spatialpyro.progress import tracked
 
 _CHECKS = 4
 _DEGREES = 14
@@ -73,7 +74,7 @@ def fit_surface(
         powers = _powers(dimension, terms + _CHECKS)
         monomials = host(_monomials(whitened, powers))
         order = np.argsort(scipy.linalg.lu(monomials, p_indices=True)[0])[: terms + _CHECKS]
-        known.update({i: function(cloud[i]) for i in order if i not in known})
+        known.update({i: function(cloud[i]) for i in tracked([i for i in order if i not in known], "Interpolating")})
         inverse = np.linalg.pinv(monomials[order[:terms], :terms], rcond=1e-14)
         values = np.stack([known[i] for i in order[:terms]])
         misses = [

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import OptionError
+from spatialpyro.linalg.memory import require_memory
 
 CPU = torch.device("cpu")
 
@@ -61,6 +62,7 @@ def sparse_tensor(matrix: Any, device: torch.device) -> Tensor:
     """A SciPy matrix as a CSR tensor. Torch warns at its first such tensor; users need not see that."""
     matrix = sp.csr_array(matrix)
     matrix.sum_duplicates()
+    require_memory(12 * matrix.nnz, "These weights", "Give them fewer links.", device)
     kind = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
     parts = (matrix.indptr.astype(kind, copy=False), matrix.indices.astype(kind, copy=False), matrix.data)
     offsets, columns, values = (torch.from_numpy(np.ascontiguousarray(part)) for part in parts)

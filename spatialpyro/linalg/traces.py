@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.linalg.groups import GroupOperator
+from spatialpyro.linalg.locality import Local
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators import Block, DenseOperator, Operator
 from spatialpyro.linalg.panel import Units
@@ -105,6 +106,28 @@ def column_squares(operator: Operator) -> np.ndarray:
         return np.bincount(matrix.indices, matrix.data**2, block.n)
 
     return np.concatenate(_by_period(operator, "column squares", compute))
+
+
+def square_diagonal(block: Block) -> np.ndarray:
+    """diag(W²), for sparse or dense weights."""
+
+    def compute() -> np.ndarray:
+        if isinstance(block, DenseOperator):
+            return block.scale * np.einsum("ij,j,ji->i", block.matrix, block.scale, block.matrix)
+        local = Local.of(block)
+        matrix = local.block.to_sparse()
+        diagonal = np.empty(block.n)
+        diagonal[local.order] = matrix.multiply(matrix.T).sum(axis=1)
+        return diagonal
+
+    return block.cached(("square diagonal",), compute)
+
+
+def product_trace(first: Block, second: Block) -> float:
+    """tr(AB)."""
+    if first is second and not isinstance(first, GroupOperator):
+        return float(square_diagonal(first).sum())
+    return Matrix.of(first).inner(Matrix.of(second).transposed())
 
 
 def symmetrised(operator: Operator) -> list[Matrix]:

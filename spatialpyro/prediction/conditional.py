@@ -27,6 +27,7 @@ from spatialpyro.linalg.selected import Precision, sparse_product
 from spatialpyro.linalg.tensors import host
 from spatialpyro.prediction.innovations import Carry, Errors, Innovations, Parameters
 from spatialpyro.prediction.target import Target
+from spatialpyro.progress import tracked
 
 Given = Literal["regressors", "outcomes"]
 STEP = 1e-3  # of the parameters along each direction, in standard errors
@@ -123,7 +124,7 @@ class Conditional:
         cells = self.censored
         is_below = self.observed[cells] <= self.low[cells]
         before = np.full(self.model.size, np.inf)
-        for _ in range(_SWEEPS + self.model.target.depth):
+        for _ in tracked(range(_SWEEPS + self.model.target.depth), "Censored outcomes"):
             self._factorise(with_links=False)
             variances = self._variances()
             if (np.abs(self._mode - before) <= _TOLERANCE * np.sqrt(variances))[self.free].all():
@@ -170,7 +171,9 @@ class Conditional:
         variances[self.censored] = self._cavity(self._mode, variances).variance
         variances[self.exact] = self._own_variances
         mean = self.mean()
-        of_parameters = sum(np.square((self.mean(parameters) - mean) / STEP) for parameters in beside)
+        of_parameters = sum(
+            np.square((self.mean(parameters) - mean) / STEP) for parameters in tracked(beside, "Intervals")
+        )
         return Normal(mean, self._by_row(variances) + of_parameters)
 
 

@@ -14,7 +14,7 @@ from spatialpyro.errors import ConvergenceWarning, some, warn
 from spatialpyro.report.labels import flat_names
 
 _RHAT = 1.01
-_ESS_PER_CHAIN = 100
+ESS_PER_CHAIN = 100
 
 
 @functools.cache
@@ -72,10 +72,10 @@ def convergence_warnings(table: pd.DataFrame, chains: int) -> list[str]:
     unsettled = table["r_hat"][table["r_hat"] > _RHAT].sort_values(ascending=False)
     if len(unsettled):
         found.append(f"R-hat is above {_RHAT} (up to {unsettled.iloc[0]:.3f}) for {some(flat_names(unsettled.index))}.")
-    scarce = table["ess_bulk"][table["ess_bulk"] < _ESS_PER_CHAIN * chains].sort_values()
+    scarce = table["ess_bulk"][table["ess_bulk"] < ESS_PER_CHAIN * chains].sort_values()
     if len(scarce):
         found.append(
-            f"The ESS is below {_ESS_PER_CHAIN} per chain (down to {scarce.iloc[0]}) "
+            f"The ESS is below {ESS_PER_CHAIN} per chain (down to {scarce.iloc[0]}) "
             f"for {some(flat_names(scarce.index))}."
         )
     return [warn(" ".join([*found, "Raise draws, warmup or thin."]), ConvergenceWarning)] if found else []

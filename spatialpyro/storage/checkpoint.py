@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from spatialpyro.inference.system.driver import RATE, Run, Tensors, joined
+from spatialpyro.inference.system.segments import LATENT_SUM, RATE, Run, Tensors, joined
+from spatialpyro.linalg.series import EXACT
 from spatialpyro.linalg.tensors import tensor
 from spatialpyro.storage.group import Group, checked_positions
 from spatialpyro.storage.values import from_json, to_json
@@ -17,7 +18,6 @@ _AXES = {
     "latent": ("cell",),
     "effects": ("equation", "unit"),
 }
-_LATENT_SUM = "latent sum"  # one for each segment, and not for each draw
 
 
 class SavedRun(NamedTuple):
@@ -31,6 +31,7 @@ def checkpoint_group(saved: SavedRun) -> Group:
     """The root group of a checkpoint."""
     run = saved.run
     root = Group({"identity": to_json(saved.identity), "sweeps_per_draw": run.thin, "backup_period": run.period})
+    root.attributes["determinant_level"] = run.level
     root.groups = {
         "point": Group(),
         "tuning": Group(),
@@ -52,8 +53,8 @@ def _draws_group(segments: list[Tensors]) -> Group:
         group.put(name, draws[name], "chain", "draw", *_AXES[name])
     if steps:
         group.put("acceptance", torch.stack([draws[RATE + step] for step in steps], -1), "chain", "draw", "step")
-    if _LATENT_SUM in draws:
-        group.put("latent_sum", draws[_LATENT_SUM], "chain", "segment", "cell")
+    if LATENT_SUM in draws:
+        group.put("latent_sum", draws[LATENT_SUM], "chain", "segment", "cell")
     return group
 
 
@@ -68,6 +69,8 @@ def read_checkpoint(root: Group) -> SavedRun:
 
     point = by_chain(root.group("point"))
     checked_positions([root["sweeps_per_draw"], root["backup_period"]], "sweeps_per_draw and backup_period", 2**62, 1)
+    level = root.attributes.get("determinant_level", 0)
+    checked_positions([level], "determinant_level", EXACT + 1)
     run = Run(
         point=point,
         tuning=by_chain(root.group("tuning")),
@@ -75,6 +78,7 @@ def read_checkpoint(root: Group) -> SavedRun:
         kept=_read_draws(root.group("draws"), point),
         thin=root["sweeps_per_draw"],
         period=root["backup_period"],
+        level=level,
     )
     return SavedRun(identity, run)
 
@@ -91,5 +95,5 @@ def _read_draws(group: Group, point: Tensors) -> list[Tensors]:
         parts[RATE + step] = tensor(rates[..., k]).split(lengths, 1)
     if "latent_sum" in group.variables:
         sums = group.numbers("latent_sum", chains, len(lengths), point["latent"].shape[1])
-        parts[_LATENT_SUM] = tensor(sums).split(1, 1)
+        parts[LATENT_SUM] = tensor(sums).split(1, 1)
     return [{name: pieces[segment] for name, pieces in parts.items()} for segment in range(len(lengths))]

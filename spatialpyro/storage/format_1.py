@@ -20,7 +20,7 @@ from spatialpyro.formulas.specification import Formula, Specification
 from spatialpyro.formulas.syntax import Factor, Parsed, Product, names_in
 from spatialpyro.formulas.terms import INTERCEPT, Column, Outcomes
 from spatialpyro.inference.likelihood.heterogeneous import Data, Spread
-from spatialpyro.inference.system.driver import Run
+from spatialpyro.inference.system.segments import Run
 from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.storage.archive import ArchiveWriter
 from spatialpyro.storage.arrays import DRAW_AXES, unit_data_group, unit_spread_group

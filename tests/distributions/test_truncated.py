@@ -7,7 +7,6 @@ from scipy import stats
 from torch.distributions import biject_to
 
 from spatialpyro.distributions import TruncatedNormal
-from spatialpyro.inference.system.sweep import excess
 
 INTERVALS = [
     (-np.inf, np.inf),
@@ -36,16 +35,6 @@ def test_against_scipy(a, b):
     assert ours.mean.item() == pytest.approx(draws.mean().item(), abs=4 * draws.std().item() / 63)
     if abs(a) < 100 or b == np.inf:
         assert ours.variance.item() == pytest.approx(draws.var().item(), rel=0.15)
-
-
-@pytest.mark.parametrize("bound", [-3.0, -0.01, 0.0, 1.5, 40.0, 1e4])
-def test_the_compiled_draws(bound):
-    state, draws = np.uint64(7), []
-    for _ in range(20_000):
-        depth, state = excess(bound, np.uint64(state))
-        draws.append(depth)
-    wanted = stats.expon(scale=1 / bound) if bound > 1e3 else stats.truncnorm(bound, np.inf, loc=-bound)
-    assert stats.kstest(draws, wanted.cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize(("low", "high"), [(40.0, None), (None, -1.0), (-1.0, 0.5)])

@@ -10,6 +10,7 @@ from spatialpyro.inference import bootstrap
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system import driver
 from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.system.segments import Settings
 from spatialpyro.linalg.tensors import CPU
 from tests import cases
 from tests.helpers import panel_of
@@ -78,7 +79,7 @@ def test_no_tensor_lands_on_the_default_device(name):
 def test_a_sweep_never_waits_for_the_device(name):
     problem = system(simultaneous(30, 3).drop(40))._problem(CPU)
     scheme, noise = driver.SCHEMES[name](problem), Streams(0, range(4), (), CPU)
-    run = driver.start(scheme, driver.Settings(name, 1, 1, 4, 0))
+    run = driver.start(scheme, Settings(name, 1, 1, 4, 0))
     state = scheme.step(driver.as_state(problem, run.point), run.tuning, noise, 0)[0]
     with torch.device("meta"), Synchronisations() as seen:
         for sweep in range(3):

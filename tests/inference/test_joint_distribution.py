@@ -6,103 +6,15 @@ import numpy as np
 import pytest
 import torch
 
-import spatialpyro as spp
-from spatialpyro.distributions import InverseWishart
 from spatialpyro.inference.streams import Streams
-from spatialpyro.inference.system import collapsed, gibbs, latent, paper
-from spatialpyro.inference.system.driver import SCHEMES
-from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.system import collapsed, latent, paper
 from spatialpyro.inference.system.state import State
-from spatialpyro.linalg.logdet import LogDet
 from spatialpyro.linalg.tensors import CPU
-from tests.helpers import as_weights, dense_weights, directed, panel_of, random_panel, same_unit
+from tests.helpers import same_unit
+from tests.inference.tiny import THRESHOLD, Tiny, fixed_tuning, largest_z, statistics
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
-THRESHOLD = 4.3  # about 40 statistics a test: a false alarm once in a thousand seeds
-
-
-class Tiny:
-    """Five units, unbalanced, with directed weights, and its model written out densely."""
-
-    def __init__(self, equations=2, region="stable", effects="random", own_weights=False, keep=0.75):
-        self.frame = frame = random_panel(5, 3, ["x0", "x1", "x2", "y0", "y1", "y2"], seed=1, keep=keep)
-        outcomes = [f"y{g}" for g in range(equations)]
-        frame[outcomes] = frame[outcomes].clip(lower=0)
-        raw = {name: directed(5, seed, k=3) for seed, name in enumerate("WM")}
-        names = ["M" if own_weights and g else "W" for g in range(equations)]
-        formulas = [
-            f"y{g} ~ {names[g]}(y{g}) + x{g}" + (f" + y{(g + 1) % equations}" if equations > 1 else "")
-            for g in range(equations)
-        ]
-        unit = {"unit_df": 9, "unit_scale": 4.0} if effects == "random" else {}
-        cross = {"cross_sd": 0.5} if region == "stable" else {}
-        priors = spp.Priors(
-            coefficients={"Intercept": (0.3, 0.8)}, slope_sd=1, standardize=False, region=region, error_df=9,
-            error_scale=6.0, **unit, **cross,
-        )  # fmt: skip
-        weights = {name: as_weights(matrix) for name, matrix in raw.items()}
-        censored = dict.fromkeys(outcomes, (0, None))
-        model = spp.SpatialSystem(formulas, panel_of(frame), weights, censored=censored, effects=effects, priors=priors)
-        self.system, self.prior = model._prepared.system, model._prepared.prior
-        self.logdet = LogDet(self.system.spatial)
-        self.problem = Problem(self.system, self.prior, self.logdet, CPU)
-        self.lags = [torch.tensor(dense_weights(raw[name], frame)) for name in names]
-        self.dummies = torch.tensor(np.eye(5)[frame["unit"]])
-
-    def draw_prior(self, count):
-        covariances = [
-            InverseWishart(*pair).sample((count,)) for pair in zip(self.prior.df, self.prior.scale, strict=True)
-        ]
-        return self.problem.coefficient_prior.sample((count,)), torch.stack(covariances, 1)
-
-    def dense(self, coefficients):
-        """L and Xβ, stacked by equation."""
-        n, size = self.system.y.shape
-        matrix = torch.eye(n * size, dtype=torch.float64).repeat(len(coefficients), 1, 1).view(-1, size, n, size, n)
-        for j, link in enumerate(self.system.spatial.links):
-            block = torch.eye(n) if link.operator is None else self.lags[link.equation]
-            matrix[:, link.equation, :, link.source] -= coefficients[:, self.problem.slopes + j, None, None] * block
-        mean = torch.zeros(len(coefficients), size, n, dtype=torch.float64)
-        for j, (equation, column) in enumerate(self.system.regressors):
-            mean[:, equation] += coefficients[:, j, None] * self.system.x[:, column]
-        return matrix.view(-1, n * size, n * size), mean
-
-    def draw_outcomes(self, coefficients, covariances):
-        """(chains, G, n)"""
-        matrix, mean = self.dense(coefficients)
-        roots = torch.linalg.cholesky(covariances)
-        mean = mean + roots[:, 0] @ torch.randn_like(mean)
-        if covariances.shape[1] > 1:
-            mean = mean + roots[:, 1] @ torch.randn_like(mean[..., :5]) @ self.dummies.T
-        return torch.linalg.solve(matrix, mean.flatten(1)).view(mean.shape)
-
-    def moving(self, y, equations=None):
-        equations = range(y.shape[1]) if equations is None else equations
-        columns = [part for g in equations for part in (y[:, g], y[:, g] @ self.lags[g].T)]
-        return torch.stack(columns, 1) if columns else y[:, :0]
-
-
-def statistics(coefficients, covariances):
-    variances = covariances.diagonal(dim1=-2, dim2=-1)
-    correlations = covariances[..., 0, -1] / (variances[..., 0] * variances[..., -1]).sqrt()
-    basic = torch.cat([coefficients, variances.log().flatten(1), *[correlations] * (covariances.shape[-1] > 1)], 1)
-    return torch.cat([basic, basic.square(), (coefficients[:, -1] * basic[:, -1])[:, None]], 1)
-
-
-def fixed_tuning(scheme, tiny, chains):
-    """A tuning that does not depend on the chains' states, as after a warm-up."""
-    coefficients, covariances = tiny.draw_prior(1)
-    coefficients = coefficients * 0.3
-    state = State(coefficients, covariances, tiny.moving(tiny.draw_outcomes(coefficients, covariances)))
-    tuning = scheme.tune(state, None, coefficients[:, None], {}, 0)
-    return {name: value.expand(chains, *value.shape[1:]) for name, value in tuning.items()}
-
-
-def largest_z(tiny, means):
-    """Independent chains' means against independent draws from the prior."""
-    reference = statistics(*tiny.draw_prior(100_000))
-    error = (means.var(0) / len(means) + reference.var(0) / len(reference)).sqrt()
-    return float(((means.mean(0) - reference.mean(0)) / error).abs().max())
+SCHEMES = {"collapsed": collapsed.CollapsedScheme, "paper": paper.PaperScheme}  # the steps in torch
 
 
 def parameter_steps_z(tiny, name, monkeypatch, chains=300, sweeps=80, is_broken=False):
@@ -157,7 +69,7 @@ def without_determinant(tiny, monkeypatch):
 
 
 def without_prior_factor(tiny, monkeypatch):
-    tiny.problem.coefficient_prior._powers = None
+    tiny.problem.coefficient_prior.powers = None
 
 
 def one_degree_too_many(tiny, monkeypatch):
@@ -182,8 +94,7 @@ def whole_sweep_z(name, chains=40, sweeps=25):
         (coefficients, covariances), total = tiny.draw_prior(1), 0
         for sweep in range(sweeps):
             y = tiny.draw_outcomes(coefficients, covariances)
-            system = replace(tiny.system, y=y[0].T.clamp(low, high), low=low, high=high)
-            problem = Problem(system, tiny.prior, tiny.logdet, CPU)
+            problem = tiny.censoring(y[0].T, low, high)
             state = State(coefficients, covariances, tiny.moving(y, [cells.equation for cells in problem.cells]))
             scheme, noise = SCHEMES[name](problem), Streams(chain, [sweep], (), CPU)
             for step in range(2):  # the second sweep's parameters see the first one's latent draws
@@ -200,7 +111,10 @@ def test_whole_sweeps_keep_the_joint_distribution(scheme):
 
 
 def test_a_broken_latent_step_fails(monkeypatch):
-    monkeypatch.setattr(latent, "inverse", lambda matrix: 4 * gibbs.inverse(matrix))
+    given = latent.Given
+    monkeypatch.setattr(
+        latent, "Given", lambda *parts: given(*parts)._replace(covariances=given(*parts).covariances / 4)
+    )
     assert whole_sweep_z("paper", chains=20, sweeps=25) > THRESHOLD + 0.5
 
 
@@ -212,7 +126,7 @@ def test_latent_cells_follow_the_dense_truncated_normal(sequential, effects):
     y = torch.tensor(tiny.frame[["x1", "x2"]].to_numpy()).clamp(-0.9, 0.9) * 0.5
     y[[0, 1, 3, 6], 0], y[[0, 2, 5], 1], y[1, 1] = -0.5, -0.5, 0.5
     limits = torch.full((2,), 0.5, dtype=torch.float64)
-    problem = Problem(replace(tiny.system, y=y, low=-limits, high=limits), tiny.prior, tiny.logdet, CPU)
+    problem = tiny.censoring(y, -limits, limits)
     problem.sequential = sequential
     coefficients = torch.tensor([[-0.4, 0.3, -0.3, 0.2, 0.65, 0.3, 0.6, -0.35]], dtype=torch.float64)
     covariances = torch.tensor([[[2.0, 0.9], [0.9, 3.0]], [[1.5, -0.5], [-0.5, 1.0]]]).double()[

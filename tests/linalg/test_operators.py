@@ -98,5 +98,5 @@ def test_only_a_similar_matrix_is_symmetrised():
     links = delaunay(30).toarray()
     normalised = row_normalised(links)
     wanted = np.sort(np.linalg.eigvals(normalised).real)
-    np.testing.assert_allclose(np.linalg.eigvalsh(symmetric_form(normalised).toarray()), wanted, atol=1e-12)
+    np.testing.assert_allclose(np.linalg.eigvalsh(symmetric_form(normalised).matrix.toarray()), wanted, atol=1e-12)
     assert symmetric_form(links * np.random.default_rng(0).uniform(1, 2, links.shape)) is None

@@ -8,6 +8,7 @@ from pyro.infer.autoguide import AutoNormal
 from scipy import optimize, stats
 
 import spatialpyro as spp
+from spatialpyro.inference.system import driver
 from spatialpyro.results.convergence import arviz
 from tests.helpers import as_weights, dense_weights, directed, numerical_hessian, panel_of, random_panel, same_unit
 
@@ -280,3 +281,13 @@ def test_the_progress_bar(capsys):
     assert "80/80" in capsys.readouterr().err
     assert isinstance(model.sample(**QUICK).params, pd.Series)
     assert capsys.readouterr().err == ""
+
+
+def test_slow_mixing_is_told_when_the_warm_up_ends(monkeypatch):
+    advance = driver.advance
+    monkeypatch.setattr(
+        driver, "advance", lambda scheme, segment: advance(scheme, segment) if segment.is_warmup else 1 / 0
+    )
+    told = r"'.*: .*' mixes slowly.*will take about \d+ s.*default scheme.*pass thin=\d+"
+    with pytest.warns(spp.ConvergenceWarning, match=told), pytest.raises(ZeroDivisionError):
+        system(simultaneous(30, 3)).sample(100, 300, seed=0, scheme="paper")

@@ -116,7 +116,7 @@ def test_single_precision_lies_on_its_limit(limit, function):
         spp.Panel(FRAME.assign(y=y.astype("float32")), "unit", "time"),
         censored={outcome: (low, None)},
     )
-    assert model._prepared.system.censored.sum() == (y == limit).sum()
+    assert model._prepared.system.is_latent.sum() == (y == limit).sum()
 
 
 def test_statas_periods_and_repeated_labels(tmp_path):

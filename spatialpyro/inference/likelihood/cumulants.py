@@ -72,7 +72,9 @@ def within_cumulants(errors: Tensor, units: Units) -> Cumulants:
 
 def excess(forms: ScoreForms, cumulants: Cumulants) -> Tensor:
     """The addition, if the whitened errors are independent with these cumulants."""
-    return _addition(forms.linear, [_diagonal(forms.quadratic, probes) for probes in forms.probes], cumulants)
+    return _addition(
+        forms.linear, [_diagonal(forms.quadratic, probes, forms.linear.device) for probes in forms.probes], cumulants
+    )
 
 
 def random_effects_excess(forms: ScoreForms, errors: Tensor, units: Units) -> Tensor:
@@ -98,15 +100,15 @@ def random_effects_excess(forms: ScoreForms, errors: Tensor, units: Units) -> Te
 
     count = members.count if len(forms.probes) == 1 else PROBES
     by_unit = Probes(np.random.default_rng(0).permutation(members.count) % count, np.ones(members.count))
-    unit_diagonals = [_diagonal(on_effects, by_unit.resigned(seed)) for seed in range(len(forms.probes))]
-    row_diagonals = [_diagonal(on_errors, probes) for probes in forms.probes]
+    unit_diagonals = [_diagonal(on_effects, by_unit.resigned(seed), errors.device) for seed in range(len(forms.probes))]
+    row_diagonals = [_diagonal(on_errors, probes, errors.device) for probes in forms.probes]
     linear = whitened(forms.linear)
     return _addition(linear, row_diagonals, of_rows) + _addition(members.sums(linear), unit_diagonals, of_units)
 
 
-def _diagonal(quadratic: Callable[[Tensor], Tensor], probes: Probes) -> Tensor:
+def _diagonal(quadratic: Callable[[Tensor], Tensor], probes: Probes, device: torch.device) -> Tensor:
     """(n, parameters with a quadratic part): the diagonals of the S/2."""
-    parts = ((quadratic(columns) * columns).sum(-1).T / 2 for columns in probe_columns(probes))
+    parts = ((quadratic(columns) * columns).sum(-1).T / 2 for columns in probe_columns(probes, device))
     return reduce(torch.add, parts)
 
 

@@ -1,4 +1,4 @@
-"""The information matrix of the homogeneous models, on the host, where the factorisations are.
+"""The information matrix of the homogeneous models, on the data's device.
 
 In whitened errors ξ, each parameter's score is d′ξ + (ξ′Sξ − tr S)/2, so the information is D′D + tr(S_j S_k)/2.
 The parameters are (β, λ, ρ, σ_ν², σ_μ²).
@@ -21,11 +21,12 @@ from spatialpyro.inference.likelihood.cumulants import (
     random_effects_excess,
     transformed_cumulants,
 )
-from spatialpyro.inference.likelihood.probing import probe_columns, row_probes
+from spatialpyro.inference.likelihood.probing import PROBES, probe_columns, row_probes
 from spatialpyro.inference.likelihood.qml import Likelihood, Maximum
 from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.probes import Probes
-from spatialpyro.linalg.tensors import CPU, host, tensor
+
+_TOLERANCE = 1e-4  # of a large filter's solves, which is below the probes' error
 
 
 class Precision(NamedTuple):
@@ -40,18 +41,18 @@ class _Scores:
 
     def __init__(self, model: Likelihood, found: Maximum) -> None:
         self.lag = model.lag
-        self.y = model.y.cpu()[:, None]
-        self.x = model.x.cpu()
-        self.lags = found.lags.cpu()
-        self.fitted = self.x @ found.slopes.cpu()[:, None]
+        self.y = model.y[:, None]
+        self.x = model.x
+        self.lags = found.lags
+        self.fitted = self.x @ found.slopes[:, None]
         self.sd = found.variance**0.5
-        self.units = None if model.units is None else model.units.to(CPU)
-        self.whitening = Whitening(model.error, found.rho.cpu(), self.units, found.ratio)
-        self._lag_solver = model.lag.factorised(host(self.lags))
+        self.units = model.units
+        self.whitening = Whitening(model.error, found.rho, self.units, found.ratio, _TOLERANCE)
+        self._lag_solver = model.lag.solver(self.lags, 4 * PROBES, _TOLERANCE)
 
     def _reduced(self, x: Tensor, transpose: bool = False) -> Tensor:
         """A⁻¹ x, or A′⁻¹ x."""
-        return tensor(self._lag_solver(host(x)[None], transpose)[0])
+        return self._lag_solver(x[None], transpose)[0]
 
     def linear(self) -> Tensor:
         """(n, parameters): the d, which are zero for ρ and the variances."""
@@ -100,7 +101,7 @@ def covariance(model: Likelihood, found: Maximum, robust: bool) -> Precision:
 
 
 def _information(forms: ScoreForms, probes: Probes) -> Tensor:
-    products = (forms.quadratic(columns).flatten(1) for columns in probe_columns(probes))
+    products = (forms.quadratic(columns).flatten(1) for columns in probe_columns(probes, forms.linear.device))
     traces = reduce(torch.add, (part @ part.T for part in products))
     slopes = forms.linear.shape[1] - len(traces)
     return forms.linear.T @ forms.linear + pad(traces / 2, (slopes, 0, slopes, 0))

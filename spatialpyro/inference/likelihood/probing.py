@@ -6,13 +6,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from torch import Tensor
 
 from spatialpyro.linalg.factor import Pencil
 from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.prices import LARGE_ROWS
 from spatialpyro.linalg.probes import Probes, distant_colours, make_probes
-from spatialpyro.linalg.tensors import tensor
+from spatialpyro.linalg.series import LADDER
+from spatialpyro.linalg.tensors import CPU, tensor
+from spatialpyro.progress import tracked
 
 EXACT_ROWS_OF_TRACES = 1500
 PROBES = 16  # in each of two independent sets, whose difference measures the error
@@ -24,7 +28,8 @@ def row_probes(matrices: Sequence[Operator], rows: int) -> list[Probes]:
         return [Probes(np.arange(rows), np.ones(rows))]
     colours = np.arange(rows) % PROBES
     for pencil, periods in _pencils(matrices, rows):
-        own = make_probes(pencil, PROBES).colours
+        # Large weights have been coloured for their determinant already.
+        own = make_probes(pencil, PROBES if pencil.rows < LARGE_ROWS else LADDER[0].colours).colours
         for shift, period in enumerate(periods):  # a unit's own periods get different colours
             colours[period] = (own + shift) % PROBES
     return [Probes(colours, np.ones(rows)).resigned(seed) for seed in (0, 1)]
@@ -53,6 +58,7 @@ def _pencils(matrices: Sequence[Operator], rows: int) -> list[tuple[Pencil, list
     return Filter.of(matrices, rows).pencils if matrices else []
 
 
-def probe_columns(probes: Probes) -> Iterator[Tensor]:
+def probe_columns(probes: Probes, device: torch.device = CPU) -> Iterator[Tensor]:
     """The probes as tensors, a few columns at a time."""
-    return map(tensor, probes.chunks(len(probes.colours)))
+    chunks = probes.chunks(len(probes.colours))
+    return (tensor(chunk, device) for chunk in tracked(chunks, "Standard errors"))

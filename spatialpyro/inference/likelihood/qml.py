@@ -52,7 +52,10 @@ class Likelihood:
 
 @dataclass(frozen=True)
 class Maximum:
-    """The estimates. ``ratio`` is σ_μ²/σ_ν², and ``at_bound`` covers (λ, ρ)."""
+    """The estimates. ``ratio`` is σ_μ²/σ_ν², and ``at_bound`` covers (λ, ρ).
+
+    ``series_effect`` is how far a determinant's series moves them, in standard errors; zero if there is none.
+    """
 
     slopes: Tensor
     lags: Tensor
@@ -62,6 +65,7 @@ class Maximum:
     loglik: float
     at_bound: list[bool]
     converged: bool
+    series_effect: float
 
 
 class _Regression(NamedTuple):
@@ -135,7 +139,7 @@ def maximum(model: Likelihood) -> Maximum:
     """Maximise over the admissible region."""
     profile = _GramProfile(model)
     layout = profile.layout
-    search = Search(profile, model.lag, model.error, model.y.device)
+    search = Search(profile, model.lag, model.error, model.y.device, level=0)
     best = search.maximum()
     fit = profile.regression(best.point)
     return Maximum(
@@ -147,4 +151,5 @@ def maximum(model: Likelihood) -> Maximum:
         loglik=float(best.value),
         at_bound=search.bounds.pressed(best.point)[layout.spatial].tolist(),
         converged=bool(best.converged),
+        series_effect=search.series_effect,
     )

@@ -1,6 +1,7 @@
-"""Maximising a concentrated likelihood over its spatial parameters, with exact determinants.
+"""Maximising a concentrated likelihood over its spatial parameters, with their determinants.
 
-Each log-determinant costs one factorisation for each coefficient, so it is taken at a handful of points only.
+An exact log-determinant costs one factorisation for each coefficient, so it is taken at a handful of points only. One
+large matrix enters by a series, which is lengthened until its error no longer matters.
 """
 
 from __future__ import annotations
@@ -19,10 +20,12 @@ from spatialpyro.inference.optimize import Optimum, maximize
 from spatialpyro.linalg.eigen import is_admissible, lowest_real_eigenvalue, stability_radius
 from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.logdet import exact_with_gradient
+from spatialpyro.linalg.series import ALLOWED_EFFECT, EXACT, TraceSeries, next_level, trace_series
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.linalg.traces import Matrix
+from spatialpyro.linalg.traces import product_trace
 
 _EDGE = 1 - 1e-5  # of the admissible interval
+_FACTORISATIONS = 10  # real ones, that an exact search costs as much as
 _LARGEST_RATIO = 30.0  # of log(1 + σ_μ²/σ_ν²)
 
 
@@ -80,18 +83,37 @@ class LogDeterminant(NamedTuple):
 
 
 class Determinant:
-    """One filter's exact log|·| and gradient, with a Hessian that starts from −tr(W_j W_k) and learns from secants."""
+    """One filter's log|·| and gradient, with a Hessian that starts from −tr(W_j W_k) and learns from secants."""
 
-    def __init__(self, spatial: Filter) -> None:
+    def __init__(self, spatial: Filter, device: torch.device, level: int) -> None:
         self.spatial = spatial
+        self.device = device
+        self.level = level
         self.operators = spatial.matrices
         self._known: dict[bytes, LogDeterminant] = {}
         self.hessian_at_zero = np.zeros((len(self.operators), len(self.operators)))
         for pencil, periods in spatial.pencils if self.operators else []:
-            blocks = [Matrix.of(block) for _, _, block in pencil.terms if block is not None]
-            traces = [[first.inner(second.transposed()) for first in blocks] for second in blocks]
+            blocks = [block for _, _, block in pencil.terms if block is not None]
+            traces = [[product_trace(first, second) for first in blocks] for second in blocks]
             self.hessian_at_zero -= len(periods) * np.array(traces)
         self.restart()
+
+    @property
+    def series(self) -> TraceSeries | None:
+        """What stands in for factorisations, if anything."""
+        if len(self.operators) != 1:
+            return None
+        return trace_series(self.operators[0], None, self.level, _FACTORISATIONS, self.device)
+
+    def effect(self, point: np.ndarray, errors: np.ndarray) -> float:
+        """How far the series moves an estimate with these standard errors, in their units."""
+        series = self.series
+        return 0.0 if series is None else series.effect(np.array([point - errors, point + errors]))
+
+    def refine(self, point: np.ndarray) -> None:
+        """Go on to a longer series, or to factorisations."""
+        self.level = next_level(self.level, float(np.abs(point[0])) * stability_radius(self.operators[0]))
+        self._known.clear()
 
     def restart(self) -> None:
         """Forget the secants."""
@@ -100,10 +122,14 @@ class Determinant:
         self._last_gradient = np.zeros(len(self.operators))
 
     def at(self, point: np.ndarray) -> LogDeterminant:
-        """The exact value and gradient."""
+        """The value and the gradient."""
         if point.tobytes() not in self._known:
             found = LogDeterminant(-math.inf, np.zeros_like(point))
-            if is_admissible(point, self.operators):
+            series = self.series
+            if series is not None and abs(point[0]) * series.radius < 1:
+                spectrum = series.spectrum
+                found = LogDeterminant(float(spectrum.logdet(point[0])), np.array([spectrum.slope(point[0])]))
+            elif is_admissible(point, self.operators):
                 found = LogDeterminant(*exact_with_gradient(self.spatial, point))
             self._known[point.tobytes()] = found
         return self._known[point.tobytes()]
@@ -139,12 +165,16 @@ class Bounds:
 class Search:
     """The maximum of ``profile`` + ``share`` × (log|A(λ)| + log|B(ρ)|) over the admissible region."""
 
-    def __init__(self, profile: Profile, lag: Filter, error: Filter, device: torch.device, share: float = 1.0) -> None:
+    def __init__(
+        self, profile: Profile, lag: Filter, error: Filter, device: torch.device, share: float = 1.0, level: int = EXACT
+    ) -> None:
+        """Below the ``level`` `EXACT`, a large matrix may enter by a series."""
         self.profile = profile
         self.layout = profile.layout
-        self.lag = Determinant(lag)
-        self.error = Determinant(error)
+        self.lag = Determinant(lag, device, level)
+        self.error = Determinant(error, device, level)
         self.share = share
+        self.series_effect = 0.0
         self.device = device
         self._blocks = [(self.lag, self.layout.lags), (self.error, self.layout.rho)]
         edges = [_EDGE / stability_radius(matrix) for matrix in lag.matrices + error.matrices]
@@ -158,7 +188,24 @@ class Search:
             empty = self.bounds.low
             return Optimum(empty, self.profile.value(empty), remaining=empty, converged=empty.new_ones(()))
         best = self._climb()
+        while self._refine(best.point):
+            best = self._climb()
         return self._climb() if self._widen(best.point) else best
+
+    def _refine(self, theta: Tensor) -> bool:
+        """Measure the series' effect at a maximum, and refine those whose effect is too large."""
+        self.series_effect = 0.0
+        if all(determinant.series is None for determinant, _ in self._blocks):
+            return False
+        _, hessian = self._derivatives(theta)
+        errors = np.sqrt(np.abs(np.linalg.pinv(host(hessian), hermitian=True).diagonal()))
+        effects = [determinant.effect(host(theta[block]), errors[block]) for determinant, block in self._blocks]
+        self.series_effect = math.hypot(*effects)
+        if self.series_effect <= ALLOWED_EFFECT:
+            return False
+        determinant, block = self._blocks[int(np.argmax(effects))]
+        determinant.refine(host(theta[block]))
+        return True
 
     def _widen(self, theta: Tensor) -> bool:
         """A lone matrix admits values down to the inverse of its lowest eigenvalue, which is costly and seldom

@@ -1,133 +1,122 @@
-"""The data as the rows of one array Z = [y*, Wy*, X], and the censored cells in it.
+"""The data as the rows of one array Z = [y*, Wy*, X].
 
 The residuals are linear in the coefficients: e_g = −Z′S_g (θ, −1), where S_g selects equation g's columns. The columns
-that hold a censored outcome or its lag change from sweep to sweep. They are called moving, and come first.
+that hold an outcome with latent cells, or a lag of one, change from sweep to sweep. They are called moving, and come
+first.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from spatialpyro.inference.system.cells import Cells, Lag
 from spatialpyro.inference.system.definition import System
-from spatialpyro.inference.system.sweep import Feeds
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.tensors import host, indices, tensor
 
 
-@dataclass(frozen=True)
-class Cells:
-    """One equation's censored cells.
+class _Variable(NamedTuple):
+    """A column of Z: an outcome or a regressor, by its ``number``, after these ``operators``."""
 
-    Attributes:
-        column: Of y* in Z. Its lag follows, if there is one.
-        link: The position of λ in φ.
-        lent: What rows outside the sample add to the lag.
-        limit: Each cell's limit.
-        side: −1 if y* is below the limit, and 1 if above.
-        places: Each cell's number among all censored cells, in row-major order.
-    """
+    is_outcome: bool
+    number: int
+    operators: tuple[Operator, ...] = ()
 
+
+class _Use(NamedTuple):
+    """A variable in an ``equation``, multiplied by entry ``slot`` of (θ, −1)."""
+
+    variable: _Variable
     equation: int
-    column: int
-    link: int | None
-    operator: Operator | None
-    lent: Tensor | None
-    rows: Tensor
-    limit: Tensor
-    side: Tensor
-    places: Tensor
-
-    def refresh_lag(self, moving: Tensor) -> None:
-        """Bring the lag of y* up to date, in place."""
-        if self.operator is not None:
-            lag = (self.operator @ moving[:, self.column].T).T
-            moving[:, self.column + 1] = lag if self.lent is None else lag + self.lent
-
-    @cached_property
-    def feeds(self) -> Feeds:
-        """For each cell, the rows whose lag it enters."""
-        if self.operator is None:
-            return Feeds(np.zeros(len(self.rows) + 1, np.int64), np.zeros(0, np.uint32), np.zeros(0))
-        columns = self.operator.to_sparse().tocsc()[:, host(self.rows)]
-        return Feeds(columns.indptr.astype(np.int64), columns.indices.astype(np.uint32), columns.data)
-
-    @cached_property
-    def edges(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The same as (cell, row) pairs on the device, each cell's own row first, and the weights of the rest."""
-        device = self.rows.device
-        own = np.arange(len(self.rows))
-        cells = indices(np.r_[own, np.repeat(own, np.diff(self.feeds.offsets))], device)
-        rows = torch.cat([self.rows, indices(self.feeds.rows, device)])
-        return cells, rows, tensor(self.feeds.weights, device)
+    slot: int
 
 
 class Columns:
     """Z on one device, for a batch of chains that each have their own moving columns.
 
     Attributes:
-        cells: The censored cells, by equation.
-        observed: (moving columns, n), with the cells on their limits.
+        cells: The latent cells, by equation.
+        observed: (moving columns, n), at the system's ``y``.
         fixed: (other columns, n).
         selector: (columns, G, J + 1), the S_g.
     """
 
     def __init__(self, system: System, device: torch.device) -> None:
-        self._censored = host(system.censored)
-        self.latent_count = int(self._censored.sum())
-        self.cells: list[Cells] = []
-        self.moving_count = 0
-        lag_of = {link.equation: j for j, link in enumerate(system.spatial.links) if link.operator is not None}
-        outcomes: list[Tensor] = []
-        outcome_at = {}
-        is_censored = np.asarray(self._censored.any(axis=0))
-        for g in np.argsort(~is_censored, kind="stable").tolist():
-            outcome_at[g] = len(outcomes)
-            outcomes.append(system.y[:, g])
-            if g in lag_of:
-                outcomes.append(system.term(lag_of[g]))
-            if is_censored[g]:
-                self.cells.append(self._cells_of(system, g, outcome_at[g], lag_of.get(g), device))
-                self.moving_count = len(outcomes)
-        z = torch.cat([torch.stack(outcomes), system.x.T]).to(device)
+        self._system = system
+        self._is_latent = host(system.is_latent)
+        self.latent_count = int(self._is_latent.sum())
+        uses = _uses(system)
+        has_cells = np.asarray(self._is_latent.any(axis=0))
+
+        def rank(variable: _Variable) -> tuple[int, ...]:
+            is_moving = variable.is_outcome and has_cells[variable.number]
+            return not is_moving, not variable.is_outcome, variable.number, len(variable.operators)
+
+        variables = sorted(dict.fromkeys(use.variable for use in uses), key=rank)
+        self._places = {variable: column for column, variable in enumerate(variables)}
+        self.cells = [self._cells_of(g, uses, device) for g in np.flatnonzero(has_cells).tolist()]
+        self.moving_count = self.cells[-1].columns.stop if self.cells else 0
+        z = torch.stack([self._values(variable) for variable in variables]).to(device)
         self.observed = z[: self.moving_count]
         self.fixed = z[self.moving_count :]
-        self.selector = tensor(_selector(system, outcome_at, len(outcomes)), device)
+        self.selector = self._selecting(uses, device)
 
-    def _cells_of(self, system: System, equation: int, column: int, link: int | None, device: torch.device) -> Cells:
-        rows = np.flatnonzero(self._censored[:, equation])
-        numbers = np.cumsum(self._censored).reshape(self._censored.shape) - 1
-        limit = system.y[rows, equation]
+    def _lag(self, variable: _Variable, device: torch.device) -> Lag:
+        system = self._system
+        for j, link in enumerate(system.spatial.links):
+            is_its_link = link.source == variable.number and variable.operators[:1] == (link.operator,)
+            if variable.is_outcome and is_its_link and system.lent is not None:
+                return Lag(variable.operators, system.lent[j].to(device))
+        return Lag(variable.operators)
+
+    def _values(self, variable: _Variable) -> Tensor:
+        source = (self._system.y if variable.is_outcome else self._system.x)[:, variable.number]
+        return self._lag(variable, source.device)(source)
+
+    def _cells_of(self, equation: int, uses: list[_Use], device: torch.device) -> Cells:
+        rows = np.flatnonzero(self._is_latent[:, equation])
+        numbers = np.cumsum(self._is_latent).reshape(self._is_latent.shape) - 1
+        own, *lags = (variable for variable in self._places if variable.is_outcome and variable.number == equation)
         return Cells(
             equation=equation,
-            column=column,
-            link=link,
-            operator=None if link is None else system.spatial.links[link].operator,
-            lent=None if link is None or system.lent is None else system.lent[link].to(device),
+            column=self._places[own],
+            lags=tuple(self._lag(variable, device) for variable in lags),
+            entered=tuple(sorted({use.equation for use in uses if use.variable in lags})),
             rows=indices(rows, device),
-            limit=limit.to(device),
-            side=(2 * (limit >= system.high[equation]).double() - 1).to(device),
+            lower=self._system.lower[rows, equation].to(device),
+            upper=self._system.upper[rows, equation].to(device),
             places=indices(numbers[rows, equation], device),
         )
 
-    def residuals(self, coefficients: Tensor, moving: Tensor) -> Tensor:
-        """(chains, G, n): α − μ + ν."""
+    def _selecting(self, uses: list[_Use], device: torch.device) -> Tensor:
+        system = self._system
+        slots = len(system.regressors) + len(system.spatial.links) + 1
+        selector = np.zeros((len(self._places), system.y.shape[1], slots))
+        for use in uses:
+            selector[self._places[use.variable], use.equation, use.slot] = 1
+        return tensor(selector, device)
+
+    def loadings(self, coefficients: Tensor) -> Tensor:
+        """(chains, G, columns): what each column is multiplied by in each equation's residual."""
         of_outcomes = self.selector[..., -1, None]
         of_terms = self.selector[..., :-1] @ coefficients.T
-        loadings = (of_outcomes - of_terms).permute(2, 1, 0)  # (chains, G, columns)
+        return (of_outcomes - of_terms).permute(2, 1, 0)
+
+    def residuals(self, loadings: Tensor, moving: Tensor) -> Tensor:
+        """(chains, G, n): α − μ + ν."""
         residuals = loadings[..., self.moving_count :] @ self.fixed
         return residuals.baddbmm_(loadings[..., : self.moving_count], moving) if self.cells else residuals
 
     def fill(self, latent: Tensor) -> Tensor:
-        """The moving columns, (chains, columns, n), for these values of the censored cells."""
+        """The moving columns, (chains, columns, n), for these values of the latent cells."""
         moving = self.observed.repeat(len(latent), 1, 1)
         for cells in self.cells:
             moving[:, cells.column, cells.rows] = latent[:, cells.places]
-            cells.refresh_lag(moving)
+            cells.refresh_lags(moving)
         return moving
 
     def latent(self, moving: Tensor) -> Tensor:
@@ -138,15 +127,10 @@ class Columns:
         return latent
 
 
-def _selector(system: System, outcome_at: dict[int, int], x_starts_at: int) -> np.ndarray:
-    slopes = len(system.regressors)
-    links = system.spatial.links
-    selector = np.zeros((x_starts_at + system.x.shape[1], len(outcome_at), slopes + len(links) + 1))
-    for j, (equation, column) in enumerate(system.regressors):
-        selector[x_starts_at + column, equation, j] = 1
-    for j, link in enumerate(links):
-        is_lag = link.operator is not None
-        selector[outcome_at[link.source] + is_lag, link.equation, slopes + j] = 1
-    for equation, column in outcome_at.items():
-        selector[column, equation, -1] = 1
-    return selector
+def _uses(system: System) -> list[_Use]:
+    uses = [_Use(_Variable(False, column), g, slot) for slot, (g, column) in enumerate(system.regressors)]
+    for link in system.spatial.links:
+        operators = () if link.operator is None else (link.operator,)
+        uses.append(_Use(_Variable(True, link.source, operators), link.equation, len(uses)))
+    constant = len(uses)
+    return uses + [_Use(_Variable(True, g), g, constant) for g in range(system.y.shape[1])]

@@ -28,34 +28,34 @@ class System:
     """The model.
 
     Attributes:
-        y: (n, G), the outcomes.
+        y: (n, G), the outcomes. A cell that is not observed exactly holds some value from its interval.
+        lower: (n, G), the least that y* can be in each cell.
+        upper: (n, G), the most. It equals ``lower`` in an exact cell.
         x: (n, distinct regressors).
         regressors: The equation and the column of x for each β.
         intercepts: The positions in β that are means of the unit effects.
         spatial: L(φ) among these rows.
-        low: (G,), the lower limits.
-        high: (G,), the upper limits.
         units: The units, if they have random effects.
         lent: (links, n): what rows outside the sample add to each spatial lag, if there are any.
     """
 
     y: Tensor
+    lower: Tensor
+    upper: Tensor
     x: Tensor
     regressors: Sequence[tuple[int, int]]
     intercepts: Sequence[int]
     spatial: Filter
-    low: Tensor
-    high: Tensor
     units: Units | None
     lent: Tensor | None = None
 
     @property
-    def censored(self) -> Tensor:
-        """(n, G): which cells lie on a limit."""
-        return (self.y <= self.low) | (self.y >= self.high)
+    def is_latent(self) -> Tensor:
+        """(n, G): which cells are known only by their interval."""
+        return self.lower < self.upper
 
     def term(self, link: int) -> Tensor:
-        """(n,): what a spillover's coefficient multiplies, at the observed outcomes."""
+        """(n,): what a spillover's coefficient multiplies, at the outcomes ``y``."""
         operator = self.spatial.links[link].operator
         source = self.y[:, self.spatial.links[link].source]
         if operator is None:

@@ -1,14 +1,10 @@
-"""Running chains as a batch, in segments.
-
-A segment's draws depend only on the point it starts from, the seed, the chain's number and the segment's number.
-"""
+"""Running chains as a batch, in segments, and tuning them between the segments of the warm-up."""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
 import torch
 from pyro.ops.stats import effective_sample_size
@@ -17,72 +13,47 @@ from torch import Tensor
 from spatialpyro.errors import SpatialError
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system.collapsed import CollapsedScheme
+from spatialpyro.inference.system.compiled_scheme import CompiledScheme
 from spatialpyro.inference.system.gibbs import draw_effects
 from spatialpyro.inference.system.paper import PaperScheme
 from spatialpyro.inference.system.problem import Problem
-from spatialpyro.inference.system.state import State, Tuning, disperse
+from spatialpyro.inference.system.segments import (
+    LATENT_SUM,
+    RATE,
+    Run,
+    Segment,
+    Settings,
+    Tensors,
+    joined,
+    next_segment,
+)
+from spatialpyro.inference.system.state import State, disperse
+from spatialpyro.linalg.series import ALLOWED_EFFECT, next_level
+from spatialpyro.linalg.tensors import host
 
 Scheme = CollapsedScheme | PaperScheme
-SCHEMES: dict[str, Callable[[Problem], Scheme]] = {"collapsed": CollapsedScheme, "paper": PaperScheme}
-Tensors = dict[str, Tensor]
-RATE = "rate of "
 
-_SEGMENT = 100
-_MOST_SWEEPS = 25
+MOST_SWEEPS = 25
+_JUDGED_WARMUP = 50  # fewer sweeps tell too little of the posterior
 
 
-@dataclass(frozen=True)
-class Settings:
-    """What the user asked for. Without ``thin``, the sweeps per kept draw are chosen in the warm-up."""
-
-    scheme: str
-    draws: int
-    warmup: int
-    chains: int
-    seed: int
-    thin: int | None = None
-    keep_latent: bool = False
-    keep_effects: bool = False
+def _collapsed(problem: Problem) -> CollapsedScheme:
+    return CompiledScheme(problem) if CompiledScheme.serves(problem) else CollapsedScheme(problem)
 
 
-@dataclass
-class Run:
-    """A run between two segments. ``point`` holds the coefficients, covariances and latent cells of each chain."""
-
-    point: Tensors
-    tuning: Tuning
-    warm: list[Tensors] = field(default_factory=list)
-    kept: list[Tensors] = field(default_factory=list)
-    thin: int = 1
-    period: int = 1
-
-    def count(self, segments: list[Tensors]) -> int:
-        """The draws per chain in these segments."""
-        return sum(segment["coefficients"].shape[1] for segment in segments)
+SCHEMES: dict[str, Callable[[Problem], Scheme]] = {"collapsed": _collapsed, "paper": PaperScheme}
 
 
-@dataclass(frozen=True)
-class Segment:
-    """One task: ``length`` draws of some chains, from draw ``first`` on."""
-
-    settings: Settings
-    number: int
-    first: int
-    length: int
-    is_warmup: bool
-    thin: int
-    period: int
-    chains: Sequence[int]
-    point: Tensors
-    tuning: Tuning
-
-
-def warmup_lengths(warmup: int) -> list[int]:
-    """Segments that start short, so that early tuning follows the chains as they fall towards the posterior."""
-    lengths: list[int] = []
-    while sum(lengths) < warmup:
-        lengths.append(min(max(4, sum(lengths) // 2), _SEGMENT, warmup - sum(lengths)))
-    return lengths
+def at_level(scheme: Scheme, level: int) -> Scheme:
+    """The scheme with its determinant's series at this accuracy."""
+    problem = scheme.problem
+    if not problem.logdet.has_series or level == problem.logdet.level:
+        return scheme
+    if (type(scheme), level) not in problem.refined_schemes:
+        refined = copy.copy(problem)
+        refined.logdet = problem.logdet.at_level(level)
+        problem.refined_schemes[type(scheme), level] = type(scheme)(refined)
+    return problem.refined_schemes[type(scheme), level]
 
 
 def as_state(problem: Problem, point: Tensors) -> State:
@@ -103,10 +74,19 @@ def as_point(problem: Problem, state: State) -> Tensors:
 @torch.inference_mode()
 def advance(scheme: Scheme, segment: Segment) -> tuple[Tensors, Tensors]:
     """Run one segment. Returns its last point, and its draws with shape (chains, draws, ...)."""
+    scheme = at_level(scheme, segment.level)
+    state = as_state(scheme.problem, segment.point)
+    state, draws = (
+        scheme.run(state, segment) if isinstance(scheme, CompiledScheme) else _stepped(scheme, state, segment)
+    )
+    return as_point(scheme.problem, state), draws
+
+
+def _stepped(scheme: Scheme, state: State, segment: Segment) -> tuple[State, Tensors]:
+    """Sweep by sweep, in torch."""
     problem = scheme.problem
     settings = segment.settings
     noise, aside = (Streams(settings.seed, segment.chains, (segment.number, k), problem.device) for k in (1, 2))
-    state = as_state(problem, segment.point)
     tuning = segment.tuning
     draws: dict[str, list[Tensor]] = {"coefficients": [], "covariances": []}
     accepted: dict[str, list[Tensor]] = {}
@@ -131,8 +111,8 @@ def advance(scheme: Scheme, segment: Segment) -> tuple[Tensors, Tensors]:
     for name, values in accepted.items():
         result[RATE + name] = torch.stack(values, 1).double().unflatten(1, (-1, segment.thin)).mean(-1)
     if not segment.is_warmup:
-        result["latent sum"] = problem.columns.latent(total)[:, None]
-    return as_point(problem, state), result
+        result[LATENT_SUM] = problem.columns.latent(total)[:, None]
+    return state, result
 
 
 def start(scheme: Scheme, settings: Settings, point: Tensors | None = None) -> Run:
@@ -142,22 +122,6 @@ def start(scheme: Scheme, settings: Settings, point: Tensors | None = None) -> R
         point = as_point(problem, disperse(problem, Streams(settings.seed, range(settings.chains), (), problem.device)))
     state = as_state(problem, point)
     return Run(point, scheme.tune(state, None, state.coefficients[:, None], {}, 0), thin=settings.thin or 1)
-
-
-def next_segment(run: Run, settings: Settings) -> Segment | None:
-    """The run's next segment, for all chains."""
-    lengths = warmup_lengths(settings.warmup)
-    remaining = settings.draws - run.count(run.kept)
-    is_warmup = len(run.warm) < len(lengths)
-    if not is_warmup and remaining <= 0:
-        return None
-    length = lengths[len(run.warm)] if is_warmup else min(remaining, math.ceil(_SEGMENT / run.thin))
-    number = len(run.warm) + len(run.kept)
-    thin = 1 if is_warmup else run.thin
-    first = run.count(run.warm + run.kept)
-    return Segment(
-        settings, number, first, length, is_warmup, thin, run.period, range(settings.chains), run.point, run.tuning
-    )
 
 
 def record(scheme: Scheme, run: Run, segment: Segment, point: Tensors, draws: Tensors) -> None:
@@ -175,27 +139,50 @@ def record(scheme: Scheme, run: Run, segment: Segment, point: Tensors, draws: Te
     run.warm = [*run.warm, draws]
     history = joined(run.warm)
     rates = {name: value.mean(1) for name, value in draws.items() if name.startswith(RATE)}
+    if 2 * run.count(run.warm) >= segment.settings.warmup >= _JUDGED_WARMUP:
+        run.level = _sufficient_level(scheme, run.level, draws["coefficients"][:, segment.length // 2 :])
+    scheme = at_level(scheme, run.level)
     run.tuning = scheme.tune(
         as_state(scheme.problem, point), run.tuning, history["coefficients"], rates, segment.length
     )
     if run.count(run.warm) == segment.settings.warmup:
-        late = {name: value[:, segment.settings.warmup * 2 // 5 :] for name, value in history.items()}
+        late = _late(history)
         run.period = scheme.settle({n.removeprefix(RATE): v.mean(1) for n, v in late.items() if n.startswith(RATE)})
-        run.thin = segment.settings.thin or _sweeps_per_draw(late)
+        run.thin = segment.settings.thin or _sweeps_per_draw(run.warm)
 
 
-def _sweeps_per_draw(late: Tensors) -> int:
+def _sufficient_level(scheme: Scheme, level: int, recent: Tensor) -> int:
+    """The first level from this one on at which the determinant's series hardly moves a posterior with these draws."""
+    spillovers = host(recent[..., scheme.problem.slopes :].flatten(0, 1))
+    while (logdet := at_level(scheme, level).problem.logdet).has_series:
+        error = logdet.series_error(spillovers)
+        if error.effect <= ALLOWED_EFFECT:
+            break
+        level = next_level(level, error.reach)
+    return level
+
+
+def _late(history: Tensors) -> Tensors:
+    return {name: value[:, value.shape[1] * 2 // 5 :] for name, value in history.items()}
+
+
+def sweeps_per_effective_draw(warm: list[Tensors]) -> Tensors:
+    """For each parameter, from the late warm-up; nothing if that is too short to tell."""
+    late = _late(joined(warm))
+    chains, length, _ = late["coefficients"].shape
+    if length < _JUDGED_WARMUP:
+        return {}
+    sizes = {name: effective_sample_size(value.cpu()) for name, value in late.items() if not name.startswith(RATE)}
+    # A parameter that is fixed has no effective sample size.
+    return {name: (chains * length / size.clamp(min=1)).nan_to_num(1.0) for name, size in sizes.items()}
+
+
+def _sweeps_per_draw(warm: list[Tensors]) -> int:
     """Enough sweeps between kept draws for the slowest parameter to keep about a quarter of them as its ESS."""
-    draws = torch.cat([late["coefficients"], late["covariances"].flatten(2)], -1)
-    if draws.shape[1] < 50:
-        return 1
-    least = float(effective_sample_size(draws.cpu()).nan_to_num(1.0).clamp(min=1).min())
-    return min(_MOST_SWEEPS, math.ceil(draws.shape[0] * draws.shape[1] / least / 4))
-
-
-def joined(segments: list[Tensors]) -> Tensors:
-    """Segments end to end."""
-    return {name: torch.cat([segment[name] for segment in segments], 1) for name in segments[0]}
+    slowest = max(
+        (float(sweeps.max()) for sweeps in sweeps_per_effective_draw(warm).values() if sweeps.numel()), default=1
+    )
+    return min(MOST_SWEEPS, math.ceil(slowest / 4))
 
 
 def focused(problem: Problem) -> Problem:

@@ -12,18 +12,8 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from spatialpyro.errors import OptionError
-from spatialpyro.inference.system.driver import (
-    RATE,
-    Run,
-    Scheme,
-    Settings,
-    Tensors,
-    advance,
-    joined,
-    next_segment,
-    record,
-    start,
-)
+from spatialpyro.inference.system.driver import Scheme, advance, record, start
+from spatialpyro.inference.system.segments import RATE, Run, Settings, Tensors, joined, next_segment
 
 
 class SystemKernel(MCMCKernel):

@@ -42,7 +42,7 @@ class PaperScheme:
         """One sweep."""
         problem = self.problem
         coefficients = state.coefficients.clone()
-        errors = problem.columns.residuals(coefficients, state.moving)
+        errors = problem.residuals(coefficients, state.moving)
         effects = None
         scatter = []
         if problem.units is not None:

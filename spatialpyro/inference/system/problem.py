@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from spatialpyro.distributions.priors import CoefficientPrior
-from spatialpyro.inference.system.columns import Cells, Columns
+from spatialpyro.inference.system.cell_arrays import cell_arrays, unit_groups
+from spatialpyro.inference.system.cells import Cells
+from spatialpyro.inference.system.columns import Columns
+from spatialpyro.inference.system.compiled.cells import CellArrays, UnitGroups
 from spatialpyro.inference.system.definition import Prior, System
 from spatialpyro.inference.system.strata import Strata
 from spatialpyro.linalg.logdet import LogDet
@@ -28,6 +32,7 @@ class Problem:
         gammas: The positions of the γ in φ.
         prior_gram: (J + 1, J + 1): the normal prior is −v′ prior_gram v / 2 in v = (θ, −1).
         prior_powers: The powers of |Σ| and |V| in their priors, times −2.
+        refined_schemes: Schemes for this problem with a more accurate determinant, by their kind and its level.
     """
 
     def __init__(self, system: System, prior: Prior, logdet: LogDet, device: torch.device) -> None:
@@ -42,6 +47,7 @@ class Problem:
         self.strata = Strata(system.units, self.rows, device)
         self._fixed = self.strata.summed(self.columns.fixed)
         self._fixed_gram = self.strata.gram(self._fixed, self._fixed)
+        self.refined_schemes: dict[tuple[type, int], Any] = {}
         self._degrees: dict[tuple[float, ...], Tensor] = {}
 
         self.gammas = [j for j, link in enumerate(system.spatial.links) if link.operator is None]
@@ -61,7 +67,7 @@ class Problem:
 
     @property
     def cells(self) -> list[Cells]:
-        """The censored cells, by equation."""
+        """The latent cells, by equation."""
         return self.columns.cells
 
     @property
@@ -71,8 +77,22 @@ class Problem:
 
     @cached_property
     def sequential(self) -> bool:
-        """Whether the censored cells are drawn one by one, in compiled code."""
+        """Whether the latent cells are drawn one by one, in compiled code."""
         return self.device.type == "cpu"
+
+    @cached_property
+    def cell_arrays(self) -> CellArrays:
+        """The cells, for the compiled sweep."""
+        return cell_arrays(self.cells, self.rows)
+
+    @cached_property
+    def unit_groups(self) -> UnitGroups:
+        """The units that the compiled sweep shifts as a whole."""
+        return unit_groups(self.cells, self.units)
+
+    def residuals(self, coefficients: Tensor, moving: Tensor) -> Tensor:
+        """(chains, G, n): α − μ + ν."""
+        return self.columns.residuals(self.columns.loadings(coefficients), moving)
 
     def own_row_filter(self, spillovers: Tensor) -> Tensor:
         """(..., G, G): I − Γ."""
@@ -86,7 +106,7 @@ class Problem:
 
     def residual_sums(self, coefficients: Tensor, moving: Tensor) -> Tensor:
         """(chains, G, N): each unit's sum of α − μ + ν."""
-        return self.strata.unit_sums(self.columns.residuals(coefficients, moving))
+        return self.strata.unit_sums(self.residuals(coefficients, moving))
 
     def moments(self, moving: Tensor) -> Tensor:
         """(chains, strata × G × G, (J + 1)²): S_g′ Z′Q_k Z S_h, through which alone the data enter given y*."""

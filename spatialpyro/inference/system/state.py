@@ -70,8 +70,11 @@ def disperse(problem: Problem, noise: Streams) -> State:
 
     latent = spread.new_zeros((len(spillovers), problem.columns.latent_count))
     for cells in problem.cells:
-        depth = noise.normal(len(cells.rows)).abs() * noise.normal(1).mul(0.5).exp() * spread[cells.equation] / 2
-        latent[:, cells.places] = cells.limit + cells.side * depth
+        offsets = noise.normal(len(cells.rows)) * noise.normal(1).mul(0.5).exp() * spread[cells.equation] / 2
+        observed = problem.columns.observed[cells.column, cells.rows]
+        offsets = torch.where(observed <= cells.lower, offsets.abs(), offsets)
+        offsets = torch.where(observed >= cells.upper, -offsets.abs(), offsets)
+        latent[:, cells.places] = (observed + offsets).clamp(cells.lower, cells.upper)
     moving = problem.columns.fill(latent)
 
     # β by least squares given the spillovers; variances within a factor of a few of that fit's.
@@ -81,7 +84,7 @@ def disperse(problem: Problem, noise: Streams) -> State:
     target = gram[:, :k, -1:] - gram[:, :k, k:-1] @ spillovers[..., None]
     slopes = torch.cholesky_solve(target.expand(len(spillovers), -1, -1), torch.linalg.cholesky(gram[:, :k, :k]))
     coefficients = torch.cat([slopes[..., 0], spillovers], -1)
-    residuals = problem.columns.residuals(coefficients, moving)
+    residuals = problem.residuals(coefficients, moving)
     covariance = residuals @ residuals.mT / problem.rows / len(problem.prior.df)
     covariance = covariance + torch.diag_embed(1e-3 * covariance.diagonal(dim1=1, dim2=2) + 1e-12 * spread.square())
     factors = noise.normal(len(problem.prior.df), problem.equations, 1).mul(0.25).exp()

@@ -24,6 +24,7 @@ from spatialpyro.models.regression.problem import Effects, Options, Regression, 
 from spatialpyro.models.regression.pyro_model import PyroRegression
 from spatialpyro.models.regression.qml import fit_qml
 from spatialpyro.options import as_list, check_choice
+from spatialpyro.progress import showing
 from spatialpyro.results.likelihood import Likelihoods
 from spatialpyro.results.regression.results import RegressionResults
 from spatialpyro.tables.panel import Panel
@@ -103,11 +104,12 @@ class SpatialRegression:
         executor: Any = None,
         bias_correction: bool = True,
         device: str = "cpu",
+        progress: bool | None = None,
     ) -> RegressionResults:
         """Estimate by instruments and generalised moments (``"gm"``), or by quasi maximum likelihood (``"qml"``).
 
         Args:
-            method: ``"qml"`` takes only ``cov``, ``bias_correction`` and ``device``.
+            method: ``"qml"`` takes only ``cov``, ``bias_correction``, ``device`` and ``progress``.
             heteroskedastic: Use moments for ρ that hold under heteroskedasticity.
             weighting: Of those moments. ``"identity"`` is the estimator of the papers.
             iv: ``"gmm"`` is two-step GMM, with weights clustered by unit. ``"optimal"`` uses the best instruments of
@@ -124,6 +126,7 @@ class SpatialRegression:
             bias_correction: Recentre the scores or moments for the estimated effects. False gives other software's
                 numbers.
             device: ``"cpu"`` or ``"cuda"``.
+            progress: Show bars for what takes long; by default in terminals and notebooks.
         """
         check_choice("method", method, ("gm", "qml"))
         check_choice("heteroskedastic", heteroskedastic, (False, True))
@@ -136,7 +139,8 @@ class SpatialRegression:
         options = Options(heteroskedastic, weighting, iv, fgls, bias_correction, covariance, resolve_device(device))
         estimator = fit_gm if method == "gm" else fit_qml
         regression = self._regression
-        found = estimator(regression, options)
+        with showing(progress):
+            found = estimator(regression, options)
         found = replace(found, follow_ups=_follow_ups(regression, options, found))
         results = equation_results(regression.design, regression.errors, regression.groupings, found)
         return replace(results, notes=(*results.notes, *self._island_notes(results, estimator, options)))

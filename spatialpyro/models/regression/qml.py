@@ -10,6 +10,7 @@ from spatialpyro.inference.likelihood import information, qml
 from spatialpyro.inference.likelihood.probing import PROBES
 from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.panel import commutes
+from spatialpyro.linalg.series import series_note
 from spatialpyro.models.cautions import bound_warnings, dynamics_warning
 from spatialpyro.models.equation import EquationFit
 from spatialpyro.models.regression.problem import Options, Regression
@@ -68,6 +69,8 @@ def _classic(regression: Regression, form: ReducedForm, options: Options) -> Equ
 
     notes = dynamics_warning(design) if regression.has_unit_effects else []
     notes += bound_warnings(spatial_names(regression, form), found.at_bound, found.converged)
+    if found.series_effect:
+        notes.append(series_note(found.series_effect))
     if precision.probing_error:
         notes.append(
             f"The information matrix's traces use {2 * PROBES} random probe vectors, a stochastic "
@@ -82,7 +85,7 @@ def _classic(regression: Regression, form: ReducedForm, options: Options) -> Equ
         form,
         QMLEstimates(
             estimate=estimate[order],
-            covariance=precision.covariance[order][:, order],
+            covariance=precision.covariance.cpu()[order][:, order],
             variance=found.variance,
             ratio=found.ratio,
             errors=error.apply_to_columns(found.rho.cpu(), residuals[:, None]),

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from spatialpyro.errors import StorageError, some
 from spatialpyro.inference.system.definition import Prior
-from spatialpyro.inference.system.driver import Run, Scheme, Settings, Tensors, start
+from spatialpyro.inference.system.driver import Scheme, start
 from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.system.segments import Run, Settings, Tensors
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.priors import default_scales
 from spatialpyro.models.system.problem import PreparedSystem
@@ -37,7 +38,7 @@ class Checkpoint:
         problem = scheme.problem
         saved = read_file(self.path, "checkpoint", read_checkpoint) if self.path.exists() else None
         self.settings = settings if has_seed or saved is None else replace(settings, seed=saved.identity["seed"])
-        self.identity = asdict(self.settings) | _digests(problem)
+        self.identity = asdict(self.settings) | _digests(problem, prepared.limits)
         self.run: Run | None = None
         if saved is None:
             return
@@ -93,16 +94,14 @@ def _prior_digest(prior: Prior) -> str:
     return _digest(prior.mean, prior.sd, prior.df, prior.scale, prior.region.by_rows)
 
 
-def _digests(problem: Problem) -> dict[str, str]:
+def _digests(problem: Problem, limits: np.ndarray) -> dict[str, str]:
     """Saved checkpoints hold these, so what goes into them is part of the file format."""
     system = problem.system
     matrices = [matrix.to_sparse() for matrix in system.spatial.matrices]
     entries = [part for matrix in matrices for part in (matrix.data, matrix.indices, matrix.indptr)]
     lent = [] if system.lent is None else [system.lent]
     return {
-        "data": _digest(
-            system.y, system.x, system.low, system.high, [] if system.units is None else system.units.codes
-        ),
+        "data": _digest(system.y, system.x, *limits, [] if system.units is None else system.units.codes),
         "formulas": _digest(problem.columns.selector),
         "weights": _digest(*entries, *lent),
         "priors": _prior_digest(problem.prior),

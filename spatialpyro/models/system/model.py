@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -26,8 +26,10 @@ from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.inference.system import driver
 from spatialpyro.inference.system.kernel import SystemKernel
 from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.system.segments import Settings
+from spatialpyro.linalg.logdet import LogDet
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.tensors import CPU, indices, resolve_device
+from spatialpyro.linalg.tensors import CPU, indices, resolve_device, tensor
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.system.checkpoint import Checkpoint
 from spatialpyro.models.system.checks import read_limits
@@ -35,6 +37,7 @@ from spatialpyro.models.system.problem import prepare_system
 from spatialpyro.models.system.results import system_results
 from spatialpyro.models.system.run import run_chains
 from spatialpyro.options import check_choice, check_count
+from spatialpyro.progress import showing
 from spatialpyro.results.posterior.fields import COVARIANCES
 from spatialpyro.results.posterior.results import SystemResults
 from spatialpyro.tables.panel import Panel
@@ -109,6 +112,13 @@ class SpatialSystem:
             self._problems[device] = self._prepared.problem(device)
         return self._problems[device]
 
+    @cached_property
+    def _exact_logdet(self) -> LogDet:
+        """Nothing watches where another sampler goes, so it gets no series."""
+        form = self._prepared.structure.form
+        logdet = LogDet(form.wide, CPU, form.used)
+        return logdet if logdet.is_spectral else self._problem(CPU).logdet
+
     def model(self, observed: bool = True) -> Tensor:
         """The Pyro model, for NUTS, SVI and ``Predictive``. The unit effects are integrated out.
 
@@ -125,15 +135,16 @@ class SpatialSystem:
             pyro.sample(name, InverseWishart(df, scale))
             for name, df, scale in zip(COVARIANCES, prior.df, prior.scale, strict=False)
         )
-        logdet = self._problem(CPU).logdet
+        logdet = self._exact_logdet
         effects = unit[0] if unit else None
         base = FilteredNormal(
             form.linear(coef), coef[..., spillovers], error, logdet, "lag", effects, system.units, False
         )
+        low, high = tensor(self._prepared.limits)
         latent = None
-        if observed and system.censored.any():
-            latent = pyro.sample("latent", LatentCells(system.y, system.low, system.high))
-        outcome = CensoredSpatialNormal(base, system.low, system.high, latent)
+        if observed and system.is_latent.any():
+            latent = pyro.sample("latent", LatentCells(system.y, low, high))
+        outcome = CensoredSpatialNormal(base, low, high, latent)
         return pyro.sample("y", outcome, obs=system.y if observed else None)
 
     def kernel(self, scheme: Scheme = "collapsed", *, thin: int | None = 1, device: str = "cpu") -> SystemKernel:
@@ -163,7 +174,7 @@ class SpatialSystem:
         progress: bool | None = None,
         device: str = "cpu",
     ) -> SystemResults:
-        """Draw from the posterior, with the chains as a batch, from dispersed starts. Ctrl-C keeps the draws so far.
+        """Draw from the posterior, from dispersed starts. Ctrl-C keeps the draws so far.
 
         Args:
             draws: Kept draws per chain.
@@ -184,7 +195,7 @@ class SpatialSystem:
         system = self._prepared.system
         check_choice("scheme", scheme, list(driver.SCHEMES))
         if warmup is None:
-            hard = system.censored.any() or any(link.operator is None for link in system.spatial.links)
+            hard = system.is_latent.any() or any(link.operator is None for link in system.spatial.links)
             warmup = 1000 if scheme == "paper" else 400 if hard else 100
         thin = 1 if thin is None and scheme == "paper" else thin
         check_count("draws", draws, least=2)
@@ -194,21 +205,28 @@ class SpatialSystem:
             check_count("thin", thin)
         if unit_effects and system.units is None:
             raise OptionError("unit_effects=True needs effects='random'.")
-        if latent and not system.censored.any():
+        if latent and not system.is_latent.any():
             raise OptionError("latent=True needs censored cells, and there are none.")
         width = (
             len(self._prepared.order)
-            + latent * int(system.censored.sum())
+            + latent * int(system.is_latent.sum())
             + unit_effects * system.y.shape[1] * self._prepared.design.units.count
         )
         require_memory(
             24 * chains * draws * width, "These draws", "Take fewer, or do not keep latent and unit_effects."
         )
 
-        settings = driver.Settings(scheme, draws, warmup, chains, 0, thin, latent, unit_effects)
-        steps = driver.SCHEMES[scheme](self._problem(resolve_device(device)))
-        settings = replace(settings, seed=resolve_seed(seed))
-        file = None if checkpoint is None else Checkpoint(checkpoint, self._prepared, steps, settings, seed is not None)
-        settings = settings if file is None else file.settings
-        run = run_chains(steps, settings, file, executor, progress)
-        return system_results(self._prepared, steps.problem, run, settings)
+        placement = resolve_device(device)
+        require_memory(self._prepared.sweep_bytes(chains), "These chains", "Run fewer at a time.", placement)
+
+        settings = Settings(scheme, draws, warmup, chains, resolve_seed(seed), thin, latent, unit_effects)
+        with showing(progress):
+            steps = driver.SCHEMES[scheme](self._problem(placement))
+            file = (
+                None
+                if checkpoint is None
+                else Checkpoint(checkpoint, self._prepared, steps, settings, seed is not None)
+            )
+            settings = settings if file is None else file.settings
+            run = run_chains(self._prepared, steps, settings, file, executor)
+            return system_results(self._prepared, driver.at_level(steps, run.level).problem, run, settings)

@@ -10,9 +10,11 @@ import pandas as pd
 
 from spatialpyro.distributions.spatial import FilteredNormal
 from spatialpyro.effects.structure import Structure
+from spatialpyro.effects.uncertainty import evenly_spaced
 from spatialpyro.errors import ConvergenceWarning, Unavailable, some, warn
-from spatialpyro.inference.system.driver import RATE, Run, Settings, joined
 from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.system.segments import LATENT_SUM, RATE, Run, Settings, joined
+from spatialpyro.linalg.series import PROMISED_EFFECT, series_note
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.common import common_fields, sample_facts
 from spatialpyro.models.system.biases import bias_warnings
@@ -31,7 +33,7 @@ def system_results(prepared: PreparedSystem, problem: Problem, run: Run, setting
     draws = _labelled_draws(raw, prepared.order)
     chains, count = draws["coef"].shape[:2]
     flat = draws["coef"].reshape(chains * count, -1)
-    observed = _observed(prepared, raw["latent sum"].sum((0, 1)) / len(flat))
+    observed = _observed(prepared, raw[LATENT_SUM].sum((0, 1)) / len(flat))
     spillovers = flat_names(labels[list(structure.form.spillovers)])
     acceptance = pd.Series(draws["acceptance_rate"].mean((0, 1)), _step_names(raw, spillovers), name="acceptance")
     covariances, entries = scalar_draws(draws, structure.outcomes)
@@ -46,6 +48,7 @@ def system_results(prepared: PreparedSystem, problem: Problem, run: Run, setting
         notes.append(
             f"The log-determinant is interpolated; its largest error at held-out points is {problem.logdet.error:.0e}."
         )
+    notes += _series_notes(problem, flat[:, list(structure.form.spillovers)])
     sampler = f"{settings.scheme}, {chains} chains of {count:,} draws, {run.thin} sweep{'s' * (run.thin > 1)} per draw"
     facts = {
         **sample_facts(prepared.design),
@@ -93,11 +96,11 @@ def _step_names(raw: Mapping[str, np.ndarray], spillovers: Sequence[str]) -> lis
 def _observed(prepared: PreparedSystem, latent_means: np.ndarray) -> Observed:
     system = prepared.system
     latent_mean = host(system.y).copy()
-    latent_mean[host(system.censored)] = latent_means
+    latent_mean[host(system.is_latent)] = latent_means
     return Observed(
         y=host(system.y),
-        low=host(system.low),
-        high=host(system.high),
+        low=prepared.limits[0],
+        high=prepared.limits[1],
         unit_codes=host(prepared.design.units.codes),
         unit_ids=prepared.design.unit_ids,
         latent_mean=latent_mean,
@@ -120,6 +123,15 @@ def _censoring_facts(structure: Structure, observed: Observed) -> dict[str, str]
         if parts:
             facts[f"Censored {outcome}"] = ", ".join(parts)
     return facts
+
+
+def _series_notes(problem: Problem, spillovers: np.ndarray) -> list[str]:
+    if not problem.logdet.has_series:
+        return []
+    effect = problem.logdet.series_error(spillovers[evenly_spaced(len(spillovers), 1000)]).effect
+    if effect <= PROMISED_EFFECT:
+        return [series_note(effect)]
+    return [warn(f"{series_note(effect)} A longer warm-up lets the series grow until that is negligible.")]
 
 
 def _boundary_warning(problem: Problem, spillovers: np.ndarray, names: list[str]) -> list[str]:

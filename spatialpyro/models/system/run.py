@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from typing import Any
 
 import torch
 
 from spatialpyro.inference.system import driver
-from spatialpyro.inference.system.driver import Run, Scheme, Segment, Settings, Tensors
+from spatialpyro.inference.system.driver import Scheme
+from spatialpyro.inference.system.segments import Run, Segment, Settings, Tensors, next_segment
 from spatialpyro.inference.tasks import Tasks
 from spatialpyro.models.system.checkpoint import Checkpoint
+from spatialpyro.models.system.mixing import report_slow_mixing
+from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.progress import progress_bar
 
 
@@ -33,21 +37,26 @@ def _advance(tasks: Tasks, segment: Segment) -> tuple[Tensors, Tensors]:
 
 
 def run_chains(
-    scheme: Scheme, settings: Settings, file: Checkpoint | None, executor: Any, progress: bool | None
+    prepared: PreparedSystem, scheme: Scheme, settings: Settings, file: Checkpoint | None, executor: Any
 ) -> Run:
     """Run to the end, or until Ctrl-C if there are draws to keep by then."""
     run = (file and file.run) or driver.start(scheme, settings)
-    with Tasks(executor, scheme) as tasks, progress_bar(progress, settings.warmup + settings.draws, "draw") as bar:
+    with Tasks(executor, scheme) as tasks, progress_bar(None, settings.warmup + settings.draws, "draw") as bar:
         bar.update(run.count(run.warm + run.kept))
         try:
-            while (segment := driver.next_segment(run, settings)) is not None:
+            while (segment := next_segment(run, settings)) is not None:
                 if file is not None:
                     file.save(run)
                 bar.set_description("Warm-up" if segment.is_warmup else "Sampling", refresh=False)
                 following = replace(run)  # an interrupt must not leave a run half updated
-                driver.record(scheme, following, segment, *_advance(tasks, segment))
+                began = time.monotonic()
+                point, draws = _advance(tasks, segment)
+                seconds = time.monotonic() - began
+                driver.record(scheme, following, segment, point, draws)
                 run = following
                 bar.update(segment.length)
+                if segment.is_warmup and run.count(run.warm) == settings.warmup:
+                    report_slow_mixing(prepared, run, settings, seconds / segment.length)
         except KeyboardInterrupt:
             if run.count(run.kept) < 2:
                 raise

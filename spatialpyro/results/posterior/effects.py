@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -13,8 +14,10 @@ from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
 from spatialpyro.effects.impacts import Impacts
 from spatialpyro.effects.marginal import MarginalRequest, marginal_question
 from spatialpyro.effects.question import Per, Question, regressor_question
+from spatialpyro.effects.routes import Effort
 from spatialpyro.effects.uncertainty import Posterior
 from spatialpyro.formulas.changes import Variables
+from spatialpyro.linalg.tensors import resolve_device
 from spatialpyro.results.base import ShockSystem
 from spatialpyro.results.posterior.fields import Scale, SystemFields
 
@@ -30,14 +33,29 @@ class SystemEffects(SystemFields):
         return ShockSystem(form.wide, spillovers, 0, structure.outcomes, structure.index, form.used)
 
     def _effects_table(
-        self, question: Question, scale: Scale, by: str | pd.Series | None, level: float, draws: int | None
+        self,
+        question: Question,
+        scale: Scale,
+        by: str | pd.Series | None,
+        level: float,
+        draws: int | None,
+        effort: Effort,
     ) -> Impacts:
+        effort = replace(effort, may_thin=draws is None)
         is_costly = scale != "latent" or None in (question.to_logs or ())
         draws = draws if draws is not None else 400 if is_costly else 4000
         groups = None if by is None else RowGroups.of(by, self._require_table(), self._structure.index)
         uncertainty = Posterior(self._flat("coef", draws))
         censoring = self._censoring(scale, draws)
-        return Impacts(self._structure, uncertainty, level=level, censoring=censoring, question=question, groups=groups)
+        return Impacts(
+            self._structure,
+            uncertainty,
+            level=level,
+            censoring=censoring,
+            question=question,
+            groups=groups,
+            effort=effort,
+        )
 
     def impacts(
         self,
@@ -48,6 +66,8 @@ class SystemEffects(SystemFields):
         *,
         horizon: Horizon = None,
         by: str | pd.Series | None = None,
+        device: str = "cpu",
+        progress: bool | None = None,
     ) -> Impacts:
         """The regressors' effects within and across equations, with posterior intervals.
 
@@ -56,15 +76,17 @@ class SystemEffects(SystemFields):
             per: The change in the regressor: one ``"unit"`` or one ``"sd"``.
             level: The intervals' probability.
             draws: How many evenly spaced draws to use. The default is 4,000 on the latent scale, and 400 on the
-                observed one, which solves the system for each.
+                observed one, which solves the system for each. With several matrices it may be fewer, with a note.
             horizon: For a change that lasts: the number of periods after it, ``"long"``, or a list of those.
             by: Average by group: a column, or a Series indexed by unit or like the rows.
+            device: Where functions of one matrix are applied: ``"cpu"`` or ``"cuda"``.
+            progress: Show bars for what takes long; by default in terminals and notebooks.
         """
         if horizon is None:
             question = regressor_question(self._structure, per)
         else:
             question = horizon_question(self._design(self._structure.index), per, Horizons.of(horizon))
-        return self._effects_table(question, scale, by, level, draws)
+        return self._effects_table(question, scale, by, level, draws, Effort(resolve_device(device), progress))
 
     def marginal_effects(
         self,
@@ -78,6 +100,8 @@ class SystemEffects(SystemFields):
         elasticities: bool = False,
         level: float = 0.95,
         draws: int | None = None,
+        device: str = "cpu",
+        progress: bool | None = None,
     ) -> Impacts:
         """The effects of columns through every term and equation that they enter, with posterior intervals.
 
@@ -91,4 +115,5 @@ class SystemEffects(SystemFields):
             by,
             level,
             draws,
+            Effort(resolve_device(device), progress),
         )

@@ -11,6 +11,7 @@ import pandas as pd
 from spatialpyro.arguments import checked
 from spatialpyro.effects.censoring import Censoring
 from spatialpyro.effects.structure import Structure
+from spatialpyro.effects.uncertainty import evenly_spaced
 from spatialpyro.errors import OptionError, muted
 from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.lenders import with_latent_lenders
@@ -81,7 +82,7 @@ class SystemFields(Results):
         if count is None:
             return draws
         check_count("draws", count, least=2)
-        return draws[np.linspace(0, len(draws) - 1, min(count, len(draws))).astype(int)]
+        return draws[evenly_spaced(len(draws), count)]
 
     def _frame(self, values: np.ndarray, index: pd.Index | None = None) -> pd.DataFrame:
         return pd.DataFrame(

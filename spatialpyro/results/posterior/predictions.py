@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
+from spatialpyro.effects.predictions import Predictions
 from spatialpyro.effects.reduced_form import ReducedForm
-from spatialpyro.effects.responses import Predictions
+from spatialpyro.effects.routes import in_batches
 from spatialpyro.effects.uncertainty import Estimates
 from spatialpyro.formulas.neighbours import WeightsArgument
 from spatialpyro.inference.streams import generator, resolve_seed
-from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_level
 from spatialpyro.prediction.conditional import Given
 from spatialpyro.prediction.innovations import Errors
@@ -42,8 +42,9 @@ class SystemPredictions(SystemFields):
         points = self._flat("coef", draws)
         predictions = Predictions(form, points, self._censoring(scale, draws))
         total = np.zeros((form.spatial.equations, form.spatial.rows))
-        for draw, point in enumerate(points):
-            total += predictions.mean(point) if predictions.censoring is None else predictions.clipped(draw).expectation
+        for batch in in_batches(len(points), total.size, "Predictions"):
+            means = predictions.mean(batch) if predictions.censoring is None else predictions.clipped(batch).expectation
+            total += means.sum(0)
         return total.T / len(points)
 
     def predict(
@@ -110,15 +111,22 @@ class SystemPredictions(SystemFields):
         check_scale(scale)
         observed = self._observed
         seed = resolve_seed(seed)
-        replicas = []
         roots = {name: np.linalg.cholesky(self._flat(name, draws)) for name in COVARIANCES if name in self._draws}
-        for s, point in enumerate(self._flat("coef", draws)):
-            rng = generator(seed, s)
-            errors = rng.standard_normal(observed.y.shape) @ roots["error_cov"][s].T
+
+        def errors_of(draw: int) -> np.ndarray:
+            rng = generator(seed, draw)
+            errors = rng.standard_normal(observed.y.shape) @ roots["error_cov"][draw].T
             if "unit_cov" in roots:
-                effects = rng.standard_normal((len(observed.unit_ids), observed.y.shape[1])) @ roots["unit_cov"][s].T
+                effects = rng.standard_normal((len(observed.unit_ids), observed.y.shape[1])) @ roots["unit_cov"][draw].T
                 errors += effects[observed.unit_codes]
-            latent = host(self._structure.form.solve(tensor(point), tensor(errors)))
-            replicas.append(latent if scale == "latent" else latent.clip(observed.low, observed.high))
+            return errors.T
+
+        predictions = Predictions(self._structure.form, self._flat("coef", draws))
+        replicas: list[np.ndarray] = []
+        for batch in in_batches(len(predictions.parameters), observed.y.size, "Replicating"):
+            latent = predictions.mean(batch, errors=np.stack([errors_of(draw) for draw in batch.tolist()])).swapaxes(
+                1, 2
+            )
+            replicas.extend(latent if scale == "latent" else latent.clip(observed.low, observed.high))
         axes = {"draw": range(len(replicas)), "observation": flat_names(self._structure.index)}
         return xarray.DataArray(np.stack(replicas), {**axes, "equation": list(self._structure.outcomes)}, name="y")

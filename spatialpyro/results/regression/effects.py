@@ -16,6 +16,7 @@ from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
 from spatialpyro.effects.impacts import Impacts
 from spatialpyro.effects.marginal import MarginalRequest, marginal_question, own_slopes
 from spatialpyro.effects.question import Per, Question, regressor_question
+from spatialpyro.effects.routes import Effort
 from spatialpyro.effects.shocks import common_shock_parts, shock_structure
 from spatialpyro.effects.structure import Structure
 from spatialpyro.effects.translog import is_variable, translog_slopes
@@ -23,7 +24,7 @@ from spatialpyro.effects.uncertainty import DeltaMethod
 from spatialpyro.errors import OptionError, UnavailableError, suggestion
 from spatialpyro.formulas.changes import Variables
 from spatialpyro.formulas.syntax import term_name
-from spatialpyro.linalg.tensors import host
+from spatialpyro.linalg.tensors import host, resolve_device
 from spatialpyro.options import as_list
 from spatialpyro.results.base import ShockSystem
 from spatialpyro.results.regression.fields import EquationFields
@@ -36,14 +37,23 @@ class EquationEffects(EquationFields):
     def _delta_method(self, costly: Sequence[int] = ()) -> DeltaMethod:
         return DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), costly)
 
-    def _effects_table(self, question: Question, by: str | pd.Series | None, level: float) -> Impacts:
+    def _effects_table(self, question: Question, by: str | pd.Series | None, level: float, effort: Effort) -> Impacts:
         structure = self._structure
         costly = [*structure.form.spillovers, *(position for one in question.experiments for position in one.carried)]
         groups = None if by is None else RowGroups.of(by, self._require_table(), structure.index)
-        return Impacts(structure, self._delta_method(costly), level=level, question=question, groups=groups)
+        return Impacts(
+            structure, self._delta_method(costly), level=level, question=question, groups=groups, effort=effort
+        )
 
     def impacts(
-        self, per: Per = "unit", level: float = 0.95, *, horizon: Horizon = None, by: str | pd.Series | None = None
+        self,
+        per: Per = "unit",
+        level: float = 0.95,
+        *,
+        horizon: Horizon = None,
+        by: str | pd.Series | None = None,
+        device: str = "cpu",
+        progress: bool | None = None,
     ) -> Impacts:
         """Each regressor's direct, indirect and total effect, with the other terms held fixed, by the delta method.
 
@@ -51,10 +61,10 @@ class EquationEffects(EquationFields):
         """
         structure = self._structure.require()
         if horizon is None:
-            return self._effects_table(regressor_question(structure, per), by, level)
-        return self._effects_table(
-            horizon_question(self._design(structure.index), per, Horizons.of(horizon)), by, level
-        )
+            question = regressor_question(structure, per)
+        else:
+            question = horizon_question(self._design(structure.index), per, Horizons.of(horizon))
+        return self._effects_table(question, by, level, Effort(resolve_device(device), progress))
 
     def marginal_effects(
         self,
@@ -66,6 +76,8 @@ class EquationEffects(EquationFields):
         per: Per = "unit",
         elasticities: bool = False,
         level: float = 0.95,
+        device: str = "cpu",
+        progress: bool | None = None,
     ) -> Impacts:
         """The direct, indirect and total effect of a column, through every power, log, interaction and lag of it.
 
@@ -80,6 +92,8 @@ class EquationEffects(EquationFields):
             per: The change: one ``"unit"`` or one ``"sd"``.
             elasticities: In percent, for a change of 1%. An outcome ``log(y)`` gives those of y.
             level: The intervals' probability.
+            device: Where functions of one large matrix are applied: ``"cpu"`` or ``"cuda"``.
+            progress: Show bars for what takes long; by default in terminals and notebooks.
 
         Example:
             >>> data = spp.datasets.columbus()
@@ -89,7 +103,9 @@ class EquationEffects(EquationFields):
         """
         request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon))
         question = marginal_question(self._design(self._structure.require().index), request)
-        return self._effects_table(replace(question, absorbed=self._fitted.absorbed()), by, level)
+        return self._effects_table(
+            replace(question, absorbed=self._fitted.absorbed()), by, level, Effort(resolve_device(device), progress)
+        )
 
     def shock_multiplier(self, level: float = 0.95) -> Impacts:
         """The effects of a unit shock to the innovation ε, through (I − Σ λ_r W_r)⁻¹ (I − Σ ρ_m M_m)⁻¹.
