@@ -1,4 +1,4 @@
-"""The system's sampler and its impacts on four workloads, and QML on the largest. Each runs in a process of its own.
+"""The system's sampler and its impacts on five workloads, and QML on the largest. Each runs in a process of its own.
 
 `--earlier COMMIT` runs the samplers of that commit too, from `git archive`. Set OMP_NUM_THREADS=1.
 """
@@ -59,6 +59,18 @@ def sampled(make, **settings):
 def tobit():
     data = cross_section(3000, 6)
     return sampled(lambda: tobit_of(*data))[0]
+
+
+def probit():
+    """The size of the Katrina data of LeSage et al. (2011): 673 stores, 11 neighbours and 8 regressors."""
+    matrix, x = nearest(673, 11), rng.standard_normal((673, 8))
+    y = spread(matrix, 0.3 * x.sum(1) + rng.standard_normal(673), 0.4) > 0
+    panel = spp.Panel(pd.DataFrame(x).add_prefix("x").assign(y=y, id=range(673)), "id")
+    formula = "y ~ W(y) + " + " + ".join(f"x{k}" for k in range(8))
+    figures, _ = sampled(lambda: spp.SpatialSystem(formula, panel, weights_of(matrix), binary="y"))
+    panel, matrix = cross_section(100_000, 6)
+    sampled(lambda: spp.SpatialSystem("I(y > 0) ~ W(I(y > 0)) + a + b", panel, weights_of(matrix), binary="I(y > 0)"))
+    return figures | {"peak": peak_gb()}
 
 
 def firms():
@@ -145,6 +157,9 @@ def measures(job):
     if job in ("tobit", "counties"):
         yield "Least ESS per second", found["rate"], ""
         yield f"Times that of {options.earlier}", found["rate"] / earlier(job), "≥ 4" if job == "tobit" else "≥ 8"
+    if job == "probit":
+        yield "Least ESS per second, over the tobit's", found["rate"] / run("tobit")["rate"], "≥ 1/3"
+        yield "Peak GB at 100,000 rows", found["peak"], "≤ 2"
     if job == "counties":
         yield "Two threads over one", found["seconds"] / run(job, threads=2)["seconds"], "≥ 1.6"
     if job == "large":
@@ -155,7 +170,7 @@ def measures(job):
         yield "Peak GB", found["peak"], "≤ 4"
 
 
-JOBS = {job.__name__: job for job in (firms, tobit, counties, large, million)}
+JOBS = {job.__name__: job for job in (firms, tobit, probit, counties, large, million)}
 if options.job:
     tobit_of(*cross_section(2000, 6)).sample(20, 20, progress=False, **DEVICE).impacts()  # loads the compiled code
     print(json.dumps(JOBS[options.job]()))

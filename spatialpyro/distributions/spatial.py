@@ -46,6 +46,27 @@ def component_log_prob(
     return torch.where(valid, value - 0.5 * rows * equations * math.log(2 * math.pi), -math.inf)
 
 
+def weighted_log_prob(
+    errors: Tensor, covariance: Tensor, unit_covariance: Tensor | None, units: Units | None, weights: Tensor
+) -> Tensor:
+    """The same if each row's ν has the covariance Σ/w, for (..., n) ``weights``."""
+    equations = errors.shape[-1]
+    weights = weights[..., None]
+    constant = equations / 2 * weights.log().sum((-2, -1))
+    if units is None or unit_covariance is None:
+        return component_log_prob(errors * weights.sqrt(), covariance, None, None) + constant
+    totals = units.sums(weights)
+    means = units.sums(errors * weights) / totals
+    within = component_log_prob((errors - units.expand(means)) * weights.sqrt(), covariance, None, None)
+    # The unit means have the covariance Σ + τV over their total weight τ, in the place of Σ.
+    roots, valid = safe_cholesky(covariance[..., None, :, :] + totals[..., None] * unit_covariance[..., None, :, :])
+    whitened = torch.linalg.solve_triangular(roots, (means * totals.sqrt())[..., None], upper=False)
+    between = -0.5 * whitened.square().sum((-3, -2, -1)) - half_logdet(roots).sum(-1)
+    return torch.where(
+        valid.all(-1), within + between + units.count * half_logdet(safe_cholesky(covariance)[0]) + constant, -math.inf
+    )
+
+
 class FilteredNormal(TorchDistribution):
     """L(φ) y = loc + errors (the lag form), or L(φ)(y − loc) = errors (the error form), for any filter."""
 
@@ -63,7 +84,9 @@ class FilteredNormal(TorchDistribution):
         unit_covariance: Tensor | None = None,
         units: Units | None = None,
         validate_args: bool | None = None,
+        row_weights: Tensor | None = None,
     ) -> None:
+        self.row_weights = row_weights
         self.loc = loc
         self.coefficients = coefficients
         self.covariance = covariance
@@ -72,7 +95,12 @@ class FilteredNormal(TorchDistribution):
         self.spatial = logdet.spatial
         self.form = form
         self.units = units
-        shapes = [loc.shape[:-2], coefficients.shape[:-1], covariance.shape[:-2]]
+        shapes = [
+            loc.shape[:-2],
+            coefficients.shape[:-1],
+            covariance.shape[:-2],
+            () if row_weights is None else row_weights.shape[:-1],
+        ]
         batch = torch.broadcast_shapes(*shapes, () if unit_covariance is None else unit_covariance.shape[:-2])
         super().__init__(batch, torch.Size((self.spatial.rows, self.spatial.equations)), validate_args=validate_args)
 
@@ -90,9 +118,13 @@ class FilteredNormal(TorchDistribution):
             errors = self.spatial.apply(coefficients, value) - self.loc
         else:
             errors = self.spatial.apply(coefficients, value - self.loc)
-        matrices = (None if m is None else m.to(errors) for m in (self.covariance, self.unit_covariance))
-        density = component_log_prob(errors, *matrices, self.units) + self.logdet(coefficients)  # type: ignore[arg-type, call-arg]
-        density = torch.where(stable, density, -math.inf)
+        covariance = self.covariance.to(errors)
+        of_units = None if self.unit_covariance is None else self.unit_covariance.to(errors)
+        if self.row_weights is None:
+            density = component_log_prob(errors, covariance, of_units, self.units)
+        else:
+            density = weighted_log_prob(errors, covariance, of_units, self.units, self.row_weights)
+        density = torch.where(stable, density + self.logdet(coefficients), -math.inf)
         return density.expand(torch.broadcast_shapes(density.shape, self.batch_shape))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
@@ -103,6 +135,8 @@ class FilteredNormal(TorchDistribution):
             return noise @ torch.linalg.cholesky(covariance).mT
 
         errors = normal(self.spatial.rows, self.covariance)
+        if self.row_weights is not None:
+            errors = errors / self.row_weights[..., None].sqrt()
         if self.units is not None and self.unit_covariance is not None:
             errors = errors + self.units.expand(normal(self.units.count, self.unit_covariance))
         return self._reduced_form(errors)

@@ -2,26 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 _FAR = 1e4  # standard deviations that stand in for an infinite limit
-
-
-@dataclass(frozen=True)
-class Censoring:
-    """The limits (G,), and for each parameter value the errors' total covariance Σ + V."""
-
-    low: np.ndarray
-    high: np.ndarray
-    covariances: np.ndarray
-
-    def at(self, draws: np.ndarray) -> Censoring:
-        """For some of the parameter values."""
-        return replace(self, covariances=self.covariances[draws])
 
 
 @dataclass(frozen=True)

@@ -97,10 +97,10 @@ def carried_links(design: Design) -> dict[int, Carried]:
                 "followed over time. Write the model in such lags of its outcome; for a second-order lag, pass the "
                 "product of the matrices as weights."
             )
-        if specification.outcomes[feedback.source] in specification.limits:
+        if specification.outcomes[feedback.source] in (*specification.limits, *specification.classes):
             raise UnavailableError(
-                f"The term {term.name} lags a censored outcome, so the process is not linear, and has no multiplier "
-                "over time. Forecast two tables with predict(), and compare them."
+                f"The term {term.name} lags a censored or discrete outcome, so the process is not linear, and has no "
+                "multiplier over time. Forecast two tables with predict(), and compare them."
             )
         operator = reach.operator(matrices[0], reach.known[:, feedback.source]) if matrices else None
         multiplier = design.equations[entry.equation].multipliers.get(entry.column)

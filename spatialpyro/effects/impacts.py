@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from spatialpyro.effects.censoring import Censoring
 from spatialpyro.effects.groups import RowGroups
 from spatialpyro.effects.horizons import long_run_denominators, stability_notes
+from spatialpyro.effects.measurement import Measurement
 from spatialpyro.effects.over_rows import KINDS, STATISTICS, OverRows, over_rows
 from spatialpyro.effects.question import Experiment, Label, Per, Question, regressor_question
 from spatialpyro.effects.responses import Responses
@@ -72,7 +72,7 @@ class _Evaluation(NamedTuple):
     """The responses at some parameter values, and the routes' (points, routes, sources) ``loadings`` on them."""
 
     uncertainty: Posterior | DeltaMethod
-    censoring: Censoring | None
+    censoring: Measurement | None
     responses: list[Responses]
     loadings: np.ndarray
 
@@ -96,7 +96,7 @@ class Impacts(AverageImpacts):
         uncertainty: Posterior | DeltaMethod,
         per: Per = "unit",
         level: float = 0.95,
-        censoring: Censoring | None = None,
+        censoring: Measurement | None = None,
         *,
         question: Question | None = None,
         groups: RowGroups | None = None,
@@ -106,6 +106,7 @@ class Impacts(AverageImpacts):
         question = question or regressor_question(structure, per)
         self._structure = structure
         self._question = question
+        self._reported = structure.outcomes if censoring is None else tuple(one.name for one in censoring.reported)
         self._level = level
         self._effort = effort or Effort()
         self._experiments = [experiment for experiment in question.experiments if experiment.pushes]
@@ -128,11 +129,11 @@ class Impacts(AverageImpacts):
         self._uncertainty = self._averaged.uncertainty
         self.by_equation = self._average_table(by_route, True, groups)
         self.table = self._average_table(self._pooling @ by_route, False, groups)
-        if len(structure.outcomes) == 1:
+        if len(self._reported) == 1:
             self.by_equation = self.table.copy()
 
     def _evaluation(
-        self, uncertainty: Posterior | DeltaMethod, censoring: Censoring | None, effort: Effort
+        self, uncertainty: Posterior | DeltaMethod, censoring: Measurement | None, effort: Effort
     ) -> _Evaluation:
         points = uncertainty.points
         responses = [Responses(self._question, one, points, censoring, effort) for one in self._experiments]
@@ -167,15 +168,16 @@ class Impacts(AverageImpacts):
 
     def _index(self, by_equation: bool) -> pd.Index:
         outcomes = self._structure.outcomes
+        reported = self._reported
         question = self._question
-        if len(outcomes) == 1:
+        if len(reported) == 1:
             return label_index(
                 [route.label for route in self._routes] if by_equation else question.labels, question.names
             )
         if not by_equation:
-            labels = [(outcome, *label) for outcome in outcomes for label in question.labels]
+            labels = [(outcome, *label) for outcome in reported for label in question.labels]
             return labelled(labels, ["outcome", *question.names])
-        routes = [(outcome, outcomes[route.equation], *route.label) for outcome in outcomes for route in self._routes]
+        routes = [(outcome, outcomes[route.equation], *route.label) for outcome in reported for route in self._routes]
         return labelled(routes, ["outcome", "equation", *question.names])
 
     def _average_table(self, averages: np.ndarray, by_equation: bool, groups: RowGroups | None) -> pd.DataFrame:
@@ -255,7 +257,7 @@ class Impacts(AverageImpacts):
 
     def summary(self) -> Summary:
         """The averages with their intervals, for printing or export."""
-        scale = "the observed outcome's expectation" if self._averaged.censoring else "the outcome before any censoring"
+        scale = self._question.outcome
         facts = {
             "Effect": f"of {self._question.change} on {scale}",
             "Columns": f"{self._uncertainty.method} ({self._level:.0%})",

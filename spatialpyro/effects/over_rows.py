@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialpyro.effects.ranks import order_statistics
 from spatialpyro.effects.responses import Responses
 from spatialpyro.effects.routes import in_batches
 
@@ -29,13 +30,13 @@ def over_rows(
 ) -> OverRows:
     """``loadings`` (points, routes, sources) make the routes, ``pooling`` sums those to regressors, and the ``weights``
     of the points give an estimate. Of periods that are all alike, only the first is computed."""
-    spatial = responses[0].form.spatial
+    outcomes = len(responses[0].equations)
     repeats = min(one.repeats for one in responses)
-    rows = spatial.rows // repeats
+    rows = responses[0].form.spatial.rows // repeats
     by_route = []
     by_regressor = []
-    each_row = np.zeros((spatial.equations, len(KINDS), len(pooling), rows))
-    entries = len(KINDS) * spatial.equations * rows * max(loadings.shape[1:]) // 4
+    each_row = np.zeros((outcomes, len(KINDS), len(pooling), rows))
+    entries = len(KINDS) * outcomes * rows * max(loadings.shape[1:]) // 4
     for draws in in_batches(len(loadings), entries + 1, "Effects by row"):
         sums = np.concatenate([one.by_row(draws, slice(rows)) for one in responses], axis=2)
         direct, received, emitted = sums.transpose(1, 3, 0, 2, 4)
@@ -43,25 +44,24 @@ def over_rows(
         pooled = pooling @ loadings[draws]
         weighted = (weights[draws, None, None] * pooled).swapaxes(0, 1)
         each_row += weighted.reshape(len(pooling), -1) @ effects.reshape(*effects.shape[:2], -1, rows)
-        of_sources = _statistics(effects.copy(), repeats)
+        of_sources = _statistics(effects, repeats)
         by_route.append(_combined_statistics(loadings[draws], effects, of_sources, repeats))
         by_regressor.append(_combined_statistics(pooled, effects, of_sources, repeats))
     return OverRows(np.concatenate(by_route), np.concatenate(by_regressor), np.tile(each_row.swapaxes(1, 2), repeats))
 
 
 def _statistics(values: np.ndarray, repeats: int) -> np.ndarray:
-    """The `STATISTICS` of the last axis, of which each value counts so many times. It sorts the values in place, which
-    is several times faster than NumPy's quantiles."""
-    values.sort(axis=-1)
+    """The `STATISTICS` of the last axis, of which each value counts so many times."""
     places = np.array(list(_QUANTILES.values())) * (repeats * values.shape[-1] - 1)
-    below = values[..., np.floor(places).astype(int) // repeats]
-    above = values[..., np.ceil(places).astype(int) // repeats]
-    quantiles = below + (above - below) * (places % 1)
+    ranks = np.column_stack([np.floor(places), np.ceil(places)]).astype(np.int64).ravel() // repeats
+    found = order_statistics(values, ranks)
+    below = found[..., ::2]
+    quantiles = below + (found[..., 1::2] - below) * (places % 1)
     return np.concatenate([quantiles, values.mean(-1, keepdims=True)], -1)
 
 
 def _combined_statistics(loadings: np.ndarray, effects: np.ndarray, of_sources: np.ndarray, repeats: int) -> np.ndarray:
-    """`_statistics` of ``loadings @ effects``, with the draws first. Only what mixes several sources is sorted anew."""
+    """`_statistics` of ``loadings @ effects``, with the draws first. Only what mixes several sources is ranked anew."""
     statistics = loadings @ of_sources
     # A multiple of one source has that source's quantiles, reversed if it is negative.
     is_negative = loadings.sum(-1) < 0

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from spatialpyro.effects.censoring import Censoring, Clipped
 from spatialpyro.effects.emulation import Emulated
+from spatialpyro.effects.measurement import Measured, Measurement
 from spatialpyro.effects.reduced_form import ReducedForm
 from spatialpyro.effects.routes import Effort, one_matrix_basis
 from spatialpyro.linalg.bases import TOLERANCE, EigenBasis
 from spatialpyro.linalg.expansion import Expansion
-from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.multipliers import Multipliers
 from spatialpyro.linalg.propagation import Shock
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.linalg.transfer import Transfer
 
 _VARIANCE_TOLERANCE = 1e-7  # the work grows with the square of the functions that are kept
+
+
+class _Innovations(NamedTuple):
+    """The filter that spreads the innovations, its coefficients by draw, and the equation that each innovation
+    enters."""
+
+    spatial: Filter
+    points: np.ndarray
+    entered: list[int]
 
 
 class Predictions:
@@ -29,30 +39,30 @@ class Predictions:
         self,
         form: ReducedForm,
         parameters: np.ndarray,
-        censoring: Censoring | None = None,
+        measurement: Measurement | None = None,
         absorbed: Callable[[np.ndarray], np.ndarray] | None = None,
         effort: Effort | None = None,
     ) -> None:
         self.form = form
         self.parameters = parameters
-        self.censoring = censoring
+        self.measurement = measurement
         self.absorbed = absorbed
         self.effort = effort or Effort()
         self.emulations: list[Emulated] = []
         self._points = parameters[:, list(form.spillovers)]
 
-    def _expansion(self, spatial: Filter, tolerance: float) -> Expansion | None:
+    def _expansion(self, spatial: Filter, points: np.ndarray, tolerance: float) -> Expansion | None:
         transfer = Transfer(spatial)
         price = Multipliers(spatial, [Shock(h) for h in range(spatial.equations)]).price
-        basis = one_matrix_basis(spatial, transfer, self._points, [0], price)
+        basis = one_matrix_basis(spatial, transfer, points, [0], price)
         if basis is None:
             return None
-        return Expansion(basis, transfer, self._points, device=self.effort.device, tolerance=tolerance)
+        return Expansion(basis, transfer, points, device=self.effort.device, tolerance=tolerance)
 
     @cached_property
     def _by_eigenvectors(self) -> Expansion | None:
         """A series is no better for a solve than the filter's own."""
-        expansion = self._expansion(self.form.spatial, TOLERANCE)
+        expansion = self._expansion(self.form.spatial, self._points, TOLERANCE)
         return expansion if expansion is not None and isinstance(expansion.basis, EigenBasis) else None
 
     def mean_at(
@@ -77,34 +87,51 @@ class Predictions:
         return expansion.solve(expansion.coefficients[draws, 0], sides)
 
     @cached_property
+    def _innovations(self) -> _Innovations:
+        """A spatial error is an equation of its own, which enters the outcome's with a coefficient of one."""
+        wide = self.form.wide
+        errors = () if self.form.errors is None else self.form.errors.links
+        entered = list(range(wide.equations))
+        links = list(wide.links)
+        for own, link in enumerate(errors, wide.equations):
+            entered[link.equation] = own
+            links += [Link(own, own, link.operator), Link(link.equation, own)]
+        rho = self.form.rho(self.parameters)
+        points = np.column_stack([self._points, np.stack([rho, np.ones_like(rho)], -1).reshape(len(rho), -1)])
+        return _Innovations(Filter(links, wide.rows, wide.equations + len(errors)), points, entered)
+
+    @cached_property
     def _spread(self) -> Expansion | Emulated:
-        form = self.form
-        expansion = self._expansion(form.wide, _VARIANCE_TOLERANCE)
+        spatial, points, entered = self._innovations
+        expansion = self._expansion(spatial, points, _VARIANCE_TOLERANCE)
         if expansion is not None:
             return expansion
-        multipliers = Multipliers(form.wide, [Shock(h) for h in range(form.wide.equations)])
+        multipliers = Multipliers(spatial, [Shock(h) for h in entered])
 
         def variances(point: np.ndarray) -> np.ndarray:
-            found = multipliers.variances(point)[..., form.used]
+            found = multipliers.variances(point)[: len(entered), entered][:, :, entered][..., self.form.used]
             multipliers.release()
             return found
 
-        self.emulations.append(Emulated(variances, self._points, (1, 2, 3), self.effort.affordable(multipliers.price)))
+        self.emulations.append(Emulated(variances, points, (1, 2, 3), self.effort.affordable(multipliers.price)))
         return self.emulations[-1]
 
-    def variance(self, draws: np.ndarray) -> np.ndarray:
-        """Of y*, over both error components."""
-        assert self.censoring is not None
-        covariances = self.censoring.covariances[draws]
+    def variance(self, draws: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        """Of y*, if the innovations have these (draws, G, G) covariances."""
         spread = self._spread
         if isinstance(spread, Emulated):
             return np.einsum("dgabn,dab->dgn", spread.at(draws), covariances)
-        coefficients = spread.coefficients[draws, 0]
+        entered = self._innovations.entered
+        coefficients = spread.coefficients[draws, 0, : len(entered)][:, :, entered]
         of_pairs = coefficients.swapaxes(-1, -2) @ covariances[:, None] @ coefficients
         return np.tensordot(of_pairs, spread.pairs, 2)[..., self.form.used]
 
-    def clipped(self, draws: np.ndarray, form: ReducedForm | None = None) -> Clipped:
-        """The censored outcomes."""
-        assert self.censoring is not None
-        sd = np.sqrt(self.variance(draws))
-        return Clipped(self.mean(draws, form), sd, self.censoring.low[:, None], self.censoring.high[:, None])
+    def measured(self, draws: np.ndarray, form: ReducedForm | None = None) -> Measured:
+        """What is observed. Student errors are mixed as if all rows that reach a row had one weight."""
+        assert self.measurement is not None
+        own = self.measurement.at(draws)
+        factors, shares = own.mixture()
+        variances = self.variance(draws, own.covariances.sum(1))[None]
+        if own.df is not None:
+            variances = variances + (factors[..., None, None] - 1) * self.variance(draws, own.covariances[:, 0])
+        return Measured(own, self.mean(draws, form), np.sqrt(variances), shares)

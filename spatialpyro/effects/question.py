@@ -82,6 +82,7 @@ class Question:
         labels: One for each row, with levels called ``names``. A row without a push has no effect.
         to_logs: For elasticities, the factor that turns each outcome into a natural log; None if it is in levels.
         absorbed: The sum of each row's fixed effects, as a function of the parameters.
+        outcome: In words, what the effects are on.
     """
 
     experiments: tuple[Experiment, ...]
@@ -92,6 +93,7 @@ class Question:
     notes: tuple[str, ...]
     to_logs: tuple[float | None, ...] | None = None
     absorbed: Callable[[np.ndarray], np.ndarray] | None = None
+    outcome: str = "the outcome"
 
 
 def regressor_question(structure: Structure, per: Per) -> Question:

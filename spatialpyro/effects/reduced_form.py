@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -47,6 +47,7 @@ class ReducedForm:
     """Where the entries of a parameter vector θ act.
 
     ``spatial`` is the filter among the sample's rows, and ``spillovers`` the position in θ of each of its links.
+    A system's spatial ``errors`` are a filter on the rows of `wide`, whose ρ are the last entries of θ.
     """
 
     spatial: Filter
@@ -54,6 +55,7 @@ class ReducedForm:
     x: Tensor
     slopes: tuple[Slope, ...]
     lenders: Lenders | None = None
+    errors: Filter | None = None
 
     @classmethod
     def of(
@@ -72,6 +74,19 @@ class ReducedForm:
     def used(self) -> np.ndarray:
         """The sample's positions among the rows of `wide`."""
         return np.arange(self.spatial.rows) if self.lenders is None else self.lenders.used
+
+    @cached_property
+    def sample_errors(self) -> Filter:
+        """B(ρ) among the sample's rows; the identity without spatial errors."""
+        return (
+            Filter([], self.spatial.rows, self.spatial.equations)
+            if self.errors is None
+            else self.errors.among(self.used)
+        )
+
+    def rho(self, parameters: Any) -> Any:
+        """The spatial errors' part of θ."""
+        return parameters[..., parameters.shape[-1] - len(self.sample_errors.links) :]
 
     @property
     def slope_positions(self) -> list[int]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from spatialpyro.effects.censoring import Censoring
 from spatialpyro.effects.emulation import Emulated
+from spatialpyro.effects.measurement import Measurement
 from spatialpyro.effects.predictions import Predictions
 from spatialpyro.effects.question import Experiment, Question
 from spatialpyro.effects.routes import Effort, in_batches
@@ -19,8 +19,8 @@ from spatialpyro.linalg.multipliers import COLUMN_SUMS, DIRECT, ROW_SUMS, Multip
 class Responses:
     """The multipliers of an experiment's sources at each row of ``parameters``.
 
-    Each row weighs what reaches it: with ``censoring`` by the probability that y* lies within its limits, and for
-    elasticities by its expectation.
+    Each row weighs what reaches it: with a ``measurement`` by the slope of what is reported in y*, and for
+    elasticities by its expectation. ``equations`` has the equation of each reported outcome.
     """
 
     def __init__(
@@ -28,15 +28,16 @@ class Responses:
         question: Question,
         experiment: Experiment,
         parameters: np.ndarray,
-        censoring: Censoring | None,
+        measurement: Measurement | None,
         effort: Effort,
     ) -> None:
         self.experiment = experiment
         self.form = experiment.form
         self.to_logs = question.to_logs
-        self.predictions = Predictions(self.form, parameters, censoring, question.absorbed, effort)
+        self.predictions = Predictions(self.form, parameters, measurement, question.absorbed, effort)
         self.spreading = spreading_of(experiment, self.predictions)
-        self._is_weighted = censoring is not None or self.to_logs is not None
+        self.equations = list(range(self.form.spatial.equations)) if measurement is None else measurement.equations
+        self._is_weighted = measurement is not None or self.to_logs is not None
 
     @property
     def emulations(self) -> list[Emulated]:
@@ -54,45 +55,58 @@ class Responses:
         return 1 if others else len(periods)
 
     def _weights(self, draws: np.ndarray) -> np.ndarray:
-        """(draws, G, n): the slope of what is reported in the mean of y*. For a switch it is the secant."""
+        """(draws, reported, n): the slope of what is reported in the mean of y*. For a switch it is the secant."""
         predictions = self.predictions
         baseline = self.experiment.baseline
-        if predictions.censoring is None:
+        if predictions.measurement is None:
             weights = np.ones((len(draws), self.form.spatial.equations, self.form.spatial.rows))
             expected = predictions.mean(draws, baseline) if None in (self.to_logs or ()) else weights
         else:
-            before = predictions.clipped(draws, baseline)
-            weights = before.uncensored.copy()
+            before = predictions.measured(draws, baseline)
+            weights = before.slope
             expected = before.expectation if baseline is not None or self.to_logs else weights
             if baseline is not None:
-                after = predictions.clipped(draws)
-                moved = after.mean - before.mean
-                np.divide(after.expectation - expected, moved, out=weights, where=np.abs(moved) > 1e-6 * before.sd)
-        for g, factor in enumerate(self.to_logs or ()):
-            weights[:, g] *= 1 / require_positive(expected[:, g]) if factor is None else factor
+                after = predictions.measured(draws)
+                moved = (after.latent_mean - before.latent_mean)[:, self.equations]
+                is_clear = np.abs(moved) > 1e-6 * before.sds[-1][:, self.equations]
+                np.divide(after.expectation - expected, moved, out=weights, where=is_clear)
+        for r, g in enumerate(self.equations if self.to_logs else ()):
+            factor = (self.to_logs or ())[g]
+            weights[:, r] *= 1 / require_positive(expected[:, r]) if factor is None else factor
         return weights
 
     def averages(self, groups: Any) -> np.ndarray:
-        """(values, 2, sources, G, groups): the mean diagonal and row sum, by a sparse (n, groups) matrix of weights."""
+        """(values, 2, sources, reported, groups): the mean diagonal and row sum, by a sparse (n, groups) matrix of
+        weights."""
         if not self._is_weighted:
             return self.spreading.averages(groups)
         spatial = self.form.spatial
-        entries = len(self.experiment.sources) * spatial.equations * spatial.rows
+        entries = len(self.experiment.sources) * len(self.equations) * spatial.rows
         parts = []
         for draws in in_batches(len(self.predictions.parameters), entries, "Effects"):
-            sums = self.spreading.sums(draws, slice(None))[:, : ROW_SUMS + 1]
+            sums = self.spreading.sums(draws, slice(None))[:, : ROW_SUMS + 1, :, self.equations]
             parts.append(averaged(sums * self._weights(draws)[:, None, None], groups))
         return np.concatenate(parts)
 
+    def _emitted(self, draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Weighted column sums, for one reported outcome of each equation at a time."""
+        equations = np.array(self.equations)
+        ranks = np.arange(len(equations)) - np.searchsorted(equations, equations)
+        emitted = np.empty((len(draws), len(self.experiment.sources), *weights.shape[1:]))
+        for rank in range(ranks.max() + 1):
+            chosen = np.flatnonzero(ranks == rank)
+            wide = np.zeros((len(draws), self.form.wide.equations, self.form.wide.rows))
+            wide[:, equations[chosen, None], self.form.used] = weights[:, chosen]
+            emitted[:, :, chosen] = self.spreading.column_sums(draws, wide)[:, :, equations[chosen]]
+        return emitted
+
     def by_row(self, draws: np.ndarray, rows: slice) -> np.ndarray:
-        """(draws, 3, sources, G, rows): direct, received and emitted effects."""
+        """(draws, 3, sources, reported, rows): direct, received and emitted effects."""
         sums = self.spreading.sums(draws, rows)
         if self._is_weighted:
             weights = self._weights(draws)
-            sums[:, : ROW_SUMS + 1] *= weights[:, None, None]
-            wide = np.zeros((*weights.shape[:-1], self.form.wide.rows))
-            wide[..., self.form.used] = weights
-            sums[:, COLUMN_SUMS] = self.spreading.column_sums(draws, wide)
+            sums = sums[:, :, :, self.equations] * weights[:, None, None]
+            sums[:, COLUMN_SUMS] = self._emitted(draws, weights)
         sums[:, ROW_SUMS] -= sums[:, DIRECT]
         sums[:, COLUMN_SUMS] -= sums[:, DIRECT]
         return sums

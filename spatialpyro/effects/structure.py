@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +83,14 @@ def structure_of(design: Design) -> Structure:
     wide = Filter([_link(design, entry) for entry in spillovers], len(reach.rows), len(specification.equations))
     x, slopes = _distinct_regressors(exogenous, design.nobs)
     form = ReducedForm.of(wide, [entry.position for entry in spillovers], x, slopes, reach.used, reach.lent)
+    if specification.errors:
+        erring = [
+            (g, specification.errors[name])
+            for g, name in enumerate(specification.outcomes)
+            if name in specification.errors
+        ]
+        links = [Link(g, g, reach.operator(name)) for g, name in erring]
+        form = replace(form, errors=Filter(links, wide.rows, wide.equations))
     return Structure(
         form=form,
         outcomes=specification.outcomes,

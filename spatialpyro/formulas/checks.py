@@ -68,11 +68,11 @@ def require_varying_outcome(design: Design, within: bool) -> None:
         raise DataError(f"{design.equation.outcome} is constant{where}, so there is nothing to explain.")
 
 
-def require_within_limits(name: str, y: np.ndarray, index: pd.Index, low: float, high: float) -> None:
+def require_within_limits(name: str, y: np.ndarray, index: pd.Index, low: np.ndarray, high: np.ndarray) -> None:
     """Raise if the outcome ``name`` lies beyond its limits in any of these rows."""
     beyond = (y < low) | (y > high)
     if beyond.any():
         raise DataError(
-            f"{name} lies beyond its censoring limits ({low:g}, {high:g}) in {beyond.sum():,} rows: "
-            f"{some(y[beyond], 3)} for {some(index[beyond], 3)}. Correct the limits, or clip the column to them."
+            f"{name} lies beyond its censoring limits ({low[beyond][0]:g}, {high[beyond][0]:g}) in {beyond.sum():,} "
+            f"rows: {some(y[beyond], 3)} for {some(index[beyond], 3)}. Correct the limits, or clip the column to them."
         )

@@ -11,6 +11,8 @@ import pandas as pd
 from torch import Tensor
 
 from spatialpyro.errors import DataError, some
+from spatialpyro.formulas.evaluate import Evaluator
+from spatialpyro.formulas.observations import Observations, observations
 from spatialpyro.formulas.reach import Reach
 from spatialpyro.formulas.specification import Formula, Specification
 from spatialpyro.formulas.terms import Column
@@ -127,6 +129,12 @@ class Design:
     def index(self) -> pd.Index:
         """Each row's unit and period."""
         return self.panel.index[self.rows]
+
+    @cached_property
+    def observations(self) -> Observations:
+        """What the table says of the outcomes in all the rows in reach."""
+        y = Evaluator(self.specification, self.reach.neighbours).outcomes()[self.reach.rows]
+        return observations(self.specification, self.panel, self.reach.rows, y)
 
     def data(self, column: str) -> pd.Series:
         """A column of the table in the sample's rows, which must have no gaps there."""

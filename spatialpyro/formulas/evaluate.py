@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import FormulaError, SpatialError, suggestion
+from spatialpyro.errors import DataError, FormulaError, SpatialError, some, suggestion
 from spatialpyro.formulas.coding import (
     as_outcome,
     as_table,
@@ -25,10 +25,11 @@ from spatialpyro.formulas.coding import (
     is_marked_categorical,
     refuse_numbers_as_text,
 )
-from spatialpyro.formulas.functions import FUNCTIONS, is_stateful
+from spatialpyro.formulas.functions import FUNCTIONS, UNIT_SUMMARIES, is_stateful
 from spatialpyro.formulas.missing import hidden_gaps
 from spatialpyro.formulas.neighbours import Neighbours
-from spatialpyro.formulas.specification import Specification
+from spatialpyro.formulas.observations import limit_values
+from spatialpyro.formulas.specification import Classes, Specification
 from spatialpyro.formulas.syntax import (
     TIME_LAG,
     Factor,
@@ -66,6 +67,13 @@ class Evaluator:
             self.vocabulary.spelling(outcome.tree): specification.limits[outcome.text]
             for outcome in outcomes
             if outcome is not None and outcome.text in specification.limits
+        }
+        self._categories = {
+            outcome.tree.id: specification.classes[outcome.text].labels
+            for outcome in outcomes
+            if outcome is not None
+            and isinstance(outcome.tree, ast.Name)
+            and specification.classes.get(outcome.text, Classes()).is_coded
         }
         self._lacks: dict[str, list[Lack]] = {}
         self._is_probing = False
@@ -159,19 +167,21 @@ class Evaluator:
             self.coding.constants[key(node)] = float(value)
         limits = self._limits.get(self.vocabulary.spelling(node)) if self._limits else None
         if limits is not None and pd.api.types.is_numeric_dtype(value):
-            low, high = limits
-            value = self._onto_limits(node, pd.Series(value).replace({-np.inf: low, np.inf: high}), limits)
+            value = self._onto_limits(
+                node, np.asarray(value, dtype=float), [side[rows] for side in limit_values(self.panel, limits)]
+            )
         return value
 
-    def _onto_limits(self, node: ast.expr, outcome: pd.Series, limits: tuple[float, float]) -> pd.Series:
-        """Put on a limit the values that single precision cannot tell from it."""
+    def _onto_limits(self, node: ast.expr, outcome: np.ndarray, limits: list[np.ndarray]) -> pd.Series:
+        """Put on a limit the infinite values beyond it, and those that single precision cannot tell from it."""
         dtypes = [self.panel.frame[use.column].dtype for use in self.vocabulary.uses(node)]
         is_single = any(dtype.kind == "f" and dtype.itemsize < 8 for dtype in dtypes)
-        for limit in filter(np.isfinite, limits):
-            size = abs(limit) if isinstance(node, ast.Name) else max(abs(limit), 1.0) * bool(limit)
-            is_near = (outcome - limit).abs() <= is_single * np.finfo(np.float32).eps * size
-            outcome = outcome.astype(float).mask(is_near | (outcome == float(np.float32(limit))), limit)
-        return outcome
+        for limit, beyond in zip(limits, (-np.inf, np.inf), strict=True):
+            finite = np.where(np.isfinite(limit), limit, np.nan)
+            size = np.abs(finite) if isinstance(node, ast.Name) else np.maximum(np.abs(finite), 1.0) * (finite != 0)
+            is_near = np.abs(outcome - finite) <= is_single * np.finfo(np.float32).eps * size
+            outcome = np.where(is_near | (outcome == finite.astype(np.float32)) | (outcome == beyond), limit, outcome)
+        return pd.Series(outcome)
 
     def _compute(self, node: ast.expr, rows: np.ndarray) -> Any:
         name = called(node)
@@ -198,6 +208,8 @@ class Evaluator:
     def _hint(self, function: str) -> str:
         if function == "lag":
             return "Use L(x) for a time lag."
+        if function in UNIT_SUMMARIES:
+            return f"{function}(…) must be a whole factor of a term. Put any other function inside it."
         if function == "W" and not self.vocabulary.matrices:
             return "Pass weights to the model."
         return suggestion(function, [*sorted(self.vocabulary.matrices), TIME_LAG, *FUNCTIONS])
@@ -208,6 +220,8 @@ class Evaluator:
         if name not in self.panel.frame.columns:
             raise FormulaError(f"The formula uses {name!r}, which is no column. {suggestion(name, self.panel.frame)}")
         column = self.panel.frame[name].take(rows).reset_index(drop=True)
+        if name in self._categories:
+            return _class_numbers(name, column, self._categories[name])
         if is_categorical(column):
             return column.cat.remove_unused_categories()
         column = column.infer_objects()
@@ -301,3 +315,36 @@ def _absent(value: Any) -> np.ndarray:
     table = pd.DataFrame(as_table(value))
     numeric = table.select_dtypes("number").to_numpy(dtype=float)
     return table.isna().to_numpy().any(axis=1) | np.isinf(numeric).any(axis=1)
+
+
+def _class_numbers(name: str, column: pd.Series, labels: tuple[str, ...]) -> pd.Series:
+    """A categorical outcome as 0, 1, 2, …"""
+    codes = pd.Series(pd.Index(labels).get_indexer(column.astype(object).map(str)), dtype=float).mask(column.isna())
+    if (codes < 0).any():
+        raise DataError(
+            f"{name} has the classes {some(labels)}, and not {some(column[codes < 0].unique())}. Recode those rows."
+        )
+    return codes
+
+
+class FillingEvaluator(Evaluator):
+    """For this period's outcomes and their spatial lags, in a system.
+
+    Each outcome counts as known in the rows that ``lends`` marks, and its mean stands in where it is missing there.
+    """
+
+    def __init__(
+        self, specification: Specification, neighbours: Neighbours, outcomes: np.ndarray, lends: np.ndarray
+    ) -> None:
+        super().__init__(specification, neighbours)
+        self._numbers = {self.vocabulary.spelling(outcome.tree): g for g, outcome in enumerate(self._outcomes)}
+        self._filled = np.where(np.isnan(outcomes), np.nanmean(outcomes, axis=0), outcomes)
+        self._lends = lends
+
+    def lacks(self, node: ast.expr) -> list[Lack]:
+        number = self._numbers.get(self.vocabulary.spelling(node))
+        return super().lacks(node) if number is None else [Lack(~self._lends[:, number], f"with {key(node)} missing")]
+
+    def values(self, node: ast.expr, rows: np.ndarray) -> Any:
+        number = self._numbers.get(self.vocabulary.spelling(node))
+        return super().values(node, rows) if number is None else pd.Series(self._filled[rows, number])

@@ -14,6 +14,7 @@ from spatialpyro.formulas.syntax import TIME_LAG, called, key, names_in, operand
 # formulaic's lag() shifts by row, across units; L() replaces it.
 FUNCTIONS: dict[str, Any] = {name: value for name, value in TRANSFORMS.items() if name not in ("lag", "Q")}
 FUNCTIONS |= {"abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "float": float, "int": int, "str": str}
+UNIT_SUMMARIES = ("initial", "unit_mean")  # they stand only as whole factors, and become columns
 
 # The attributes that a stored formula may take of a module, and of any other value. None reaches a file or runs text.
 _MODULE_MEMBERS = {

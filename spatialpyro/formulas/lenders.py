@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from spatialpyro.distributions import TruncatedNormal
 from spatialpyro.errors import warn
 from spatialpyro.formulas.checks import require_within_limits
 from spatialpyro.formulas.design import Design
@@ -16,48 +17,44 @@ from spatialpyro.linalg.tensors import host, tensor
 _CENSORED_LENDERS = 0.025  # the share of a lag's weight above which their stand-in values need a warning
 
 
-def with_latent_lenders(design: Design, sample_outcomes: np.ndarray) -> tuple[Design, list[str]]:
-    """The design with the lenders' expectations, and notes on them. ``sample_outcomes`` is the fit's (n, G)."""
-    limits = design.specification.limits
+def with_latent_lenders(design: Design, sample_lower: np.ndarray, sample_upper: np.ndarray) -> tuple[Design, list[str]]:
+    """The design with the lenders' expectations, and notes on them. The bounds are those of the fit's (n, G) cells."""
     reach = design.reach
+    if not reach.has_lenders:
+        return design, []
     lent = host(reach.lent).copy()
+    links = [column.term.link for column in design.specification.columns]
     notes = []
-    for g, equation in enumerate(design.equations):
-        links = [
-            column.term.link for column in equation.columns if column.term.link is not None and column.term.link.lags
-        ]
-        if not links or equation.outcome not in limits:
+    for g, outcome in enumerate(design.specification.outcomes):
+        matrices = [str(link.lags[0].matrix) for link in links if link is not None and link.lags and link.source == g]
+        lenders = reach.lenders[reach.lends[reach.rows[reach.lenders], g]]
+        y, low, high, lower, upper = (part[lenders, g] for part in design.observations)
+        if matrices:
+            require_within_limits(outcome, y, design.panel.index[reach.rows[lenders]], low, high)
+        is_censored = lower < upper
+        if not matrices or not is_censored.any():
             continue
-        low, high = limits[equation.outcome]
-        lenders = reach.lenders[reach.known[reach.rows[reach.lenders], g]]
-        values = lent[lenders, g]
-        require_within_limits(equation.outcome, values, design.panel.index[reach.rows[lenders]], low, high)
-        is_censored = (values == low) | (values == high)
-        if not is_censored.any():
-            continue
-        below, above = _tail_means(np.r_[sample_outcomes[:, g], values], low, high)
-        lent[lenders, g] = np.select([values == low, values == high], [below, above], values)
+        mean, sd = _fitted_normal(np.r_[sample_lower[:, g], lower], np.r_[sample_upper[:, g], upper])
+        within = TruncatedNormal(tensor(mean), tensor(sd), tensor(lower[is_censored]), tensor(upper[is_censored]))
+        lent[lenders[is_censored], g] = host(within.mean)
 
-        operator = reach.operator(str(links[0].lags[0].matrix))
+        operator = reach.operator(matrices[0])
         on_censored = np.abs(operator.apply_host(np.isin(np.arange(operator.n), lenders[is_censored]).astype(float)))
         share = on_censored[reach.used].sum() / operator.absolute_sums()[reach.used].sum()
         note = (
-            f"{is_censored.sum():,} rows that only lend {equation.outcome} to their neighbours are censored. They hold "
+            f"{is_censored.sum():,} rows that only lend {outcome} to their neighbours are censored. They hold "
             f"{share:.1%} of the lag's weight, and enter it by their expectation beyond the limit."
         )
         notes.append(warn(f"{note} That can bias the lag's coefficient.") if share > _CENSORED_LENDERS else note)
     return replace(design, reach=replace(reach, lent=tensor(lent))), notes
 
 
-def _tail_means(y: np.ndarray, low: float, high: float) -> tuple[float, float]:
-    """The means below and above the limits, under the one normal distribution that fits the censored values best."""
-    centre = y.mean()
-    scale = y.std()
-    standard = (y - centre) / scale
-    data = stats.CensoredData(standard[(y > low) & (y < high)], left=standard[y <= low], right=standard[y >= high])
-    mean, sd = stats.norm.fit(data)
-    mean = centre + scale * mean
-    sd = scale * sd
-    below = stats.truncnorm.mean(-np.inf, (low - mean) / sd, mean, sd) if np.isfinite(low) else low
-    above = stats.truncnorm.mean((high - mean) / sd, np.inf, mean, sd) if np.isfinite(high) else high
-    return float(below), float(above)
+def _fitted_normal(lower: np.ndarray, upper: np.ndarray) -> tuple[float, float]:
+    """The mean and sd of the one normal distribution that fits these intervals best."""
+    is_told = np.isfinite(lower) | np.isfinite(upper)
+    typical = np.where(np.isfinite(lower), lower, upper)[is_told]
+    centre = typical.mean()
+    scale = typical.std()
+    bounds = (np.column_stack([lower, upper])[is_told] - centre) / scale
+    mean, sd = stats.norm.fit(stats.CensoredData(interval=bounds))
+    return float(centre + scale * mean), float(scale * sd)

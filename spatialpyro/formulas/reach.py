@@ -22,6 +22,7 @@ class Reach:
 
     Attributes:
         known: (panel rows, G): where each outcome may enter a lag.
+        lends: The same for this period's lags, in which a class cannot stand for its latent value.
         lent: (rows, G): the lenders' outcomes, with zeros where they are not known, and in the sample's rows.
     """
 
@@ -29,6 +30,7 @@ class Reach:
     rows: np.ndarray
     used: np.ndarray
     known: np.ndarray
+    lends: np.ndarray
     lent: Tensor
     lags_use_all_rows: bool
 
@@ -84,7 +86,7 @@ class Reach:
 
         A lender's own ``multiplier`` matters only to what returns through it, and is taken as the sample's mean.
         """
-        known = self.known[:, feedback.source]
+        known = (self.known if feedback.periods else self.lends)[:, feedback.source]
         steps: list[Operator | TimeShift] = []
         for lag in reversed(feedback.lags):
             if lag.matrix is None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,19 @@ from spatialpyro.formulas.normal_form import Vocabulary
 from spatialpyro.formulas.syntax import Factor, Parsed, key, parse_term
 from spatialpyro.formulas.terms import Column, Term
 from spatialpyro.weights.core import Weights
+
+Limit = float | str  # a number, or the name of a column
+
+
+class Classes(NamedTuple):
+    """The classes of a binary or ordered outcome, from the lowest, and the ``values`` that stand for them.
+
+    A categorical column ``is_coded``: its values are 0, 1, 2, …
+    """
+
+    labels: tuple[str, ...] = ()
+    values: tuple[float, ...] = ()
+    is_coded: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,6 +67,11 @@ class Specification:
         neighbours: Who enters a spatial lag: ``"all"`` rows in which the variable is known, or the ``"sample"``.
         limits: The limits of the censored outcomes, by name.
         refusal: Why it cannot be evaluated on new rows, if it came from a file and cannot.
+        classes: Those of the binary and ordered outcomes, by name.
+        intervals: The columns with the bounds of the interval-coded outcomes, by name.
+        errors: The weights of a system's spatial errors, by outcome.
+        draws_missing: Whether a row whose outcome is missing stays in the sample.
+        summaries: The terms such as ``initial(y)``, each of which is made a column of the table.
     """
 
     formulas: tuple[Formula, ...]
@@ -60,8 +79,13 @@ class Specification:
     weights: Mapping[str, Weights]
     coding: Coding
     neighbours: str
-    limits: Mapping[str, tuple[float, float]]
+    limits: Mapping[str, tuple[Limit, Limit]]
     refusal: Unavailable | None = None
+    classes: Mapping[str, Classes] = field(default_factory=dict)
+    intervals: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    errors: Mapping[str, str] = field(default_factory=dict)
+    draws_missing: bool = False
+    summaries: tuple[str, ...] = ()
 
     @property
     def equations(self) -> tuple[Formula, ...]:

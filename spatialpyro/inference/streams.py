@@ -80,6 +80,11 @@ class Streams:
 
         return self._next(("chi squared", id(degrees)), (*shape, *degrees.shape), draw)
 
+    def gamma(self, shapes: Tensor, count: int) -> Tensor:
+        """So many standard gamma draws for each member, with its entry of the (members, 1) shapes."""
+        pairs = zip(shapes.expand(-1, count), self._generators, strict=True)
+        return torch.stack([torch._standard_gamma(own.contiguous(), generator=source) for own, source in pairs])
+
     def student(self, degrees: float, *shape: int) -> Tensor:
         """Multivariate t draws along the last axis."""
 

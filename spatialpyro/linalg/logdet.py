@@ -8,6 +8,7 @@ checked polynomial over the region that a sampler visits.
 from __future__ import annotations
 
 import copy
+import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from spatialpyro.linalg.series import EXACT, TraceSeries, trace_series
 from spatialpyro.linalg.spectrum import Spectrum, partial_spectrum, spectrum
 from spatialpyro.linalg.surface import Surface, fit_surface
 from spatialpyro.linalg.tensors import CPU, eye, host, indices, tensor
+from spatialpyro.linalg.traces import product_trace
 from spatialpyro.progress import say
 
 _FOCUS_SDS = 6.0
@@ -77,7 +79,6 @@ class LogDet:
         used = None if used is None or len(used) == spatial.rows else used
         self.spatial = spatial if used is None else spatial.among(used)
         self._arguments = (spatial, device, used)
-        self.level = level
         self._parts: list[_Spectral | _Factored] = []
         self._series: list[tuple[TraceSeries, Filter, list[int]]] = []
         lone: dict[Operator, list[int]] = {}
@@ -218,7 +219,7 @@ def _several_matrices(
     share = len(used) / spatial.rows
     parts: list[_Spectral | _Factored] = [_Factored(spatial, members, device, share)]
     for member, link in zip(members, spatial.links, strict=True):
-        if link.operator is not None:
+        if link.operator is not None and link.equation == link.source:
             own = partial_spectrum(link.operator, used)
             whole = spectrum(link.operator)
             rest = Spectrum(np.r_[own.nodes, whole.nodes], np.r_[own.weights, -share * whole.weights], own.error)
@@ -232,6 +233,16 @@ def _placement(spatial: Filter, lagged: bool) -> np.ndarray:
     for j, link in enumerate(spatial.links):
         places[j, link.equation, link.source] = (link.operator is not None) == lagged
     return places
+
+
+def _pair_traces(spatial: Filter) -> np.ndarray:
+    """(d, d): tr of the product of two different lags' parts of L."""
+    traces = np.zeros((len(spatial.links), len(spatial.links)))
+    for pencil, periods in spatial.pencils:
+        for (j, (into, source, first)), (k, (*ends, second)) in itertools.combinations(enumerate(pencil.terms), 2):
+            if first is not None and second is not None and ends == [source, into]:
+                traces[j, k] += len(periods) * product_trace(first, second)
+    return traces + traces.T
 
 
 class _Spectral:
@@ -289,7 +300,8 @@ class _Shared(_Spectral):
 
 
 class _Factored:
-    """A set with several matrices. Its surrogate treats each (I − λW)⁻¹ as a multiple of the identity."""
+    """A set with several matrices. Its surrogate treats each (I − λW)⁻¹ as a multiple of the identity,
+    and takes two different lags together to the second order."""
 
     def __init__(self, spatial: Filter, members: list[int], device: torch.device, share: float) -> None:
         self.spatial = spatial
@@ -299,18 +311,19 @@ class _Factored:
         self.lags = [
             (link.equation, _Spectral(spectrum(link.operator), [j], device))
             for j, link in enumerate(spatial.links)
-            if link.operator is not None
+            if link.operator is not None and link.equation == link.source
         ]
+        self.pairs = tensor(_pair_traces(spatial), device)
         self.surface: Surface | None = None
         self.error = 0.0
 
     def _rough(self, own: Tensor) -> Tensor:
         multipliers = [torch.ones_like(own[..., 0])] * self.spatial.equations
         for equation, lag in self.lags:
-            multipliers[equation] = lag.mean_multiplier(own, self.spatial.rows)
+            multipliers[equation] = multipliers[equation] + lag.mean_multiplier(own, self.spatial.rows) - 1
         feedback = torch.stack(multipliers, -1)[..., None] * torch.tensordot(own, self.cross, 1)
         cross = self.spatial.rows * torch.linalg.slogdet(eye(self.spatial.equations, own) - feedback)[1]
-        return sum((lag(own) for _, lag in self.lags), cross)
+        return sum((lag(own) for _, lag in self.lags), cross) - (own @ self.pairs * own).sum(-1) / 2
 
     def __call__(self, coefficients: Tensor) -> Tensor:
         own = coefficients.index_select(-1, self.members)

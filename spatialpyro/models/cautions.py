@@ -111,7 +111,7 @@ def unknown_outcome_notes(design: Design) -> list[str]:
     lags = dict.fromkeys((str(link.lags[0].matrix), link.source) for link in links if link is not None and link.lags)
     notes = []
     for name, source in lags:
-        known = reach.known[:, source] if reach.lags_use_all_rows else design.reach.in_sample
+        known = reach.lends[:, source] if reach.lags_use_all_rows else design.reach.in_sample
         lost, in_table = _lost_weight(design, name, known)
         if lost >= 0.0005:
             note = (

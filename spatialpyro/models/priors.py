@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -28,7 +28,8 @@ class Priors:
     """The priors of a `SpatialSystem`. The defaults are weak and proper, and follow the units of the data.
 
     Coefficients are independent normals, with (λ, γ) cut to a region in which the system is stable; λ is otherwise
-    flat. Σ and V are inverse Wishart. Rescaling a column rescales the results and changes nothing else.
+    flat. Σ and V are inverse Wishart. Rescaling a column rescales the results and changes nothing else. A binary or
+    ordered outcome counts as having an sd of one, and its row of Σ is divided by its sd. A spatial error's ρ is flat.
 
     Args:
         coefficients: (mean, sd) in the data's own units, by term or by (equation, term). It overrides the sds below.
@@ -44,6 +45,8 @@ class Priors:
             tenth of each equation's residual variance, from least squares on all its terms.
         unit_df: As ``error_df``, for V.
         unit_scale: As ``error_scale``, for V.
+        threshold_gap: The mean of the exponential prior on each gap between an ordered outcome's thresholds.
+        student_df: The shape and rate of the gamma prior on estimated degrees of freedom, less two.
 
     Example:
         >>> spp.Priors(coefficients={("exports", "L(tariff)"): (-1.0, 0.5)}, unit_df=5).region
@@ -60,13 +63,17 @@ class Priors:
     error_scale: Any = None
     unit_df: float | None = None
     unit_scale: Any = None
+    threshold_gap: float = 5.0
+    student_df: tuple[float, float] = (2.0, 0.1)
     _is_paper: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         check_choice("region", self.region, ("stable", "paper"))
-        for name in ("slope_sd", "intercept_sd", "cross_sd"):
+        for name in ("slope_sd", "intercept_sd", "cross_sd", "threshold_gap"):
             if not 0 < getattr(self, name) < np.inf:
                 raise OptionError(f"{name} must be positive and finite, not {getattr(self, name)!r}.")
+        if np.shape(self.student_df) != (2,) or not all(0 < value < np.inf for value in self.student_df):
+            raise OptionError(f"student_df must be a positive shape and rate, not {self.student_df!r}.")
         if self.region == "paper" and self.cross_sd != Priors.cross_sd:
             raise OptionError("With region='paper', γ is uniform. Leave out cross_sd, or use region='stable'.")
         for label, prior in self.coefficients.items():
@@ -100,7 +107,10 @@ class Priors:
         size = len(design.equations)
         if not has_effects and not self._is_paper and (self.unit_df is not None or self.unit_scale is not None):
             raise OptionError("unit_df and unit_scale need unit effects. Leave them out, or use effects='random'.")
-        sd = np.concatenate([self._sds(equation, has_effects) for equation in design.equations])
+        specification = design.specification
+        discrete = [name in specification.classes for name in specification.outcomes]
+        of_terms = [self._sds(equation, has_effects, g, discrete) for g, equation in enumerate(design.equations)]
+        sd = np.concatenate([*of_terms, np.full(len(specification.errors), np.inf)])
         mean = np.zeros(len(sd))
         for label, prior in sorted(self.coefficients.items(), key=lambda item: isinstance(item[0], tuple)):
             chosen = _positions(label, design.specification)
@@ -122,22 +132,44 @@ class Priors:
                 raise OptionError(f"{name}_df must exceed {size - 1} for {size} equations, not {df!r}.")
             dfs.append(float(default_df if df is None else df))
             scales.append(weak if scale is None else _scale_matrix(f"{name}_scale", scale, size))
+        if (scales[0] - np.diag(scales[0].diagonal()))[discrete].any():
+            raise OptionError(
+                "error_scale must be diagonal in the rows of binary and ordered outcomes, whose scale is fixed."
+            )
         inside = np.argsort(order)
-        return Prior(tensor(mean[inside]), tensor(sd[inside]), region, tuple(dfs), tensor(np.stack(scales)))
+        return Prior(
+            mean=tensor(mean[inside]),
+            sd=tensor(sd[inside]),
+            region=region,
+            df=tuple(dfs),
+            scale=tensor(np.stack(scales)),
+            error_mean=tensor(mean[len(order) :]),
+            error_sd=tensor(sd[len(order) :]),
+            threshold_gap=self.threshold_gap,
+            student_df=self.student_df,
+        )
 
-    def _sds(self, equation: Equation, has_effects: bool) -> np.ndarray:
+    def _sds(
+        self, equation: Equation, has_effects: bool, number: int = 0, discrete: Sequence[bool] = (False,)
+    ) -> np.ndarray:
         x = host(equation.x)
-        y = host(equation.y)
+        y = np.array([0.0, 2.0]) if discrete[number] else host(equation.y)  # a mean and an sd of one
         spread = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x).max(0, initial=0))
+        means = x.mean(0)
+        for j in equation.formula.where(lambda term: term.link is not None and discrete[term.link.source]):
+            means[j] = 0.0  # the term holds y*, and not the classes' values
+            spread[j] = 1.0
         sds = []
         for j, column in enumerate(equation.columns):
             unit = y.std() / spread[j] if self.standardize else 1.0
             if column.term.is_endogenous:
-                sds.append(np.inf if column.term.form.matrices or self.region == "paper" else self.cross_sd * unit)
+                feedback = column.term.feedback
+                is_own_lag = column.term.form.matrices and (feedback is None or feedback.source == number)
+                sds.append(np.inf if is_own_lag or self.region == "paper" else self.cross_sd * unit)
             elif not column.term.is_intercept or (self._is_paper and not has_effects):
                 sds.append(self.slope_sd * unit)
             else:
-                reach = np.sqrt((y.mean() / y.std()) ** 2 + np.square(x.mean(0) / spread).sum())
+                reach = np.sqrt((y.mean() / y.std()) ** 2 + np.square(means / spread).sum())
                 sds.append(self.intercept_sd * unit * (reach if self.standardize else 1.0))
         return np.array(sds)
 
@@ -150,6 +182,13 @@ class Priors:
         return "set by the user"
 
 
+def error_labels(specification: Specification) -> list[tuple[str, str]]:
+    """The (equation, term) of each spatial error's coefficient."""
+    return [
+        (name, f"rho[{specification.errors[name]}]") for name in specification.outcomes if name in specification.errors
+    ]
+
+
 def _positions(label: Any, specification: Specification) -> list[int]:
     """The coefficients that a term, or an (equation, term), names."""
     outcome, term = label if isinstance(label, tuple) and len(label) == 2 else (None, label)
@@ -159,6 +198,9 @@ def _positions(label: Any, specification: Specification) -> list[int]:
         if outcome is None or equation.outcome in (outcome, term_name(outcome)):
             chosen += [start + j for j in specification.named(term, g)]
         start += len(equation.columns)
+    for position, (erring, name) in enumerate(error_labels(specification), start):
+        if name == term and outcome in (None, erring):
+            chosen.append(position)
     if not chosen:
         known = [f"{equation.outcome}: {name}" for equation in specification.equations for name in equation.names]
         raise OptionError(f"The priors name {label!r}, which is no coefficient. {suggestion(label, known)}")
@@ -176,10 +218,13 @@ def _scale_matrix(name: str, scale: Any, size: int) -> np.ndarray:
 def default_scales(design: Design, has_effects: bool, exogenous_only: bool = False) -> list[float]:
     """The diagonal of the default scale of Σ and V. Checkpoints of format 1 had it from the ``exogenous_only``."""
     scales = []
-    for equation in design.equations:
+    for equation, is_missing in zip(design.equations, design.observations.is_missing[design.reach.used].T, strict=True):
         if exogenous_only:
             equation = equation.select(equation.formula.where(lambda term: not term.is_endogenous))
-        scales.append(_WEAK_SCALE * _residual_variance(equation, design.units if has_effects else None))
+        known = np.flatnonzero(~is_missing)
+        units = Units.from_codes(design.units.codes[known].unique(return_inverse=True)[1]) if has_effects else None
+        is_discrete = equation.outcome in design.specification.classes
+        scales.append(_WEAK_SCALE * (1.0 if is_discrete else _residual_variance(equation.take(known), units)))
     return scales
 
 

@@ -18,14 +18,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy import special
 
-from spatialpyro.effects.censoring import Clipped
+from spatialpyro.distributions import TruncatedNormal
 from spatialpyro.effects.uncertainty import Estimates
 from spatialpyro.errors import ConvergenceWarning, warn
 from spatialpyro.linalg.selected import Precision, sparse_product
-from spatialpyro.linalg.tensors import host
+from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.prediction.innovations import Carry, Errors, Innovations, Parameters
+from spatialpyro.prediction.limited import Limited
 from spatialpyro.prediction.target import Target
 from spatialpyro.progress import tracked
 
@@ -48,10 +48,10 @@ class Normal(NamedTuple):
 
 
 class Conditional:
-    """The outcomes of a target at the parameters ``centre``. ``limits`` holds the lower and upper ones, each (G,)."""
+    """The outcomes of a target at the parameters ``centre``. Without ``limited``, all are observed exactly."""
 
     def __init__(
-        self, target: Target, errors: Errors, centre: Parameters, given: Given, limits: np.ndarray | None = None
+        self, target: Target, errors: Errors, centre: Parameters, given: Given, limited: Limited | None = None
     ) -> None:
         is_conditional = given == "outcomes"
         if not is_conditional and not target.depth and errors.unit_covariance is not None:
@@ -60,13 +60,12 @@ class Conditional:
         self.model = model = Innovations(target, errors)
         self.centre = centre
         self.observed = target.observed.T.ravel()
-        unbounded = np.repeat([[-np.inf], [np.inf]], model.equations, axis=1)
-        self.low, self.high = np.repeat(unbounded if limits is None else limits, model.rows, axis=1)
+        self.limited = limited or Limited.exact(self.observed)
 
         is_known = ~np.isnan(self.observed)
         is_predicted = np.isin(np.arange(model.cells), model.predicted)
-        is_bounded = np.isfinite(self.low) | np.isfinite(self.high)
-        is_on_limit = (self.observed <= self.low) | (self.observed >= self.high)
+        is_bounded = self.limited.is_nonlinear
+        is_on_limit = self.limited.lower < self.limited.upper
         is_told = is_predicted & is_known & is_conditional
         self.exact = np.flatnonzero(is_told & ~is_on_limit)
         self.censored = np.flatnonzero(is_told & is_on_limit)
@@ -122,7 +121,6 @@ class Conditional:
     def _propagate(self) -> None:
         """Fit the censored cells' factors, and the straight lines by which unknown censored outcomes carry forward."""
         cells = self.censored
-        is_below = self.observed[cells] <= self.low[cells]
         before = np.full(self.model.size, np.inf)
         for _ in tracked(range(_SWEEPS + self.model.target.depth), "Censored outcomes"):
             self._factorise(with_links=False)
@@ -131,16 +129,16 @@ class Conditional:
                 return
             before = self._mode
             cavity = self._cavity(self._mode, variances)
-            tail = _beyond(cavity, np.where(is_below, self.low[cells], self.high[cells]), is_below)
+            tail = _within(cavity, self.limited.lower[cells], self.limited.upper[cells])
             precisions = 1 / tail.variance - 1 / cavity.variance
             pulls = tail.mean / tail.variance - cavity.mean / cavity.variance
             self._site_precisions[cells] += _DAMPING * (precisions - self._site_precisions[cells])
             self._site_pulls[cells] += _DAMPING * (pulls - self._site_pulls[cells])
 
             lagged = self._clipped
-            clipped = Clipped(self._mode[lagged], np.sqrt(variances[lagged]), self.low[lagged], self.high[lagged])
-            self.carry.slope[lagged] = clipped.uncensored
-            self.carry.constant[lagged] = clipped.expectation - clipped.uncensored * clipped.mean
+            expectation, slope = self.limited.observed(lagged, self._mode[lagged], np.sqrt(variances[lagged]))
+            self.carry.slope[lagged] = slope
+            self.carry.constant[lagged] = expectation - slope * self._mode[lagged]
         warn(
             "The approximation of the censored outcomes did not settle, so these predictions are rough.",
             ConvergenceWarning,
@@ -177,15 +175,10 @@ class Conditional:
         return Normal(mean, self._by_row(variances) + of_parameters)
 
 
-def _beyond(normal: Normal, limit: np.ndarray, is_below: np.ndarray) -> Normal:
-    """The moments of a normal variable that lies below a limit, or above it."""
-    sd = np.sqrt(normal.variance)
-    sign = np.where(is_below, -1.0, 1.0)
-    distance = sign * (limit - normal.mean) / sd
-    hazard = np.sqrt(2 / np.pi) / special.erfcx(distance / np.sqrt(2))
-    return Normal(
-        normal.mean + sign * sd * hazard, normal.variance * np.maximum(1 - hazard * (hazard - distance), 1e-8)
-    )
+def _within(normal: Normal, lower: np.ndarray, upper: np.ndarray) -> Normal:
+    """The moments of a normal variable that lies between two bounds."""
+    cut = TruncatedNormal(tensor(normal.mean), tensor(np.sqrt(normal.variance)), tensor(lower), tensor(upper), False)
+    return Normal(host(cut.mean), np.maximum(host(cut.variance), 1e-8 * normal.variance))
 
 
 def steps_along(covariance: np.ndarray) -> np.ndarray:

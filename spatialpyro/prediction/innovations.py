@@ -35,13 +35,14 @@ class Parameters(NamedTuple):
 class Errors:
     """The (G, G) covariance of the innovations and of any random effects, and the spatial error's ``matrices``.
 
-    ``sds`` scales the innovations in each predicted row.
+    ``sds`` scales the innovations in each predicted row. ``equations`` has the equation of each matrix in a system.
     """
 
     covariance: np.ndarray
     unit_covariance: np.ndarray | None = None
     matrices: Sequence[str] = ()
     sds: np.ndarray | float = 1.0
+    equations: Sequence[int] = ()
 
 
 class Carry(NamedTuple):
@@ -74,7 +75,14 @@ class Innovations:
         states = np.r_[self.predicted, self.cells + np.arange(len(unmodelled))]
         self._own = _selection(np.r_[self.predicted, unmodelled], states, (self.cells, self.size))
         self._lags = [self._placed(lag) for lag in target.lags]
-        self._errors = [reach.operator(name).to_sparse() for name in errors.matrices]
+        self._errors = [
+            sp.kron(
+                _selection(np.array([g]), np.array([g]), (self.equations, self.equations)),
+                reach.operator(name).to_sparse(),
+                "csr",
+            )
+            for g, name in zip(errors.equations or [0] * len(errors.matrices), errors.matrices, strict=True)
+        ]
 
         sds = reach.widened(np.broadcast_to(errors.sds, len(reach.used)), 1.0)[erring]
         every = np.arange(len(erring))

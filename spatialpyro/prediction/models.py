@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from spatialpyro.effects.censoring import Clipped
 from spatialpyro.effects.equation import FittedEquation
 from spatialpyro.effects.reduced_form import ReducedForm
 from spatialpyro.errors import UnavailableError, some
@@ -19,6 +18,7 @@ from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.prediction.conditional import STEP, Conditional, Given, Normal, steps_along
 from spatialpyro.prediction.innovations import Errors, Parameters
+from spatialpyro.prediction.limited import Limited
 from spatialpyro.prediction.target import Target
 from spatialpyro.tables.ids import id_positions
 
@@ -113,29 +113,34 @@ class UnitPredictor:
 
 @dataclass(frozen=True)
 class SystemPredictor:
-    """For a posterior with this ``mean`` and ``covariance`` of the coefficients. ``limits`` is (2, G)."""
+    """For a posterior with this ``mean`` and ``covariance`` of the coefficients, which end with any ρ."""
 
     mean: np.ndarray
     covariance: np.ndarray
     errors: Errors
-    limits: np.ndarray
+    limited: Limited
     target: Target
     given: Given
 
+    def _parameters(self, point: np.ndarray) -> Parameters:
+        return Parameters(*np.split(point, [len(point) - len(self.errors.matrices)]))
+
     @cached_property
     def _conditional(self) -> Conditional:
-        return Conditional(self.target, self.errors, Parameters(self.mean), self.given, self.limits)
+        return Conditional(self.target, self.errors, self._parameters(self.mean), self.given, self.limited)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What is approximated."""
         notes = ["The posterior enters by its mean and covariance."]
         if self._conditional.is_approximate:
-            notes.append("Censored outcomes enter by expectation propagation, a normal approximation.")
+            notes.append(
+                "Outcomes that are not observed exactly enter by expectation propagation, a normal approximation."
+            )
         return tuple(notes)
 
-    def distribution(self, is_observed: bool) -> Clipped:
-        """Of the outcomes, (n, G), between their limits if they are ``observed``."""
-        latent = self._conditional.distribution(Parameters(self.mean + step) for step in steps_along(self.covariance))
-        low, high = self.limits if is_observed else np.array([-np.inf, np.inf])
-        return Clipped(latent.mean, np.sqrt(latent.variance), low, high)
+    def distribution(self) -> Normal:
+        """Of y*, (n, G)."""
+        return self._conditional.distribution(
+            self._parameters(self.mean + step) for step in steps_along(self.covariance)
+        )

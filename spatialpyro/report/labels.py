@@ -10,6 +10,8 @@ import pandas as pd
 def labelled(labels: Sequence[tuple[object, ...]], names: Sequence[object]) -> pd.MultiIndex:
     """A MultiIndex whose levels keep their order of appearance, so that pandas can slice it without warnings."""
     parts = [pd.factorize(pd.Index(level, tupleize_cols=False)) for level in zip(*labels, strict=True)]
+    if not parts:
+        return pd.MultiIndex.from_tuples([], names=names)
     return pd.MultiIndex([levels for _, levels in parts], [codes for codes, _ in parts], names=names)
 
 

@@ -2,6 +2,7 @@
 
 from spatialpyro.simulate.hausman_taylor import hausman_taylor
 from spatialpyro.simulate.heterogeneous import heterogeneous
+from spatialpyro.simulate.limited import limited_outcome
 from spatialpyro.simulate.panels import spatial_panel
 from spatialpyro.simulate.production import production
 from spatialpyro.simulate.records import census, input_output
@@ -18,6 +19,7 @@ __all__ = [
     "hausman_taylor",
     "heterogeneous",
     "input_output",
+    "limited_outcome",
     "production",
     "replicate",
     "spatial_panel",

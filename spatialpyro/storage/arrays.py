@@ -17,6 +17,8 @@ DRAW_AXES = {
     "unit_cov": ("equation", "equation_2"),
     "unit_effect": ("equation", "unit"),
     "latent": ("cell",),
+    "thresholds": ("threshold",),
+    "df": (),
     "acceptance_rate": ("step",),
 }
 _DATA_AXES = {

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from spatialpyro.inference.system.segments import LATENT_SUM, RATE, Run, Tensors, joined
+from spatialpyro.inference.system.segments import LATENT_SUM, RATE, SPACED, Run, Tensors, joined
 from spatialpyro.linalg.series import EXACT
 from spatialpyro.linalg.tensors import tensor
 from spatialpyro.storage.group import Group, checked_positions
@@ -17,7 +17,12 @@ _AXES = {
     "covariances": ("component", "equation", "equation_2"),
     "latent": ("cell",),
     "effects": ("equation", "unit"),
+    "rho": ("error",),
+    "thresholds": ("threshold",),
+    "df": ("one",),
+    "weights": ("row",),
 }
+_SPACED = ("latent", "weights")
 
 
 class SavedRun(NamedTuple):
@@ -51,6 +56,9 @@ def _draws_group(segments: list[Tensors]) -> Group:
     group = Group({"segments": [segment["coefficients"].shape[1] for segment in segments], "steps": steps})
     for name in _AXES.keys() & draws.keys():
         group.put(name, draws[name], "chain", "draw", *_AXES[name])
+    for name in (name for name in _SPACED if SPACED + name in draws):
+        group.put(f"spaced_{name}", draws[SPACED + name], "chain", "spaced_draw", *_AXES[name])
+        group.attributes["spaced_draws"] = [segment[SPACED + name].shape[1] for segment in segments]
     if steps:
         group.put("acceptance", torch.stack([draws[RATE + step] for step in steps], -1), "chain", "draw", "step")
     if LATENT_SUM in draws:
@@ -90,6 +98,11 @@ def _read_draws(group: Group, point: Tensors) -> list[Tensors]:
     for name in (name for name in _AXES if name in group.variables):
         shape = point[name].shape[1:] if name in point else (None, None)
         parts[name] = tensor(group.numbers(name, chains, sum(lengths), *shape)).split(lengths, 1)
+    for name in (name for name in _SPACED if f"spaced_{name}" in group.variables):
+        counts = group["spaced_draws"]
+        parts[SPACED + name] = tensor(group.numbers(f"spaced_{name}", chains, sum(counts), point[name].shape[1])).split(
+            counts, 1
+        )
     for k, step in enumerate(group["steps"]):
         rates = group.numbers("acceptance", chains, sum(lengths), len(group["steps"]))
         parts[RATE + step] = tensor(rates[..., k]).split(lengths, 1)

@@ -11,7 +11,7 @@ from spatialpyro.errors import StorageError, Unavailable
 from spatialpyro.formulas.coding import Coding
 from spatialpyro.formulas.functions import forbidden_part
 from spatialpyro.formulas.normal_form import Vocabulary
-from spatialpyro.formulas.specification import Formula, Specification
+from spatialpyro.formulas.specification import Classes, Formula, Specification
 from spatialpyro.formulas.syntax import Factor, Parsed, Product
 from spatialpyro.formulas.terms import Column, Outcomes
 from spatialpyro.storage.group import Group
@@ -30,6 +30,11 @@ def specification_group(specification: Specification, matrices: MatrixWriter) ->
             "matrices": sorted(specification.vocabulary.matrices),
             "neighbours": specification.neighbours,
             "limits": {outcome: list(limits) for outcome, limits in specification.limits.items()},
+            "classes": {outcome: classes._asdict() for outcome, classes in specification.classes.items()},
+            "intervals": dict(specification.intervals),
+            "error_matrices": dict(specification.errors),
+            "draws_missing": specification.draws_missing,
+            "summaries": specification.summaries,
         }
     )
     try:
@@ -95,6 +100,9 @@ def read_specification(group: Group, matrices: MatrixReader) -> Specification:
         terms = [outcomes.term(written) for written in own.terms]
         columns = tuple(Column(terms[column["term"]], tuple(column["parts"])) for column in record["columns"])
         formulas.append(Formula(own, columns))
+    optional = group.attributes.get
+    for name in optional("summaries", ()):
+        reader.check_summary(name)
     reason = group.attributes.get("refusal") or next(iter(reader.objections), None)
     return Specification(
         formulas=tuple(formulas),
@@ -104,6 +112,14 @@ def read_specification(group: Group, matrices: MatrixReader) -> Specification:
         neighbours=group["neighbours"],
         limits={outcome: (low, high) for outcome, (low, high) in group["limits"].items()},
         refusal=None if reason is None else Unavailable(reason),
+        classes={
+            outcome: Classes(tuple(record["labels"]), tuple(record["values"]), record["is_coded"])
+            for outcome, record in optional("classes", {}).items()
+        },
+        intervals={outcome: (lower, upper) for outcome, (lower, upper) in optional("intervals", {}).items()},
+        errors=dict(optional("error_matrices", {})),
+        draws_missing=optional("draws_missing", False),
+        summaries=tuple(optional("summaries", ())),
     )
 
 
@@ -118,6 +134,11 @@ class _FactorReader:
         outcome = None if record["outcome"] is None else self._factor(record["outcome"])
         terms = [Product(tuple(map(self._factor, term["factors"])), float(term["scale"])) for term in record["terms"]]
         return Parsed(record["text"], outcome, tuple(terms))
+
+    def check_summary(self, name: str) -> None:
+        """Its argument is evaluated for new rows, as a factor is."""
+        _, _, argument = name.partition("(")
+        self._factor({"expression": f"I({argument}"})
 
     def _factor(self, record: dict[str, str]) -> Factor:
         ((kind, text),) = record.items()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,11 @@ def structure_group(structure: Structure, matrices: MatrixWriter) -> Group:
             "obstacle": None if structure.obstacle is None else structure.obstacle.reason,
         }
     )
+    if form.errors is not None:
+        group.attributes["error_links"] = [
+            {"equation": link.equation, "matrix": matrices.number(operator)}
+            for link, operator in zip(form.errors.links, form.errors.matrices, strict=True)
+        ]
     group.put("x", form.x, "row", "regressor")
     if form.lenders is not None:
         group.put("used", form.lenders.used, "row")
@@ -94,6 +100,10 @@ def read_structure(group: Group, matrices: MatrixReader, index: pd.Index, coeffi
     form = ReducedForm.of(
         wide, _places(records, "coefficient", coefficients), tensor(x), list(slopes), used, tensor(lent)
     )
+    if records := group.attributes.get("error_links"):
+        pairs = zip(_places(records, "equation", equations), records, strict=True)
+        errors = [Link(g, g, matrices.operator(record["matrix"], len(lent))) for g, record in pairs]
+        form = replace(form, errors=Filter(errors, len(lent), equations))
     return Structure(
         form=form,
         outcomes=tuple(group["outcomes"]),

@@ -9,6 +9,7 @@ import torch
 import spatialpyro as spp
 from spatialpyro import progress
 from spatialpyro.effects import emulation, routes
+from spatialpyro.effects.ranks import order_statistics
 from spatialpyro.linalg import bases, expansion, factor
 from tests.helpers import as_weights, delaunay, directed, panel_of
 from tests.models.test_system import QUICK, simultaneous
@@ -97,3 +98,11 @@ def test_long_jobs_show_progress_only_when_asked(monkeypatch, capsys):
         assert capsys.readouterr().err == ""
         job(progress=True)
         assert label in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("shape", [(400, 300), (2, 60_000)])
+def test_order_statistics_with_ties_outliers_and_constants(shape):
+    values = np.random.default_rng(0).standard_cauchy(shape).round(1)
+    values[0] = 3.0
+    ranks = np.array([0, 0, 74, 75, 149, 150, shape[1] - 1])
+    np.testing.assert_array_equal(order_statistics(values, ranks), np.sort(values)[:, ranks])

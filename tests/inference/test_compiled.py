@@ -129,9 +129,10 @@ def test_its_pieces_equal_those_in_torch(design):
     gram = scheme.data.gram.copy()
     rows.update_gram(gram, moving[0].numpy(), scheme.data, scheme.model.strata)
 
-    steps, moments = CollapsedScheme(problem), problem.moments(moving)
+    steps, moments = CollapsedScheme(problem), problem.moments(problem.gram(moving))
+    state = State(coefficients, covariances, moving)
     point = density.collapsed(spillovers[0].numpy(), covariances[0].numpy(), gram, scheme.model)
-    np.testing.assert_allclose(point.root, steps._gaussian_at(moments, covariances).root[0], atol=1e-9)
+    np.testing.assert_allclose(point.root, steps._gaussian_at(state).root[0], atol=1e-9)
     np.testing.assert_allclose(density.log_weight(point.spillovers, scheme.model), steps._log_weight(spillovers)[0])
     np.testing.assert_allclose(
         rows.scatter_of(gram, theta, scheme.model.terms), steps._scatter(moments, coefficients)[0]
@@ -139,7 +140,7 @@ def test_its_pieces_equal_those_in_torch(design):
     residuals = np.empty((problem.equations, problem.rows))
     loadings = rows.loadings_of(theta, scheme.model.terms, len(gram))
     rows.fill_residuals(residuals, loadings, moving[0].numpy(), scheme.data)
-    np.testing.assert_allclose(residuals, problem.residuals(coefficients, moving)[0], atol=1e-12)
+    np.testing.assert_allclose(residuals, problem.residuals(state)[0], atol=1e-12)
 
     columns = scheme.latent.cells.columns[0]
     rescaled = moving[0].numpy().copy()

@@ -95,7 +95,7 @@ def fixed_tuning(scheme, tiny, chains):
     coefficients, covariances = tiny.draw_prior(1)
     coefficients = coefficients * 0.3
     state = State(coefficients, covariances, tiny.moving(tiny.draw_outcomes(coefficients, covariances)))
-    tuning = scheme.tune(state, None, coefficients[:, None], {}, 0)
+    tuning = scheme.tune(state, None, {"coefficients": coefficients[:, None]}, {}, 0)
     return {name: value.expand(chains, *value.shape[1:]) for name, value in tuning.items()}
 
 

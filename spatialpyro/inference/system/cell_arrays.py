@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,8 @@ from spatialpyro.inference.system.cells import Cells
 from spatialpyro.inference.system.compiled.cells import MOSTLY, NO_CELL, CellArrays, UnitGroups
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host
+
+_STRETCH = 1024  # cells whose data stay in the cache together
 
 
 def joined(parts: Sequence[Any], kind: type) -> np.ndarray:
@@ -29,33 +30,45 @@ def cell_arrays(outcomes: Sequence[Cells], rows: int) -> CellArrays:
     lags = max([1, *(len(cells.lags) for cells in outcomes)])
     columns = np.full((len(outcomes), 1 + lags), -1)
     by_cell = [sp.csr_array((0, rows))]
-    overlaps = [np.zeros((0, 1 + lags, 1 + lags))]
     for number, cells in enumerate(outcomes):
         count = len(cells.rows)
         columns[number, : 1 + len(cells.lags)] = range(cells.columns.start, cells.columns.stop)
         feeds = cells.feeds + [sp.csr_array((count, rows))] * (lags - len(cells.lags))
         interleaved = np.arange(lags * count).reshape(lags, count).T.ravel()
         by_cell.append(feeds[0] if lags == 1 else sp.vstack(feeds, format="csr")[interleaved])
-        own = sp.csr_array((np.ones(count), host(cells.rows), np.arange(count + 1)), shape=(count, rows))
-        overlaps.append(_overlaps([own, *feeds]))
     entries = sp.vstack(by_cell, format="csr")
     return CellArrays(
         columns=columns,
         starts=_starts([len(cells.rows) for cells in outcomes]),
-        rows=joined([host(cells.rows) for cells in outcomes], np.int64),
+        visits=_visits(outcomes, np.diff(entries.indptr[::lags])),
+        rows=joined([host(cells.rows) for cells in outcomes], np.uint32),
         places=joined([host(cells.places) for cells in outcomes], np.int64),
         offsets=entries.indptr.astype(np.uint64),
         fed=entries.indices.astype(np.uint32),
         weights=entries.data,
-        overlaps=np.concatenate(overlaps),
+        overlaps=_overlaps(outcomes, 1 + lags, np.ones(rows)),
     )
 
 
-def _overlaps(channels: list[Any]) -> np.ndarray:
-    overlaps = np.zeros((channels[0].shape[0], len(channels), len(channels)))
-    for p, q in itertools.combinations_with_replacement(range(len(channels)), 2):
-        overlaps[:, p, q] = overlaps[:, q, p] = channels[p].multiply(channels[q]).sum(axis=1)
-    return overlaps
+def _visits(outcomes: Sequence[Cells], lengths: np.ndarray) -> np.ndarray:
+    """Within each stretch of an outcome's cells, by their numbers of entries, which the processor then foresees."""
+    numbers = joined([np.full(len(cells.rows), number) for number, cells in enumerate(outcomes)], np.int64)
+    return np.lexsort([lengths, np.arange(len(lengths)) // _STRETCH, numbers]).astype(np.uint32)
+
+
+def weighted_cells(arrays: CellArrays, outcomes: Sequence[Cells], roots: np.ndarray) -> CellArrays:
+    """The same cells, if each row's errors are multiplied by its entry of ``roots``."""
+    overlaps = _overlaps(outcomes, arrays.columns.shape[1], roots**2)
+    return arrays._replace(weights=arrays.weights * roots[arrays.fed], overlaps=overlaps)
+
+
+def _overlaps(outcomes: Sequence[Cells], channels: int, weights: np.ndarray) -> np.ndarray:
+    parts = [np.zeros((0, channels, channels))]
+    for cells in outcomes:
+        parts.append(np.zeros((len(cells.rows), channels, channels)))
+        for (p, q), products in cells.overlaps.items():
+            parts[-1][:, p, q] = parts[-1][:, q, p] = products @ weights
+    return np.concatenate(parts)
 
 
 def unit_groups(outcomes: Sequence[Cells], units: Units | None) -> UnitGroups:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -44,6 +45,7 @@ class Cells:
     Attributes:
         column: Of y* in Z. Its ``lags`` follow.
         entered: The equations that any of the lags enters.
+        all_rows: n.
         lower: Each cell's lower bound.
         upper: Its upper bound.
         places: Each cell's number among all latent cells, in row-major order.
@@ -53,6 +55,7 @@ class Cells:
     column: int
     lags: tuple[Lag, ...]
     entered: tuple[int, ...]
+    all_rows: int
     rows: Tensor
     lower: Tensor
     upper: Tensor
@@ -77,6 +80,15 @@ class Cells:
             matrix = reduce(lambda inner, outer: outer @ inner, later, first[:, host(self.rows)])
             feeds.append(sp.csr_array(matrix.T))
         return feeds
+
+    @cached_property
+    def overlaps(self) -> dict[tuple[int, int], Any]:
+        """For each pair of channels, the own row and then the lags: the products of a cell's weights in each row."""
+        count = len(self.rows)
+        own = sp.csr_array((np.ones(count), host(self.rows), np.arange(count + 1)), shape=(count, self.all_rows))
+        channels = [own, *self.feeds]
+        pairs = itertools.combinations_with_replacement(range(len(channels)), 2)
+        return {(p, q): sp.csr_array(channels[p].multiply(channels[q])) for p, q in pairs}
 
     @cached_property
     def entries(self) -> Entries:

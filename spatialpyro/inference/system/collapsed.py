@@ -1,12 +1,14 @@
 """The default sampler: the unit effects and β are integrated out, and each step weighs a batch of candidates.
 
-Given y*, every step here costs the same whatever the number of rows.
+Given y* and normal errors, the steps on the parameters cost the same whatever the number of rows.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,11 +17,14 @@ from spatialpyro.distributions.priors import half_logdet
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system.candidates import around, choose, pick
 from spatialpyro.inference.system.components import ComponentSteps
-from spatialpyro.inference.system.gibbs import cholesky, draw_covariances, inverse, inverse_and_logdet
+from spatialpyro.inference.system.gibbs import cholesky, inverse, inverse_and_logdet, wishart_kernel
 from spatialpyro.inference.system.latent import draw_latent
-from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.system.problem import Problem, Weighing
+from spatialpyro.inference.system.segments import Tensors
 from spatialpyro.inference.system.state import Accepted, State, Tuning
-from spatialpyro.linalg.tensors import indices
+from spatialpyro.inference.system.tails import draw_weights
+from spatialpyro.inference.system.thresholds import move_thresholds
+from spatialpyro.linalg.tensors import indices, tensor
 
 _CANDIDATES = 6
 _RIDGE_CANDIDATES = 16
@@ -72,7 +77,9 @@ class _RidgeMove(NamedTuple):
 
 
 class CollapsedScheme:
-    """A sweep moves (γ, Σ, V) along their ridge, then draws (λ, γ), β, (Σ, V) and the censored cells.
+    """A sweep moves (γ, Σ, V) along their ridge, then draws (λ, γ), β, (Σ, V) and the latent cells.
+
+    Spatial errors, Student weights and thresholds each add a step.
 
     The draws of (λ, γ) and (Σ, V) use independence proposals. Each has a backup that needs no good proposal: a random
     walk, and a Gibbs step through α. The backups run in the sweeps whose number is zero modulo a period that
@@ -81,45 +88,45 @@ class CollapsedScheme:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._gammas = indices(problem.gammas, problem.device)
-        self._components = None if problem.units is None else ComponentSteps(problem)
-        self._determinant_powers = torch.cat([problem.prior_powers, problem.strata.counts])
+        self._gammas = indices(problem.free_gammas, problem.device)
+        is_held = np.isin(range(problem.spillovers), list(set(problem.gammas) - set(problem.free_gammas)))
+        self._follows_ridge = tensor(~is_held, problem.device)
+        self._components = ComponentSteps(problem)
 
     def step(self, state: State, tuning: Tuning, noise: Streams, sweep: int) -> tuple[State, Accepted]:
         """One sweep. The backups run if ``sweep`` is zero."""
         problem = self.problem
         accepted = {}
-        moments = problem.moments(state.moving)
+        weighing = problem.weighing(state)
         spillovers = state.coefficients[:, problem.slopes :]
-        covariances = state.covariances
-        if problem.gammas:
-            move = self._along_ridge(moments, spillovers, covariances, tuning, noise)
+        if state.rho is not None:
+            spillovers, rho, accepted["error"] = self._with_errors(weighing, spillovers, state.rho, tuning, noise)
+            state = replace(state, rho=rho)
+        moments = problem.moments(weighing.gram, state.rho)
+        if problem.free_gammas:
+            move = self._along_ridge(moments, weighing.precisions, spillovers, state.covariances, tuning, noise)
             spillovers = move.spillovers
-            covariances = move.covariances
+            state = replace(state, covariances=move.covariances)
             gaussian = move.gaussian
             accepted["joint"] = move.has_moved
         else:
-            gaussian = self._gaussian_at(moments, covariances)
+            gaussian = self._gaussian(moments, weighing.precisions)
 
         if problem.spillovers:
             spillovers, accepted["spillovers"] = self._independent(gaussian, spillovers, tuning, noise)
             if sweep == 0:
                 spillovers = self._walk(gaussian, spillovers, tuning, noise)
         slopes = gaussian.draw_slopes(spillovers, noise.normal(problem.slopes))
-        coefficients = torch.cat([slopes, spillovers], -1)
+        state = replace(state, coefficients=torch.cat([slopes, spillovers], -1))
 
-        scatter = self._scatter(moments, coefficients)
-        if self._components is None:
-            covariances = draw_covariances(problem, scatter, noise)
-        else:
-            covariances, accepted["covariances"] = self._components.independent(scatter, covariances, noise)
-            if sweep == 0:
-                given = State(coefficients, covariances, state.moving)
-                covariances = self._components.through_effects(given, scatter, noise)
-
-        state = State(coefficients, covariances, state.moving)
+        state, moved = self._components.draw(state, self._scatter(moments, state.coefficients), noise, sweep == 0)
+        accepted |= moved
+        if state.weights is not None:
+            state = draw_weights(problem, state, noise)
+        if state.thresholds is not None:
+            state, accepted["thresholds"] = move_thresholds(problem, state, noise)
         if problem.cells:
-            state = State(coefficients, covariances, draw_latent(problem, state, noise))
+            state = replace(state, moving=draw_latent(problem, state, noise))
         return state, accepted
 
     def _scatter(self, moments: Tensor, coefficients: Tensor) -> Tensor:
@@ -133,9 +140,12 @@ class CollapsedScheme:
         prior_gram = self.problem.prior_gram
         return cholesky((precisions.flatten(2) @ moments).unflatten(-1, prior_gram.shape) + prior_gram)
 
-    def _gaussian_at(self, moments: Tensor, covariances: Tensor) -> _Gaussian:
-        precisions = inverse(self.problem.strata.covariances(covariances))
+    def _gaussian(self, moments: Tensor, precisions: Tensor) -> _Gaussian:
         return _Gaussian(self._roots(moments, precisions[:, None])[:, 0], self.problem.slopes)
+
+    def _gaussian_at(self, state: State) -> _Gaussian:
+        weighing = self.problem.weighing(state)
+        return self._gaussian(self.problem.moments(weighing.gram, state.rho), weighing.precisions)
 
     def _log_weight(self, spillovers: Tensor) -> Tensor:
         """The part of the spillovers' log density that is not Gaussian."""
@@ -189,64 +199,85 @@ class CollapsedScheme:
         candidates = around(current, torch.where(choice < 0.5, local * scale, standard @ tuning["walk"] * choice))
         return pick(candidates, self._choose_spillovers(self._log_density(gaussian, candidates), candidates, noise))
 
+    def _collapsed_weights(self, gaussians: _Gaussian, candidates: Tensor) -> Tensor:
+        """The log density of candidates for φ that each have a Gaussian part of their own, with β integrated out."""
+        misfit = gaussians.misfit(candidates[:, :, None])[..., 0]
+        return self._log_weight(candidates) - half_logdet(gaussians.of_slopes) - 0.5 * misfit
+
+    def _with_errors(
+        self, weighing: Weighing, spillovers: Tensor, rho: Tensor, tuning: Tuning, noise: Streams
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Move φ and ρ together, since a lag and an error can stand in for each other. Also returns who moved."""
+        problem = self.problem
+        standard = noise.student(_TAILS, _RIDGE_CANDIDATES + 1, rho.shape[1]) * (
+            3 * noise.uniform(1, 1) - 2
+        ).exp().clamp(max=1)
+        candidates = around(torch.cat([spillovers, rho], 1), standard @ tuning["error"])
+        of_lags, of_errors = candidates.tensor_split([problem.spillovers], -1)
+        pooled = torch.einsum("csgh,cskl->ckglh", weighing.precisions, weighing.gram.expand(len(rho), -1, -1, -1))
+        selectors = problem.columns.selector_at(of_errors).flatten(2, 3)
+        roots = cholesky(selectors.mT @ pooled.flatten(3).flatten(1, 2)[:, None] @ selectors + problem.prior_gram)
+        log_weights = self._collapsed_weights(_Gaussian(roots, problem.slopes), of_lags)
+        log_weights += problem.error_logdet(of_errors) + problem.error_prior.log_prob(of_errors)
+        index = self._choose_spillovers(log_weights, of_lags, noise)
+        return pick(of_lags, index), pick(of_errors, index), index > 0
+
     def _along_ridge(
-        self, moments: Tensor, current: Tensor, covariances: Tensor, tuning: Tuning, noise: Streams
+        self, moments: Tensor, precisions: Tensor, current: Tensor, covariances: Tensor, tuning: Tuning, noise: Streams
     ) -> _RidgeMove:
         """Move γ and hold the reduced form's covariances (I − Γ)⁻¹ Σ (I − Γ)′⁻¹ fixed, likewise for V.
 
-        In those coordinates the density gains the Jacobian |I − Γ|^(G+1) for each covariance matrix.
+        Every covariance A becomes C A C′. In those coordinates the density gains the Jacobian |C|^(G+1) for Σ and for
+        V.
         """
         problem = self.problem
-        candidates = around(
-            current, noise.student(_TAILS, _RIDGE_CANDIDATES + 1, len(problem.gammas)) @ tuning["ridge"]
-        )
+        steps = noise.student(_TAILS, _RIDGE_CANDIDATES + 1, len(problem.free_gammas)) @ tuning["ridge"]
+        candidates = around(current, steps)
         filters = problem.own_row_filter(candidates)
         change = (filters @ inverse(filters[:, :1]))[:, :, None]
+        back = inverse(change)
         moved = change @ covariances[:, None] @ change.mT  # (chains, candidates, Σ and V, G, G)
+        gaussians = _Gaussian(self._roots(moments, back.mT @ precisions[:, None] @ back), problem.slopes)
 
-        components = covariances.shape[1]
-        precisions, logdets = inverse_and_logdet(torch.cat([moved, problem.strata.covariances(moved)], 2))
-        of_components = precisions[:, :, :components]
-        of_strata = precisions[:, :, components:]
-        gaussians = _Gaussian(self._roots(moments, of_strata), problem.slopes)
-
-        misfit = gaussians.misfit(candidates[:, :, None])[..., 0]
-        prior_misfit = of_components.flatten(2) @ problem.prior.scale.flatten()
-        # log|Σ′| − log|Σ| = 2 log|change|, so the Jacobian is a power of |Σ′|.
-        jacobian = components * (problem.equations + 1) * logdets[..., 0]
-        penalty = misfit + prior_misfit + logdets @ self._determinant_powers - jacobian
-        log_weights = self._log_weight(candidates) - half_logdet(gaussians.of_slopes) - 0.5 * penalty
-        index = self._choose_spillovers(log_weights, candidates, noise)
+        scale = problem.scales.prior_scale(covariances, noise)
+        log_weights = wishart_kernel(moved, scale[:, None], problem.prior_powers).sum(-1)
+        _, logdets = inverse_and_logdet(moved[:, :, 0])  # 2 log|C|, and a constant
+        log_weights += (covariances.shape[1] * (problem.equations + 1) - problem.rows) * logdets / 2
+        index = self._choose_spillovers(log_weights + self._collapsed_weights(gaussians, candidates), candidates, noise)
         chosen = _Gaussian(pick(gaussians.root, index), problem.slopes)
         return _RidgeMove(pick(candidates, index), pick(moved, index), chosen, index > 0)
 
-    def tune(self, state: State, tuning: Tuning | None, history: Tensor, rates: Accepted, length: int) -> Tuning:
-        """Fit log|L| and the walks to each chain's recent spillovers. ``history`` is (chains, sweeps, J)."""
+    def tune(self, state: State, tuning: Tuning | None, history: Tensors, rates: Accepted, length: int) -> Tuning:
+        """Fit log|L| and the walks to each chain's recent draws in the ``history``."""
         problem = self.problem
-        if not problem.spillovers:
+        if not problem.spillovers and state.rho is None:
             return {}
-        root = self._gaussian_at(problem.moments(state.moving), state.covariances).of_spillovers
+        root = self._gaussian_at(state).of_spillovers
         conditional = inverse(root @ root.mT)  # φ's covariance in the Gaussian part
-        sweeps = history.shape[1]
-        recent = history[:, sweeps // 2 :] if sweeps >= _SETTLED else state.coefficients[:, None]
-        recent = recent[..., problem.slopes :]
-        count = recent.shape[1]
+        sweeps = history["coefficients"].shape[1]
+        start = sweeps // 2 if sweeps >= _SETTLED else sweeps - 1
+        recent = history["coefficients"][:, start:, problem.slopes :]
+        tuned = self._tune_spillovers(recent, conditional) if problem.spillovers else {}
+        if state.rho is not None:
+            errors = state.rho.shape[1]
+            guess = pad(conditional, (0, errors, 0, errors))
+            guess[:, -errors:, -errors:] = torch.diag(4 / problem.rows / problem.error_prior.radii.square())
+            last = torch.arange(problem.spillovers, problem.spillovers + errors, device=problem.device)
+            tuned["error"] = _steps_along(torch.cat([recent, history["rho"][:, start:]], -1), guess, last)
+        return tuned
+
+    def _tune_spillovers(self, recent: Tensor, conditional: Tensor) -> Tuning:
         centre = recent.mean(1)
         gaps = recent - centre[:, None]
-        scatter = gaps.mT @ gaps
-
         gradient, hessian = self._quadratic(centre, 0.05 * conditional.diagonal(dim1=1, dim2=2).sqrt())
         tuned = {
             "gradient": gradient,
             "hessian": hessian,
             "linear": gradient - hessian @ centre[..., None],
-            "walk": cholesky((scatter + 1e-3 * conditional) / count).mT,
+            "walk": cholesky((gaps.mT @ gaps + 1e-3 * conditional) / recent.shape[1]).mT,
         }
-        if problem.gammas:
-            # Steps in γ with about 1.5 times its sd, along which λ follows its regression on γ.
-            with_gammas = ((scatter + 10 * conditional) / (count + 2)).index_select(1, self._gammas)
-            factor = cholesky(with_gammas.index_select(2, self._gammas))
-            tuned["ridge"] = 1.5 * torch.linalg.solve_triangular(factor, with_gammas, upper=False)
+        if self.problem.free_gammas:
+            tuned["ridge"] = _steps_along(recent, conditional, self._gammas) * self._follows_ridge
         return tuned
 
     def _quadratic(self, centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
@@ -266,5 +297,19 @@ class CollapsedScheme:
 
     def settle(self, rates: Accepted) -> int:
         """The period of the backups: rare if the independence proposals worked in every chain."""
-        least = min((float(rate.min()) for name, rate in rates.items() if name != "joint"), default=1.0)
+        least = min(
+            (float(rate.min()) for name, rate in rates.items() if name in ("spillovers", "covariances")), default=1.0
+        )
         return 20 if least > 0.6 else 1
+
+
+def _steps_along(recent: Tensor, guess: Tensor, leading: Tensor) -> Tensor:
+    """Steps in the ``leading`` coordinates with about 1.5 times their sd, along which the others follow their
+    regression.
+
+    The covariance is that of the ``recent`` draws, pulled towards a ``guess``.
+    """
+    gaps = recent - recent.mean(1, keepdim=True)
+    with_leading = ((gaps.mT @ gaps + 10 * guess) / (recent.shape[1] + 2)).index_select(1, leading)
+    factor = cholesky(with_leading.index_select(2, leading))
+    return 1.5 * torch.linalg.solve_triangular(factor, with_leading, upper=False)

@@ -2,7 +2,7 @@
 
 The residuals are linear in the coefficients: e_g = −Z′S_g (θ, −1), where S_g selects equation g's columns. The columns
 that hold an outcome with latent cells, or a lag of one, change from sweep to sweep. They are called moving, and come
-first.
+first. A spatial error adds the lag by M of each of its equation's columns, and makes S_g linear in ρ_g.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from spatialpyro.inference.system.cells import Cells, Lag
 from spatialpyro.inference.system.definition import System
@@ -25,14 +26,16 @@ class _Variable(NamedTuple):
     is_outcome: bool
     number: int
     operators: tuple[Operator, ...] = ()
+    link: int | None = None  # a link whose lenders add to it
 
 
 class _Use(NamedTuple):
-    """A variable in an ``equation``, multiplied by entry ``slot`` of (θ, −1)."""
+    """A variable in an ``equation``, multiplied by entry ``slot`` of (θ, −1), and by −ρ if it has an ``error``."""
 
     variable: _Variable
     equation: int
     slot: int
+    error: int | None = None
 
 
 class Columns:
@@ -42,7 +45,8 @@ class Columns:
         cells: The latent cells, by equation.
         observed: (moving columns, n), at the system's ``y``.
         fixed: (other columns, n).
-        selector: (columns, G, J + 1), the S_g.
+        selector: (columns, G, J + 1), the S_g at ρ = 0.
+        error_selectors: (errors, columns, G, J + 1): what each ρ takes from them.
     """
 
     def __init__(self, system: System, device: torch.device) -> None:
@@ -63,15 +67,14 @@ class Columns:
         z = torch.stack([self._values(variable) for variable in variables]).to(device)
         self.observed = z[: self.moving_count]
         self.fixed = z[self.moving_count :]
-        self.selector = self._selecting(uses, device)
+        self.selector = tensor(self._selecting(uses, None), device)
+        of_errors = [self._selecting(uses, error) for error in range(len(system.error_links))]
+        self.error_selectors = tensor(np.reshape(of_errors, (-1, *self.selector.shape)), device)
 
     def _lag(self, variable: _Variable, device: torch.device) -> Lag:
-        system = self._system
-        for j, link in enumerate(system.spatial.links):
-            is_its_link = link.source == variable.number and variable.operators[:1] == (link.operator,)
-            if variable.is_outcome and is_its_link and system.lent is not None:
-                return Lag(variable.operators, system.lent[j].to(device))
-        return Lag(variable.operators)
+        if variable.link is None or self._system.lent is None:
+            return Lag(variable.operators)
+        return Lag(variable.operators, Lag(variable.operators[1:])(self._system.lent[variable.link]).to(device))
 
     def _values(self, variable: _Variable) -> Tensor:
         source = (self._system.y if variable.is_outcome else self._system.x)[:, variable.number]
@@ -86,25 +89,29 @@ class Columns:
             column=self._places[own],
             lags=tuple(self._lag(variable, device) for variable in lags),
             entered=tuple(sorted({use.equation for use in uses if use.variable in lags})),
+            all_rows=len(self._is_latent),
             rows=indices(rows, device),
             lower=self._system.lower[rows, equation].to(device),
             upper=self._system.upper[rows, equation].to(device),
             places=indices(numbers[rows, equation], device),
         )
 
-    def _selecting(self, uses: list[_Use], device: torch.device) -> Tensor:
+    def _selecting(self, uses: list[_Use], error: int | None) -> np.ndarray:
         system = self._system
         slots = len(system.regressors) + len(system.spatial.links) + 1
         selector = np.zeros((len(self._places), system.y.shape[1], slots))
         for use in uses:
-            selector[self._places[use.variable], use.equation, use.slot] = 1
-        return tensor(selector, device)
+            if use.error == error:
+                selector[self._places[use.variable], use.equation, use.slot] = 1
+        return selector
 
-    def loadings(self, coefficients: Tensor) -> Tensor:
+    def selector_at(self, rho: Tensor | None) -> Tensor:
+        """(..., columns, G, J + 1) for ρ of shape (..., errors)."""
+        return self.selector if rho is None else self.selector - torch.tensordot(rho, self.error_selectors, 1)
+
+    def loadings(self, coefficients: Tensor, rho: Tensor | None = None) -> Tensor:
         """(chains, G, columns): what each column is multiplied by in each equation's residual."""
-        of_outcomes = self.selector[..., -1, None]
-        of_terms = self.selector[..., :-1] @ coefficients.T
-        return (of_outcomes - of_terms).permute(2, 1, 0)
+        return (self.selector_at(rho) @ pad(-coefficients, (0, 1), value=1.0)[:, None, :, None])[..., 0].mT
 
     def residuals(self, loadings: Tensor, moving: Tensor) -> Tensor:
         """(chains, G, n): α − μ + ν."""
@@ -129,8 +136,18 @@ class Columns:
 
 def _uses(system: System) -> list[_Use]:
     uses = [_Use(_Variable(False, column), g, slot) for slot, (g, column) in enumerate(system.regressors)]
-    for link in system.spatial.links:
+    links = system.spatial.links
+    for link in links:
         operators = () if link.operator is None else (link.operator,)
-        uses.append(_Use(_Variable(True, link.source, operators), link.equation, len(uses)))
+        alike = (j for j, other in enumerate(links) if (other.source, other.operator) == (link.source, link.operator))
+        lending = next(alike) if operators and system.lent is not None else None
+        uses.append(_Use(_Variable(True, link.source, operators, lending), link.equation, len(uses)))
     constant = len(uses)
-    return uses + [_Use(_Variable(True, g), g, constant) for g in range(system.y.shape[1])]
+    uses += [_Use(_Variable(True, g), g, constant) for g in range(system.y.shape[1])]
+    lagged = [
+        use._replace(variable=use.variable._replace(operators=(*use.variable.operators, link.operator)), error=error)
+        for error, link in enumerate(system.error_links)
+        for use in uses
+        if use.equation == link.equation and link.operator is not None
+    ]
+    return uses + lagged

@@ -15,7 +15,7 @@ from spatialpyro.inference.system.collapsed import CollapsedScheme
 from spatialpyro.inference.system.compiled import arrays
 from spatialpyro.inference.system.compiled.chain import STEPS, Chain, Schedule, Trace, run_chain
 from spatialpyro.inference.system.problem import Problem
-from spatialpyro.inference.system.segments import LATENT_SUM, RATE, Segment, Tensors
+from spatialpyro.inference.system.segments import LATENT_SUM, RATE, SPACED, Segment, Tensors
 from spatialpyro.inference.system.state import State, Tuning
 from spatialpyro.inference.tasks import on_threads
 from spatialpyro.linalg.tensors import host, tensor
@@ -36,7 +36,9 @@ class CompiledScheme(CollapsedScheme):
     @staticmethod
     def serves(problem: Problem) -> bool:
         """Whether every step of this problem has a compiled form."""
-        return problem.sequential and problem.logdet.is_spectral
+        system = problem.system
+        is_plain = not (system.error_links or system.ordered or system.has_weights)
+        return is_plain and problem.sequential and problem.logdet.is_spectral
 
     def run(self, state: State, segment: Segment) -> tuple[State, Tensors]:
         """The last state of a segment, and its draws."""
@@ -50,7 +52,8 @@ class CompiledScheme(CollapsedScheme):
             chain = Chain(*(part[member] for part in chains))
             trace = Trace(*(part[member] for part in traces))
             proposals = _proposals(segment.tuning, member)
-            return chain, self.data, self.model, self.latent, proposals, schedule, trace, rng, aside
+            model = self.model._replace(prior=self.model.prior._replace(scale=self.model.prior.scale.copy()))
+            return chain, self.data, model, self.latent, proposals, schedule, trace, rng, aside
 
         calls = list(map(arguments_of, range(len(segment.chains))))
         announce(run_chain, *calls[0])
@@ -67,7 +70,8 @@ class CompiledScheme(CollapsedScheme):
             coefficients=np.empty((count, segment.length, problem.size)),
             covariances=np.empty((count, segment.length, *chains.covariances.shape[1:])),
             moves=np.zeros((count, segment.length, len(STEPS))),
-            latent=np.empty((count, kept * segment.settings.keep_latent, cells)),
+            latent=np.empty((count, segment.keeps_cells.sum(), cells)),
+            latent_places=np.tile(np.where(segment.keeps_cells, segment.keeps_cells.cumsum() - 1, -1), (count, 1)),
             effects=np.empty((count, kept * segment.settings.keep_effects, units, problem.equations)),
             latent_sum=np.zeros((count, cells)),
         )
@@ -75,11 +79,17 @@ class CompiledScheme(CollapsedScheme):
     def _named(self, traces: Trace, segment: Segment) -> Tensors:
         problem = self.problem
         draws = {"coefficients": traces.coefficients, "covariances": traces.covariances}
-        if traces.latent.shape[1]:
-            draws["latent"] = traces.latent
+        if problem.cells and not segment.is_warmup:
+            draws[SPACED + "latent"] = traces.latent[:, segment.is_spaced[segment.keeps_cells]]
+            if segment.settings.keep_latent:
+                draws["latent"] = traces.latent
         if traces.effects.shape[1]:
             draws["effects"] = traces.effects[:, :, host(problem.strata.unit_order)].swapaxes(2, 3)
-        is_taken = {"joint": problem.gammas, "spillovers": problem.spillovers, "covariances": problem.units}
+        is_taken = {
+            "joint": problem.free_gammas,
+            "spillovers": problem.spillovers,
+            "covariances": problem.units or problem.system.discrete,
+        }
         for k, step in enumerate(STEPS):
             if is_taken[step]:
                 draws[RATE + step] = traces.moves[..., k] / segment.thin
@@ -156,6 +166,9 @@ def _prior(problem: Problem) -> arrays.PriorArrays:
         by_rows=prior.region.by_rows,
         radii=_plain(cut.radii),
         powers=np.zeros(problem.spillovers) if cut.powers is None else _plain(cut.powers),
+        mean=_plain(prior.mean),
+        sd=_plain(prior.sd),
+        is_discrete=_plain(problem.scales.is_discrete),
     )
 
 
@@ -179,7 +192,8 @@ def _latent(problem: Problem) -> arrays.Latent:
     for cells in problem.cells:
         is_enclosed = cells.lower.isfinite() & cells.upper.isfinite()
         exact = problem.rows - len(cells.rows)
-        steps.append(0.0 if is_enclosed.any() or not exact else _RESCALING_STEP / exact**0.5)
+        has_limits = (cells.lower.isfinite() | cells.upper.isfinite()).double().mean() > 0.5
+        steps.append(_RESCALING_STEP / exact**0.5 if exact and has_limits and not is_enclosed.any() else 0.0)
     return arrays.Latent(
         cells=problem.cell_arrays,
         groups=problem.unit_groups,

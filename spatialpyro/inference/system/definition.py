@@ -2,25 +2,47 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.filter import Filter, Link
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.region import Region
+from spatialpyro.linalg.tensors import tensor
+
+LEAST_DF = 2.0  # of Student errors, which then have a variance
 
 
 @dataclass(frozen=True)
 class Prior:
-    """θ ~ N(mean, sd²) within ``region``; Σ and V inverse Wishart, stacked in that order."""
+    """θ ~ N(mean, sd²) within ``region``; Σ and V inverse Wishart, stacked in that order.
+
+    In a discrete equation, Σ is such a draw divided by its sd there. The spatial errors' ρ is N(error_mean, error_sd²)
+    where it is stable. The gaps between thresholds are exponential with the mean ``threshold_gap``. Estimated degrees
+    of freedom, less two, are gamma with the shape and rate ``student_df``.
+    """
 
     mean: Tensor
     sd: Tensor
     region: Region
     df: tuple[float, ...]
     scale: Tensor  # (1 or 2, G, G)
+    error_mean: Tensor = field(default_factory=lambda: tensor([]))
+    error_sd: Tensor = field(default_factory=lambda: tensor([]))
+    threshold_gap: float = 1.0
+    student_df: tuple[float, float] = (1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """An ``equation`` with ``count`` classes, three or more. ``codes`` has each row's class, or −1 if it is missing."""
+
+    equation: int
+    count: int
+    codes: Tensor
 
 
 @dataclass(frozen=True)
@@ -37,6 +59,10 @@ class System:
         spatial: L(φ) among these rows.
         units: The units, if they have random effects.
         lent: (links, n): what rows outside the sample add to each spatial lag, if there are any.
+        errors: The filter B(ρ) of the spatial errors, with at most one link for each equation.
+        discrete: The binary and the ordered equations, in which Σ_gg is one.
+        ordered: Those with thresholds to estimate. Their cells' bounds are those of thresholds at 0, 1, 2, …
+        student: The errors' degrees of freedom: infinite for normal ones, and None if they are estimated.
     """
 
     y: Tensor
@@ -48,6 +74,20 @@ class System:
     spatial: Filter
     units: Units | None
     lent: Tensor | None = None
+    errors: Filter | None = None
+    discrete: tuple[int, ...] = ()
+    ordered: tuple[Ordered, ...] = ()
+    student: float | None = math.inf
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether each row's ν has the covariance Σ/w, with w ~ Gamma(df/2, df/2) (Geweke 1993)."""
+        return self.student != math.inf
+
+    @property
+    def error_links(self) -> tuple[Link, ...]:
+        """One for each ρ."""
+        return () if self.errors is None else self.errors.links
 
     @property
     def is_latent(self) -> Tensor:

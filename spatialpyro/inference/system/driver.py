@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Callable
 
 import torch
@@ -14,12 +15,12 @@ from spatialpyro.errors import SpatialError
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system.collapsed import CollapsedScheme
 from spatialpyro.inference.system.compiled_scheme import CompiledScheme
-from spatialpyro.inference.system.gibbs import draw_effects
 from spatialpyro.inference.system.paper import PaperScheme
 from spatialpyro.inference.system.problem import Problem
 from spatialpyro.inference.system.segments import (
     LATENT_SUM,
     RATE,
+    SPACED,
     Run,
     Segment,
     Settings,
@@ -27,9 +28,9 @@ from spatialpyro.inference.system.segments import (
     joined,
     next_segment,
 )
-from spatialpyro.inference.system.state import State, disperse
+from spatialpyro.inference.system.starts import disperse
+from spatialpyro.inference.system.state import PARAMETERS, State
 from spatialpyro.linalg.series import ALLOWED_EFFECT, next_level
-from spatialpyro.linalg.tensors import host
 
 Scheme = CollapsedScheme | PaperScheme
 
@@ -47,28 +48,29 @@ SCHEMES: dict[str, Callable[[Problem], Scheme]] = {"collapsed": _collapsed, "pap
 def at_level(scheme: Scheme, level: int) -> Scheme:
     """The scheme with its determinant's series at this accuracy."""
     problem = scheme.problem
-    if not problem.logdet.has_series or level == problem.logdet.level:
+    if not problem.has_series or not level:
         return scheme
     if (type(scheme), level) not in problem.refined_schemes:
-        refined = copy.copy(problem)
-        refined.logdet = problem.logdet.at_level(level)
-        problem.refined_schemes[type(scheme), level] = type(scheme)(refined)
+        problem.refined_schemes[type(scheme), level] = type(scheme)(problem.at_level(level))
     return problem.refined_schemes[type(scheme), level]
 
 
 def as_state(problem: Problem, point: Tensors) -> State:
     """The state at a point."""
     point = {name: value.to(problem.device) for name, value in point.items()}
-    return State(point["coefficients"], point["covariances"], problem.columns.fill(point["latent"]))
+    return State(moving=problem.columns.fill(point.pop("latent")), **point)
 
 
 def as_point(problem: Problem, state: State) -> Tensors:
     """The least that fixes a state."""
-    return {
-        "coefficients": state.coefficients,
-        "covariances": state.covariances,
-        "latent": problem.columns.latent(state.moving),
-    }
+    weights = {} if state.weights is None else {"weights": state.weights}
+    return _parameters(state) | {"latent": problem.columns.latent(state.moving)} | weights
+
+
+def _parameters(state: State) -> Tensors:
+    """The parts of a state that are kept in every draw."""
+    parts = {name: getattr(state, name) for name in PARAMETERS}
+    return {name: values for name, values in parts.items() if values is not None}
 
 
 @torch.inference_mode()
@@ -87,32 +89,37 @@ def _stepped(scheme: Scheme, state: State, segment: Segment) -> tuple[State, Ten
     problem = scheme.problem
     settings = segment.settings
     noise, aside = (Streams(settings.seed, segment.chains, (segment.number, k), problem.device) for k in (1, 2))
-    tuning = segment.tuning
-    draws: dict[str, list[Tensor]] = {"coefficients": [], "covariances": []}
-    accepted: dict[str, list[Tensor]] = {}
+    draws: dict[str, list[Tensor]] = defaultdict(list)
+    accepted: dict[str, list[Tensor]] = defaultdict(list)
     total = torch.zeros_like(state.moving)
-    for draw in range(segment.first, segment.first + segment.length):
+    for draw, is_spaced in enumerate(segment.is_spaced, segment.first):
         for sweep in range(draw * segment.thin, (draw + 1) * segment.thin):
-            state, moved = scheme.step(state, tuning, noise, sweep % segment.period)
+            state, moved = scheme.step(state, segment.tuning, noise, sweep % segment.period)
             for name, value in moved.items():
-                accepted.setdefault(name, []).append(value)
-        draws["coefficients"].append(state.coefficients)
-        draws["covariances"].append(state.covariances)
-        if segment.is_warmup:
-            continue
-        total += state.moving
-        if settings.keep_latent:
-            draws.setdefault("latent", []).append(problem.columns.latent(state.moving))
-        if settings.keep_effects:
-            sums = problem.residual_sums(state.coefficients, state.moving)
-            effects = draw_effects(problem, sums, state.covariances, aside)
-            draws.setdefault("effects", []).append(effects.index_select(-1, problem.strata.unit_order))
+                accepted[name].append(value)
+        kept = _parameters(state)
+        if not segment.is_warmup:
+            total += state.moving
+            if settings.keep_latent:
+                kept["latent"] = problem.columns.latent(state.moving)
+            if settings.keep_effects:
+                _, effects = problem.errors_and_effects(state, aside)
+                kept["effects"] = effects.index_select(-1, problem.strata.unit_order)
+        for name, value in (kept | (_by_row(problem, state) if is_spaced else {})).items():
+            draws[name].append(value)
     result = {name: torch.stack(values, 1) for name, values in draws.items()}
     for name, values in accepted.items():
         result[RATE + name] = torch.stack(values, 1).double().unflatten(1, (-1, segment.thin)).mean(-1)
     if not segment.is_warmup:
+        result = {name: value[:, None][:, :0] for name, value in _by_row(problem, state).items()} | result
         result[LATENT_SUM] = problem.columns.latent(total)[:, None]
     return state, result
+
+
+def _by_row(problem: Problem, state: State) -> Tensors:
+    """The parts of a state that are kept in the spaced draws."""
+    point = as_point(problem, state)
+    return {SPACED + name: values for name, values in point.items() if name not in PARAMETERS and values.numel()}
 
 
 def start(scheme: Scheme, settings: Settings, point: Tensors | None = None) -> Run:
@@ -121,7 +128,8 @@ def start(scheme: Scheme, settings: Settings, point: Tensors | None = None) -> R
     if point is None:
         point = as_point(problem, disperse(problem, Streams(settings.seed, range(settings.chains), (), problem.device)))
     state = as_state(problem, point)
-    return Run(point, scheme.tune(state, None, state.coefficients[:, None], {}, 0), thin=settings.thin or 1)
+    history = {name: values[:, None] for name, values in _parameters(state).items()}
+    return Run(point, scheme.tune(state, None, history, {}, 0), thin=settings.thin or 1)
 
 
 def record(scheme: Scheme, run: Run, segment: Segment, point: Tensors, draws: Tensors) -> None:
@@ -140,22 +148,19 @@ def record(scheme: Scheme, run: Run, segment: Segment, point: Tensors, draws: Te
     history = joined(run.warm)
     rates = {name: value.mean(1) for name, value in draws.items() if name.startswith(RATE)}
     if 2 * run.count(run.warm) >= segment.settings.warmup >= _JUDGED_WARMUP:
-        run.level = _sufficient_level(scheme, run.level, draws["coefficients"][:, segment.length // 2 :])
+        run.level = _sufficient_level(scheme, run.level, _late(draws))
     scheme = at_level(scheme, run.level)
-    run.tuning = scheme.tune(
-        as_state(scheme.problem, point), run.tuning, history["coefficients"], rates, segment.length
-    )
+    run.tuning = scheme.tune(as_state(scheme.problem, point), run.tuning, history, rates, segment.length)
     if run.count(run.warm) == segment.settings.warmup:
         late = _late(history)
         run.period = scheme.settle({n.removeprefix(RATE): v.mean(1) for n, v in late.items() if n.startswith(RATE)})
         run.thin = segment.settings.thin or _sweeps_per_draw(run.warm)
 
 
-def _sufficient_level(scheme: Scheme, level: int, recent: Tensor) -> int:
+def _sufficient_level(scheme: Scheme, level: int, recent: Tensors) -> int:
     """The first level from this one on at which the determinant's series hardly moves a posterior with these draws."""
-    spillovers = host(recent[..., scheme.problem.slopes :].flatten(0, 1))
-    while (logdet := at_level(scheme, level).problem.logdet).has_series:
-        error = logdet.series_error(spillovers)
+    while (problem := at_level(scheme, level).problem).has_series:
+        error = problem.series_error(recent["coefficients"], recent.get("rho"))
         if error.effect <= ALLOWED_EFFECT:
             break
         level = next_level(level, error.reach)
@@ -173,8 +178,11 @@ def sweeps_per_effective_draw(warm: list[Tensors]) -> Tensors:
     if length < _JUDGED_WARMUP:
         return {}
     sizes = {name: effective_sample_size(value.cpu()) for name, value in late.items() if not name.startswith(RATE)}
-    # A parameter that is fixed has no effective sample size.
-    return {name: (chains * length / size.clamp(min=1)).nan_to_num(1.0) for name, size in sizes.items()}
+    sweeps = {name: (chains * length / size.clamp(min=1)).nan_to_num(1.0) for name, size in sizes.items()}
+    # A variance that is fixed at one varies by rounding alone.
+    variances = late["covariances"].flatten(0, 1).cpu()
+    sweeps["covariances"][(variances - 1).abs().amax(0) < 1e-9] = 1.0
+    return sweeps
 
 
 def _sweeps_per_draw(warm: list[Tensors]) -> int:
@@ -191,7 +199,7 @@ def focused(problem: Problem) -> Problem:
     Short pilot runs find the place. They only decide where log|L| is cheap, never its value.
     """
     result = copy.copy(problem)
-    settings = Settings("collapsed", draws=150, warmup=150, chains=4, seed=0, thin=1)
+    settings = Settings("collapsed", draws=50, warmup=70, chains=12, seed=0, thin=1)
     centre = None
     for _ in range(3 if problem.logdet.needs_correction else 0):
         pilot = copy.copy(result)

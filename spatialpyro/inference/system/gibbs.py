@@ -1,13 +1,14 @@
-"""Conditional draws that involve the unit effects, shared by both schemes."""
+"""The draw of the unit effects, and linear algebra that never makes the host wait for a device."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from spatialpyro.distributions.priors import half_logdet, inverse_wishart
+from spatialpyro.distributions.priors import half_logdet
 from spatialpyro.inference.streams import Streams
-from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.system.state import State
+from spatialpyro.inference.system.strata import Strata
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -27,22 +28,26 @@ def gaussian(precision: Tensor, linear: Tensor, normal: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root.mT, half + normal[..., None], upper=True)[..., 0]
 
 
-def draw_effects(problem: Problem, sums: Tensor, covariances: Tensor, noise: Streams) -> Tensor:
-    """α − μ, of shape (chains, G, N), given each unit's sum of residuals."""
-    error_precision, unit_precision = inverse(covariances)[:, :, None].unbind(1)
-    variance = inverse(unit_precision + problem.strata.periods[1:, None, None] * error_precision)
+def draw_effects(strata: Strata, residuals: Tensor, state: State, noise: Streams) -> Tensor:
+    """α − μ, of shape (chains, G, N), given the (chains, G, n) residuals."""
+    error_precision, unit_precision = inverse(state.covariances)[:, :, None].unbind(1)
+    if state.weights is not None:
+        sums = strata.unit_sums(residuals * state.weights[:, None])
+        precision = unit_precision + strata.unit_sums(state.weights)[..., None, None] * error_precision
+        linear = (error_precision[:, 0] @ sums).mT
+        return gaussian(precision, linear, noise.normal(*linear.shape[1:])).mT
+    sums = strata.unit_sums(residuals)
+    variance = inverse(unit_precision + strata.periods[1:, None, None] * error_precision)
     maps = torch.cat([variance @ error_precision, cholesky(variance)], -1)
     inputs = torch.cat([sums, noise.normal(*sums.shape[1:])], 1)
-    parts = [maps[:, k] @ inputs[..., units] for k, units in enumerate(problem.strata.members)]
+    parts = [maps[:, k] @ inputs[..., units] for k, units in enumerate(strata.members)]
     return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
 
-def draw_covariances(problem: Problem, scatter: Tensor, noise: Streams) -> Tensor:
-    """Σ and V given the scatter matrices of ν and of α − μ, stacked like the covariances."""
-    counts = (problem.rows,) if problem.units is None else (problem.rows, problem.units.count)
-    degrees = problem.degrees(*(df + count for df, count in zip(problem.prior.df, counts, strict=True)))
-    root = cholesky(scatter + problem.prior.scale)
-    return inverse_wishart(root, noise.chi_squared(degrees), noise.normal(*root.shape[1:]))
+def wishart_kernel(covariance: Tensor, scatter: Tensor, power: Tensor | float) -> Tensor:
+    """log of |Σ|^(−power/2) exp(−tr(Σ⁻¹ scatter)/2)."""
+    precision, logdet = inverse_and_logdet(covariance)
+    return -0.5 * (power * logdet + (precision * scatter).sum((-2, -1)))
 
 
 def inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:

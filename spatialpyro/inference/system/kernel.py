@@ -17,7 +17,7 @@ from spatialpyro.inference.system.segments import RATE, Run, Settings, Tensors, 
 
 
 class SystemKernel(MCMCKernel):
-    """Metropolis-within-Gibbs on the sites of ``model``: ``coef``, ``error_cov``, ``unit_cov`` and ``latent``.
+    """Metropolis-within-Gibbs on the sites of ``model``.
 
     Each run takes its seed from torch's global generator, so ``pyro.set_rng_seed`` fixes it. ``order`` gives each
     entry of ``coef`` its position inside the sampler.
@@ -44,7 +44,7 @@ class SystemKernel(MCMCKernel):
     def _begin(self) -> Run:
         if self._run is None:
             seed = int(torch.randint(2**62, (), device="cpu"))
-            self._settings = Settings(self._name, 2**62, self._warmup, 1, seed, self._thin)
+            self._settings = Settings(self._name, 2**62, self._warmup, 1, seed, self._thin, spacing=2**62)
             point = None if self._given is None else self._point(self._given)
             self._run = start(self._scheme, self._settings, point)
             self._pending = list[Tensors]()
@@ -61,23 +61,60 @@ class SystemKernel(MCMCKernel):
         self._given = params
 
     def _sites(self, point: Tensors) -> Tensors:
-        sites = {"coef": point["coefficients"][0, self._order]}
-        sites |= dict(zip(("error_cov", "unit_cov"), point["covariances"][0], strict=False))
-        sites |= {"latent": point["latent"][0]} if self._scheme.problem.cells else {}
-        return {name: value.clone() for name, value in sites.items()}
+        problem = self._scheme.problem
+        own = {name: value[0] for name, value in point.items()}
+        sites = {"coef": torch.cat([own["coefficients"][self._order], own.get("rho", own["coefficients"][:0])])}
+        sites |= dict(zip(("error_cov", "unit_cov"), own["covariances"], strict=False))
+        sites["latent"] = own["latent"]
+        if "df" in own:
+            sites["df"] = own["df"][0]
+        if "weights" in own:
+            sites["error_weight"] = own["weights"]
+        if "thresholds" in own:
+            sites["threshold_gap"] = problem.classes.gaps(own["thresholds"])
+            sites["latent"] = problem.classes.nominal(own["latent"], own["thresholds"])
+        return {name: sites[name].clone() for name in self._names}
+
+    @property
+    def _names(self) -> list[str]:
+        problem = self._scheme.problem
+        system = problem.system
+        is_present = {
+            "coef": True,
+            "error_cov": problem.equations > 1 or not system.discrete,
+            "unit_cov": system.units is not None,
+            "threshold_gap": system.ordered,
+            "df": system.student is None,
+            "error_weight": system.has_weights,
+            "latent": problem.cells,
+        }
+        return [name for name, present in is_present.items() if present]
 
     def _point(self, params: Tensors) -> Tensors:
         problem = self._scheme.problem
-        covariances = ["error_cov", "unit_cov"][: len(problem.prior.df)]
-        names = ["coef", *covariances, *(["latent"] if problem.cells else [])]
-        if set(params) != set(names):
-            raise OptionError(f"The kernel's sites are {names}, but the parameters given are {list(params)}.")
-        values = {name: params[name].detach().to(problem.device, torch.float64)[None] for name in names}
-        return {
-            "coefficients": values["coef"][:, self._order.argsort()],
-            "covariances": torch.stack([values[name] for name in covariances], 1),
-            "latent": values.get("latent", values["coef"][:, :0]),
+        if set(params) != set(self._names):
+            raise OptionError(f"The kernel's sites are {self._names}, but the parameters given are {list(params)}.")
+        values = {name: value.detach().to(problem.device, torch.float64)[None] for name, value in params.items()}
+        coef = values["coef"]
+        covariances = [
+            values.get("error_cov", coef.new_ones((1, 1, 1))),
+            *([values["unit_cov"]] if "unit_cov" in values else []),
+        ]
+        point = {
+            "coefficients": coef[:, self._order.argsort()],
+            "covariances": torch.stack(covariances, 1),
+            "latent": values.get("latent", coef[:, :0]),
         }
+        if problem.system.error_links:
+            point["rho"] = coef[:, problem.size :]
+        if "threshold_gap" in values:
+            point["thresholds"] = problem.classes.from_gaps(values["threshold_gap"])
+            point["latent"] = problem.classes.actual(point["latent"], point["thresholds"])
+        if "df" in values:
+            point["df"] = values["df"][:, None]
+        if "error_weight" in values:
+            point["weights"] = values["error_weight"]
+        return point
 
     def sample(self, params: Tensors) -> Tensors:
         """One draw, starting from ``params``."""

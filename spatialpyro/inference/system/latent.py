@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from spatialpyro.distributions.truncated import truncated_quantile
 from spatialpyro.inference.streams import Streams
+from spatialpyro.inference.system.cell_arrays import weighted_cells
 from spatialpyro.inference.system.cells import Cells
 from spatialpyro.inference.system.compiled.cells import Given, redraw_chain
-from spatialpyro.inference.system.gibbs import cholesky, draw_effects
+from spatialpyro.inference.system.gibbs import cholesky
 from spatialpyro.inference.system.problem import Problem
 from spatialpyro.inference.system.state import State
 from spatialpyro.inference.tasks import on_threads
@@ -22,23 +25,29 @@ _THREADED_CELLS = 3000  # fewer are drawn before a thread has started
 def draw_latent(problem: Problem, state: State, noise: Streams, effects: Tensor | None = None) -> Tensor:
     """New moving columns, given the unit effects α − μ. Without those they are drawn first, and forgotten."""
     moving = state.moving.clone()
-    loadings = problem.columns.loadings(state.coefficients)
-    errors = problem.columns.residuals(loadings, moving)
-    free_effects = errors[..., :0]
-    if problem.units is not None:
-        if effects is None:
-            effects = free_effects = draw_effects(problem, problem.strata.unit_sums(errors), state.covariances, noise)
-        errors -= effects.index_select(-1, problem.units.codes)
+    loadings = problem.columns.loadings(state.coefficients, state.rho)
+    if effects is None or problem.units is None:
+        errors, free_effects = problem.errors_and_effects(state, noise)
+    else:
+        errors = problem.residuals(state) - effects.index_select(-1, problem.units.codes)
+        free_effects = effects[..., :0]
+    roots = torch.ones_like(errors[:, 0]) if state.weights is None else state.weights.sqrt()
+    bounds = [problem.classes.bounds(cells, state.thresholds) for cells in problem.cells]
 
     if problem.sequential:
-        lower = torch.cat([cells.lower for cells in problem.cells]).expand(len(moving), -1)
-        upper = torch.cat([cells.upper for cells in problem.cells]).expand(len(moving), -1)
-        _sweep(problem, moving, [errors, free_effects.mT, loadings, state.covariances, lower, upper], noise)
+        lower, upper = (
+            torch.cat([side.expand(len(moving), -1) for side in sides], 1) for sides in zip(*bounds, strict=True)
+        )
+        given = [errors * roots[:, None], free_effects.mT, loadings, state.covariances, lower, upper, roots]
+        _sweep(problem, moving, given, noise)
         return moving
-    for cells in problem.cells:
+    for cells, own_bounds in zip(problem.cells, bounds, strict=True):
         before = moving[:, cells.columns].clone()
-        _split(cells, moving, errors, loadings[..., cells.columns], state.covariances[:, 0], noise)
-        errors.baddbmm_(loadings[..., cells.columns], moving[:, cells.columns] - before)
+        whitened = _whitened(
+            cells, errors * roots[:, None], loadings[..., cells.columns], state.covariances[:, 0], roots
+        )
+        _split(cells, moving, whitened, own_bounds, noise)
+        errors = errors.baddbmm(loadings[..., cells.columns], moving[:, cells.columns] - before)
     return moving
 
 
@@ -51,33 +60,44 @@ def _sweep(problem: Problem, moving: Tensor, given: list[Tensor], noise: Streams
     generators = noise.host_generators
 
     def redraw(chain: int) -> None:
-        redraw_chain(columns[chain], cells, groups, Given(*(part[chain] for part in by_chain)), generators[chain])
+        own = Given(*(part[chain] for part in by_chain))
+        entries = weighted_cells(cells, problem.cells, own.roots) if problem.system.has_weights else cells
+        redraw_chain(columns[chain], entries, groups, own, generators[chain])
 
     on_threads(redraw, range(len(moving)), is_worthwhile=len(cells.rows) > _THREADED_CELLS)
 
 
-def _split(cells: Cells, moving: Tensor, errors: Tensor, loadings: Tensor, covariance: Tensor, noise: Streams) -> None:
+class _Whitened(NamedTuple):
+    """Independent standard ``errors``, the outcome's ``loadings`` on them, and the ``roots`` of the rows' weights."""
+
+    errors: Tensor
+    loadings: Tensor
+    roots: Tensor
+
+
+def _whitened(cells: Cells, errors: Tensor, loadings: Tensor, covariance: Tensor, roots: Tensor) -> _Whitened:
+    """The equations that no lag enters come first, so that each of their errors holds one cell only."""
+    identity = eye(errors.shape[1], covariance)
+    order = torch.stack([identity[g] for g in sorted(range(len(identity)), key=lambda g: g in cells.entered)])
+    whitener = torch.linalg.solve_triangular(cholesky(order @ covariance @ order.T), order, upper=False)
+    return _Whitened(whitener @ errors, whitener @ loadings, roots[:, None])
+
+
+def _split(cells: Cells, moving: Tensor, whitened: _Whitened, bounds: tuple[Tensor, Tensor], noise: Streams) -> None:
     """Redraw all of an outcome's cells at once, exactly, on any device.
 
     A whitened error is Σ_j a_j y*_j plus a constant. Auxiliary normals split it over the cells j that feed it, with
-    shares |a_j| / Σ_j |a_j| of its variance. Given the pieces, the cells are independent. The equations that no lag
-    enters are whitened first, since their errors hold one cell each and need no splitting.
+    shares |a_j| / Σ_j |a_j| of its variance. Given the pieces, the cells are independent.
     """
-    equations = errors.shape[1]
-    apart = [g for g in range(equations) if g not in cells.entered]
-    identity = eye(equations, covariance)
-    order = torch.stack([identity[g] for g in (*apart, *cells.entered)])
-    whitener = torch.linalg.solve_triangular(cholesky(order @ covariance @ order.T), order, upper=False)
-    errors = whitener @ errors
-    loadings = whitener @ loadings
-
-    own = loadings[:, : len(apart), :1]
+    errors, loadings, roots = whitened
+    apart = errors.shape[1] - len(cells.entered)
+    own = loadings[:, :apart, :1] * roots.index_select(-1, cells.rows)
     curvature = own.square().sum(1)
-    score = (own * errors[:, : len(apart)].index_select(-1, cells.rows)).sum(1)
+    score = (own * errors[:, :apart].index_select(-1, cells.rows)).sum(1)
     if cells.entered:
         cell, row, weights = cells.entries
-        shared = errors[:, len(apart) :]
-        slopes = loadings[:, len(apart) :] @ weights  # (chains, entered equations, entries)
+        shared = errors[:, apart:]
+        slopes = loadings[:, apart:] @ weights * roots.index_select(-1, row)  # (chains, entered equations, entries)
 
         def by_row(values: Tensor) -> Tensor:
             return torch.zeros_like(shared).index_add_(-1, row, values).index_select(-1, row)
@@ -91,11 +111,10 @@ def _split(cells: Cells, moving: Tensor, errors: Tensor, loadings: Tensor, covar
         curvature = curvature + by_cell(slopes.abs() * total)
         score = score + by_cell(slopes * shared.index_select(-1, row) - jitter)
 
+    lower, upper = bounds
     y = moving[:, cells.column]
     mean = y.index_select(1, cells.rows) - score / curvature
     root = curvature.sqrt()
-    standard = truncated_quantile(
-        noise.uniform(len(cells.rows)), (cells.lower - mean) * root, (cells.upper - mean) * root
-    )
-    y.index_copy_(1, cells.rows, (mean + standard / root).clamp(cells.lower, cells.upper))
+    standard = truncated_quantile(noise.uniform(len(cells.rows)), (lower - mean) * root, (upper - mean) * root)
+    y.index_copy_(1, cells.rows, (mean + standard / root).clamp(lower, upper))
     cells.refresh_lags(moving)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from spatialpyro.inference.streams import Streams
-from spatialpyro.inference.system.gibbs import draw_covariances, draw_effects, gaussian, inverse
+from spatialpyro.inference.system.gibbs import draw_effects, gaussian, inverse
 from spatialpyro.inference.system.latent import draw_latent
 from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.system.segments import Tensors
 from spatialpyro.inference.system.state import Accepted, State, Tuning
 from spatialpyro.linalg.tensors import indices
 
@@ -42,16 +43,18 @@ class PaperScheme:
         """One sweep."""
         problem = self.problem
         coefficients = state.coefficients.clone()
-        errors = problem.residuals(coefficients, state.moving)
+        errors = problem.residuals(state)
         effects = None
         scatter = []
         if problem.units is not None:
-            effects = draw_effects(problem, problem.strata.unit_sums(errors), state.covariances, noise)
+            effects = draw_effects(problem.strata, errors, state, noise)
             errors -= effects.index_select(-1, problem.units.codes)
             effects = self._draw_means(coefficients, effects, state.covariances[:, 1], noise)
             scatter = [effects @ effects.mT]
         self._draw_slopes(coefficients, errors, inverse(state.covariances[:, 0]), noise)
-        covariances = draw_covariances(problem, torch.stack([errors @ errors.mT, *scatter], 1), noise)
+        covariances = problem.conjugate_covariances(
+            torch.stack([errors @ errors.mT, *scatter], 1) + problem.prior.scale, noise
+        )
         accepted = self._walk(coefficients, errors, inverse(covariances[:, 0]), state.moving, tuning["step"], noise)
         state = State(coefficients, covariances, state.moving)
         if problem.cells:
@@ -115,7 +118,7 @@ class PaperScheme:
             errors[:, g] -= change[:, None] * z
         return accepted
 
-    def tune(self, state: State, tuning: Tuning | None, history: Tensor, rates: Accepted, length: int) -> Tuning:
+    def tune(self, state: State, tuning: Tuning | None, history: Tensors, rates: Accepted, length: int) -> Tuning:
         """Steer each step towards 50% acceptance, from the ``rates`` of the last ``length`` sweeps of ``history``."""
         problem = self.problem
         if tuning is None:
@@ -126,7 +129,7 @@ class PaperScheme:
             return tuning
         # On a normal target, a walk with step s is accepted at the rate (2/π) arctan(2σ/s).
         rate = (torch.stack(list(rates.values()), -1) * length + 1) / (length + 2)
-        gain = min(1.0, 2.5 * length / history.shape[1])
+        gain = min(1.0, 2.5 * length / history["coefficients"].shape[1])
         return {"step": tuning["step"] * torch.tan(math.pi / 2 * rate) ** gain}
 
     def settle(self, rates: Accepted) -> int:

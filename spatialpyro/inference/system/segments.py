@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,13 +18,19 @@ from spatialpyro.inference.system.state import Tuning
 Tensors = dict[str, Tensor]
 RATE = "rate of "
 LATENT_SUM = "latent sum"  # one for each segment, and not for each draw
+SPACED = "spaced "
 
 _SEGMENT = 100
+_SPACED_VALUES = 4_000_000
+_FEWEST_SPACED = 400
 
 
 @dataclass(frozen=True)
 class Settings:
-    """What the user asked for. Without ``thin``, the sweeps per kept draw are chosen in the warm-up."""
+    """What the user asked for. Without ``thin``, the sweeps per kept draw are chosen in the warm-up.
+
+    The latent cells and the rows' weights are kept in one of each ``spacing`` draws.
+    """
 
     scheme: str
     draws: int
@@ -33,6 +40,7 @@ class Settings:
     thin: int | None = None
     keep_latent: bool = False
     keep_effects: bool = False
+    spacing: int = 1
 
 
 @dataclass
@@ -71,6 +79,17 @@ class Segment:
     point: Tensors
     tuning: Tuning
 
+    @property
+    def is_spaced(self) -> np.ndarray:
+        """Which of its draws keep their latent cells and weights in any case."""
+        numbers = np.arange(self.length) + self.first - self.settings.warmup
+        return (numbers % self.settings.spacing == 0) & (not self.is_warmup)
+
+    @property
+    def keeps_cells(self) -> np.ndarray:
+        """Those, or all if the user asked for them."""
+        return self.is_spaced | (self.settings.keep_latent and not self.is_warmup)
+
 
 def warmup_lengths(warmup: int) -> list[int]:
     """Segments that start short, so that early tuning follows the chains as they fall towards the posterior."""
@@ -107,5 +126,10 @@ def next_segment(run: Run, settings: Settings) -> Segment | None:
 
 
 def joined(segments: list[Tensors]) -> Tensors:
-    """Segments end to end."""
-    return {name: torch.cat([segment[name] for segment in segments], 1) for name in segments[0]}
+    """Segments end to end. Those from an earlier release's checkpoint lack some parts, which are then left out."""
+    return {name: torch.cat([segment[name] for segment in segments], 1) for name in segments[0] if name in segments[-1]}
+
+
+def spacing_of(draws: int, width: int) -> int:
+    """One in how many of all chains' draws keep so many latent cells and weights."""
+    return max(1, min(math.ceil(draws * width / _SPACED_VALUES), draws // _FEWEST_SPACED))

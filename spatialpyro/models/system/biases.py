@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -26,7 +27,7 @@ def bias_warnings(prepared: PreparedSystem, results: SystemResults) -> list[str]
     """Both warnings."""
     form = prepared.structure.form
     pairs = zip(form.spillovers, form.wide.links, strict=True)
-    lags = {position: link for position, link in pairs if link.operator is not None}
+    lags = {position: link for position, link in pairs if link.operator is not None and link.equation == link.source}
     return _island_warning(prepared, results, list(lags)) + _period_dummy_warning(prepared, results, lags)
 
 
@@ -38,11 +39,17 @@ def _island_warning(prepared: PreparedSystem, results: SystemResults, lags: list
         return []
     without = results.params.copy()
     residuals = results.resids.to_numpy()
+    form = prepared.structure.form
+    latent = replace(prepared.system, y=tensor(results._observed.latent_mean))
     start = 0
     for g, equation in enumerate(design.equations):
         own = slice(start, start + len(equation.columns))
         start = own.stop
-        whitened = _whitened(prepared, results, g, torch.cat([equation.x, tensor(residuals[:, [g]])], 1))[is_island]
+        x = equation.x.clone()
+        for j, position in enumerate(form.spillovers):  # at the latent outcomes
+            if own.start <= position < own.stop:
+                x[:, position - own.start] = latent.term(j)
+        whitened = _whitened(prepared, results, g, torch.cat([x, tensor(residuals[:, [g]])], 1))[is_island]
         terms = whitened[:, :-1]
         precision = np.linalg.pinv(results.cov.to_numpy()[own, own], hermitian=True, rcond=0)
         # With censoring the islands hold less information than their rows suggest, but never more than all rows do.

@@ -24,7 +24,7 @@ from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.storage.checkpoint import SavedRun, checkpoint_group, read_checkpoint
 from spatialpyro.storage.files import read_file, write_file
 
-_POSTERIOR = ("data", "formulas", "weights", "priors")
+_POSTERIOR = ("data", "formulas", "weights", "priors", "errors and thresholds")
 
 
 class Checkpoint:
@@ -38,11 +38,14 @@ class Checkpoint:
         problem = scheme.problem
         saved = read_file(self.path, "checkpoint", read_checkpoint) if self.path.exists() else None
         self.settings = settings if has_seed or saved is None else replace(settings, seed=saved.identity["seed"])
-        self.identity = asdict(self.settings) | _digests(problem, prepared.limits)
+        self.identity = asdict(self.settings) | _digests(problem, prepared)
+        del self.identity["spacing"]  # it follows from the rest
         self.run: Run | None = None
         if saved is None:
             return
-        if differing := [name for name, value in self.identity.items() if saved.identity.get(name) != value]:
+        if differing := [
+            name for name in saved.identity | self.identity if saved.identity.get(name) != self.identity.get(name)
+        ]:
             raise StorageError(self._refusal(differing, saved.identity, prepared))
         self._require_shapes(saved.run, start(scheme, self.settings))
 
@@ -58,6 +61,8 @@ class Checkpoint:
         message += ". It is left as it is. Repeat that run's model and settings, or name a new file."
         if "weights" in differing and prepared.design.dropped and prepared.design.reach.lags_use_all_rows:
             message += " If it left the dropped rows out of the lags, as format 1 did, pass neighbours='sample'."
+        if "data" in differing and prepared.observed.is_missing.any():
+            message += " If it left out the rows with a missing outcome, pass missing='drop'."
         has_effects = prepared.system.units is not None
         former = default_scales(prepared.design, has_effects, exogenous_only=True)
         with_former = replace(prepared.prior, scale=tensor(np.diag(former)).expand_as(prepared.prior.scale))
@@ -94,14 +99,32 @@ def _prior_digest(prior: Prior) -> str:
     return _digest(prior.mean, prior.sd, prior.df, prior.scale, prior.region.by_rows)
 
 
-def _digests(problem: Problem, limits: np.ndarray) -> dict[str, str]:
+def _digests(problem: Problem, prepared: PreparedSystem) -> dict[str, str]:
     """Saved checkpoints hold these, so what goes into them is part of the file format."""
     system = problem.system
-    matrices = [matrix.to_sparse() for matrix in system.spatial.matrices]
+    matrices = [
+        matrix.to_sparse() for matrix in (*system.spatial.matrices, *prepared.structure.form.sample_errors.matrices)
+    ]
     entries = [part for matrix in matrices for part in (matrix.data, matrix.indices, matrix.indptr)]
     lent = [] if system.lent is None else [system.lent]
-    return {
-        "data": _digest(system.y, system.x, *limits, [] if system.units is None else system.units.codes),
+    # A model that format 1 could hold keeps the digests that it had there.
+    is_censored_only = (
+        not prepared.observed.is_missing.any() and not system.discrete and not prepared.design.specification.intervals
+    )
+    kinds = [] if is_censored_only else [system.lower, system.upper, system.discrete]
+    prior = problem.prior
+    extended = [
+        problem.columns.error_selectors,
+        prior.error_mean,
+        prior.error_sd,
+        prior.threshold_gap,
+        prior.student_df,
+    ]
+    is_extended = system.error_links or system.ordered or system.has_weights
+    return ({"errors and thresholds": _digest(*extended, system.student or 0.0)} if is_extended else {}) | {
+        "data": _digest(
+            system.y, system.x, *prepared.limits, [] if system.units is None else system.units.codes, *kinds
+        ),
         "formulas": _digest(problem.columns.selector),
         "weights": _digest(*entries, *lent),
         "priors": _prior_digest(problem.prior),

@@ -2,97 +2,129 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 import torch
 
-from spatialpyro.errors import DataError, FormulaError, OptionError, some, suggestion, warn
+from spatialpyro.errors import DataError, FormulaError, some, warn
 from spatialpyro.formulas.checks import require_full_rank, require_within_limits, require_zero_diagonal
 from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.syntax import term_name
+from spatialpyro.formulas.observations import Observations
 from spatialpyro.formulas.terms import SHARED_COLUMN_CURE
 from spatialpyro.linalg.rank import independent
-from spatialpyro.linalg.tensors import host
+from spatialpyro.models.cautions import dynamic_columns, unknown_error_warning
+from spatialpyro.models.system.discrete_checks import selection_warnings, selections, separation_warnings
 
-Limits = dict[str, tuple[float, float]]
 _GRAM_TOLERANCE = 1e-6  # the samplers work on cross-products, which square the condition number
 
 
-def read_limits(censored: Mapping[str, Sequence[float | None]] | None, outcomes: list[str]) -> Limits:
-    """Each censored outcome's limits, infinite where there is none."""
-    if len(set(outcomes)) < len(outcomes):
-        raise FormulaError(f"Each outcome needs one equation, but the outcomes are {some(outcomes)}.")
-    if censored is not None and not isinstance(censored, Mapping):
-        raise OptionError("censored must map outcomes to limits, such as {'exports': (0, None)}.")
-    limits = {}
-    for name, pair in (censored or {}).items():
-        outcome = name if name in outcomes else term_name(name)
-        if outcome not in outcomes:
-            raise OptionError(f"censored names {name!r}, which is no outcome. {suggestion(name, outcomes)}")
-        if (
-            not hasattr(pair, "__len__")
-            or len(pair) != 2
-            or not all(v is None or isinstance(v, numbers.Real) for v in pair)
-        ):
-            raise OptionError(f"The limits of {name!r} must be (low, high), with None for no limit, not {pair!r}.")
-        low = -np.inf if pair[0] is None else float(pair[0])
-        high = np.inf if pair[1] is None else float(pair[1])
-        if not low < high:
-            raise OptionError(f"The lower limit of {name!r} must be below its upper limit, but they are {pair!r}.")
-        limits[outcome] = (low, high)
-    return limits
-
-
-def check_system(design: Design, limits: Limits) -> list[str]:
+def check_system(design: Design, observed: Observations) -> list[str]:
     """Raise for what cannot be estimated, and return the warnings given."""
     notes = []
     for g, equation in enumerate(design.equations):
-        notes += _check_outcome(design, g, *limits.get(equation.outcome, (-np.inf, np.inf)))
+        notes += _check_outcome(design, g, Observations(*(part[:, g] for part in observed)))
         _check_terms(design, g)
         require_full_rank(equation.x, equation.names, f" in the equation of {equation.outcome}", _GRAM_TOLERANCE)
-    return notes + _check_exclusions(design)
+    errors = list(dict.fromkeys(design.specification.errors.values()))
+    require_zero_diagonal(design, errors, "error")
+    notes += unknown_error_warning(design, errors, lenders_serve=False)
+    notes += _missing_notes(design, observed)
+    return (
+        notes + _check_exclusions(design) + separation_warnings(design, observed) + selection_warnings(design, observed)
+    )
 
 
-def _check_outcome(design: Design, g: int, low: float, high: float) -> list[str]:
-    name = design.equations[g].outcome
-    y = host(design.equations[g].y)
-    require_within_limits(name, y, design.index, low, high)
-    censored = (y == low) | (y == high)
-    if censored.all():
+def _check_outcome(design: Design, g: int, observed: Observations) -> list[str]:
+    specification = design.specification
+    name = specification.outcomes[g]
+    require_within_limits(name, observed.y, design.index, observed.low, observed.high)
+    known = observed.take(np.flatnonzero(~observed.is_missing))
+    is_open = np.isinf(known.lower) | np.isinf(known.upper)
+    if is_open.all() and name not in specification.classes:
         raise DataError(
-            f"{name} is wholly censored: every value lies on a limit. Check the limits, or drop the equation."
+            f"{name} is wholly censored: every value lies on a limit, so its scale is unknown. Check the limits, or "
+            "use binary= for an outcome with two values."
         )
-    if y.std() <= _GRAM_TOLERANCE * abs(y.mean()):
+    if known.y.std() <= _GRAM_TOLERANCE * abs(known.y.mean()):
         raise DataError(f"{name} is constant, or nearly so beside its mean. Subtract a constant, or drop the equation.")
-    if np.isfinite([low, high]).any() and not censored.any():
-        return [warn(f"No value of {name} lies on its limits ({low:g}, {high:g}), so none is treated as censored.")]
+    if name in specification.limits and np.isfinite([known.low, known.high]).any() and not is_open.any():
+        limits = ", ".join(limit if isinstance(limit, str) else f"{limit:g}" for limit in specification.limits[name])
+        return [warn(f"No value of {name} lies on its limits ({limits}), so none is treated as censored.")]
     return []
+
+
+def _missing_notes(design: Design, observed: Observations) -> list[str]:
+    """Outside a selection model, drawing an outcome assumes that the model's regressors explain why it is missing."""
+    selected = selections(design, observed)
+    notes = []
+    for g, equation in enumerate(design.equations):
+        is_missing = observed.is_missing[:, g]
+        if g in selected or not is_missing.any():
+            continue
+        assert equation.formula.parsed.outcome is not None
+        columns = [use.column for use in design.specification.vocabulary.uses(equation.formula.parsed.outcome.tree)]
+        not_finite = (is_missing & design.panel.frame[columns].notna().all(axis=1).to_numpy()[design.rows]).sum()
+        note = (
+            f"{equation.outcome} is missing in {is_missing.sum():,} rows, and is drawn there as if it were missing at "
+            "random. imputed() has the values, and missing='drop' leaves the rows out."
+        )
+        if not_finite:
+            note = warn(
+                f"{note} In {not_finite:,} of them it is not finite; if those are censored, name it in censored=."
+            )
+        notes.append(note)
+    return notes
+
+
+def initial_conditions_warning(design: Design) -> list[str]:
+    """Warn about lagged outcomes beside random effects, unless their equation has an initial value (Wooldridge
+    2005)."""
+    dynamic = dynamic_columns(design)
+    notes = []
+    for equation in design.equations:
+        lagged = [column.name for column in equation.columns if column in dynamic]
+        if lagged and not any(
+            name.startswith("initial(") for column in equation.columns for name in column.term.data_columns
+        ):
+            varying = equation.formula.where(
+                lambda term: not (term.is_intercept or term.is_endogenous or term.is_dynamic)
+            )
+            plain = [
+                equation.names[j]
+                for j in varying
+                if equation.columns[j].parts == ("",) and design.units.within(equation.x[:, [j]]).abs().max() > 1e-9
+            ]
+            terms = " + ".join([f"initial({equation.outcome})", *(f"unit_mean({name})" for name in plain[:5])])
+            notes.append(
+                f"{some(lagged)} depend on the unit effects, which this fit takes as independent of the regressors. In "
+                f"a short panel that biases the coefficients (Nickell 1981). Add {terms} to the equation of "
+                f"{equation.outcome} (Wooldridge 2005). For one uncensored outcome, SpatialRegression with "
+                "effects='fixed' and method='qml' corrects it too."
+            )
+    return [warn(note) for note in notes]
 
 
 def _check_terms(design: Design, g: int) -> None:
     equation = design.equations[g]
     if not equation.columns:
         raise FormulaError(f"The equation of {equation.outcome} has no terms. Give it at least an intercept.")
-    matrices = {}
-    for column in (column for column in equation.columns if column.term.is_endogenous):
-        link = column.term.link
-        if link is None or link.is_interacted or bool(link.lags) != (link.source == g):
+    matrices = []
+    for column in equation.columns:
+        term = column.term
+        link = term.link
+        if term.is_endogenous and (link is None or (link.source == g and not link.lags)):
             raise FormulaError(
                 f"The term {column.name} in the equation of {equation.outcome} involves a current outcome. A system's "
-                "equation may hold one spatial lag of its own outcome, and the other outcomes exactly as they are "
-                "written on the left. Use an earlier period through L(...), or SpatialRegression."
-                + ("" if column.term.feedback else f" {SHARED_COLUMN_CURE}")
+                "equation may hold the other outcomes exactly as they are written on the left, and first-order spatial "
+                "lags of any, alone or interacted. Use an earlier period through L(...), or SpatialRegression."
+                + ("" if term.feedback else f" {SHARED_COLUMN_CURE}")
             )
-        if link.lags:
-            matrices[column.name] = str(link.lags[0].matrix)
-    if len(matrices) > 1:
-        raise FormulaError(
-            f"The equation of {equation.outcome} lags its outcome by several matrices, {some(matrices)}. "
-            "A system's equation takes one; SpatialRegression takes any number."
-        )
-    require_zero_diagonal(design, matrices.values(), "outcome")
+        if term.is_dynamic and (coded := term.data_columns & set(design.specification.intervals)):
+            raise FormulaError(
+                f"The term {column.name} lags {some(coded)}, which has no exact values. Lag its bounds instead."
+            )
+        if link is not None and link.lags and link.source == g:
+            matrices.append(str(link.lags[0].matrix))
+    require_zero_diagonal(design, matrices, "outcome")
 
 
 def _check_exclusions(design: Design) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,17 +13,18 @@ from spatialpyro.effects.structure import Structure, structure_of
 from spatialpyro.formulas.checks import require_repeated_units
 from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.lenders import with_latent_lenders
-from spatialpyro.inference.system.definition import Prior, System
+from spatialpyro.formulas.observations import Observations, class_codes
+from spatialpyro.inference.system.definition import Ordered, Prior, System
 from spatialpyro.inference.system.driver import focused
 from spatialpyro.inference.system.problem import Problem
 from spatialpyro.linalg.logdet import LogDet
 from spatialpyro.linalg.prices import product_price
-from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.models.cautions import dynamics_warning, unknown_outcome_notes
-from spatialpyro.models.priors import Priors
-from spatialpyro.models.system.checks import Limits, check_system
+from spatialpyro.linalg.tensors import indices, tensor
+from spatialpyro.models.cautions import unknown_outcome_notes
+from spatialpyro.models.priors import Priors, error_labels
+from spatialpyro.models.system.checks import check_system, initial_conditions_warning
 from spatialpyro.report.labels import flat_names, labelled
-from spatialpyro.results.posterior.fields import COVARIANCES
+from spatialpyro.results.posterior.fields import COVARIANCES, threshold_labels
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class PreparedSystem:
 
     Attributes:
         labels: The (equation, term) of each coefficient.
-        order: Each coefficient's position inside the sampler.
+        order: Each coefficient's position inside the sampler's θ, which leaves out the spatial errors'.
         prior_name: For the summary.
         notes: The warnings given so far.
     """
@@ -40,7 +42,7 @@ class PreparedSystem:
     structure: Structure
     labels: pd.MultiIndex
     order: np.ndarray
-    limits: np.ndarray
+    observed: Observations
     system: System
     prior: Prior
     prior_name: str
@@ -50,9 +52,36 @@ class PreparedSystem:
         """The name of each entry in a block of the sampler's draws."""
         if block == "coefficients":
             return flat_names(self.labels[np.argsort(self.order)])
+        others = {
+            "rho": flat_names(self.labels[len(self.order) :]),
+            "thresholds": flat_names(threshold_labels(self.design.specification)),
+            "df": ["the degrees of freedom"],
+        }
+        if block in others:
+            return others[block]
         outcomes = self.structure.outcomes
         matrices = COVARIANCES[: len(self.prior.df)]
         return [f"{matrix}: {first}, {second}" for matrix in matrices for first in outcomes for second in outcomes]
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The lower and the upper censoring limits: (2, G), or (2, n, G) if they vary by row."""
+        limits = np.array([self.observed.low, self.observed.high])
+        return limits[:, 0] if (limits == limits[:, :1]).all() else limits
+
+    @property
+    def beyond_the_paper(self) -> list[str]:
+        """What the model has that Baltagi, Egger and Kesina (2017) do not."""
+        system = self.system
+        lags = [link for link in system.spatial.links if link.operator is not None]
+        features = {
+            "binary or ordered outcomes": system.discrete,
+            "a spatial error": system.error_links,
+            "Student errors": system.has_weights,
+            "several lags in an equation": len({link.equation for link in lags}) < len(lags),
+            "a lag of another outcome": any(link.equation != link.source for link in lags),
+        }
+        return [name for name, is_present in features.items() if is_present]
 
     def sweep_bytes(self, chains: int) -> float:
         """About what the data and a sweep of so many chains take on a device."""
@@ -71,41 +100,56 @@ class PreparedSystem:
         return focused(Problem(self.system, self.prior, LogDet(form.wide, device, form.used, level=0), device))
 
 
-def prepare_system(design: Design, limits: Limits, has_effects: bool, priors: Priors) -> PreparedSystem:
+def prepare_system(design: Design, has_effects: bool, student: float | None, priors: Priors) -> PreparedSystem:
     """Check the design, and put it in the samplers' terms."""
-    notes = [*design.notes, *check_system(design, limits), *unknown_outcome_notes(design)]
+    observed = design.observations.take(design.reach.used)
+    notes = [*design.notes, *check_system(design, observed), *unknown_outcome_notes(design)]
     if has_effects:
         require_repeated_units(design, "A random unit effect", "Use effects='none'.")
-        notes += dynamics_warning(design)
-    design, stand_in_notes = with_latent_lenders(
-        design, np.column_stack([host(equation.y) for equation in design.equations])
-    )
+        notes += initial_conditions_warning(design)
+    design, stand_in_notes = with_latent_lenders(design, observed.lower, observed.upper)
     structure = structure_of(design)
     form = structure.form
-    columns = design.specification.columns
+    specification = design.specification
+    columns = specification.columns
     order = np.argsort([*form.slope_positions, *form.spillovers])
-    low, high = tensor([limits.get(outcome, (-np.inf, np.inf)) for outcome in structure.outcomes]).T
-    y = torch.stack([equation.y for equation in design.equations], 1)
+    codes = {
+        g: class_codes(name, specification.classes[name], observed.y[:, g])
+        for g, name in enumerate(specification.outcomes)
+        if name in specification.classes
+    }
     system = System(
-        y=y,
-        lower=torch.where(y <= low, -torch.inf, y),
-        upper=torch.where(y >= high, torch.inf, y),
+        y=tensor(_starting_values(observed, codes)),
+        lower=tensor(observed.lower),
+        upper=tensor(observed.upper),
         x=form.x,
         regressors=[(slope.equation, slope.column) for slope in form.slopes],
         intercepts=[j for j, slope in enumerate(form.slopes) if columns[slope.position].term.is_intercept],
         spatial=form.spatial,
         units=design.units if has_effects else None,
         lent=form.lenders.lags.sum(-1) if form.lenders is not None and form.spatial.matrices else None,
+        errors=None if form.errors is None else form.sample_errors,
+        discrete=tuple(codes),
+        ordered=tuple(Ordered(g, int(own.max()) + 1, indices(own)) for g, own in codes.items() if own.max() > 1),
+        student=student,
     )
     labels = [(equation.outcome, name) for equation in design.equations for name in equation.names]
     return PreparedSystem(
         design=design,
         structure=structure,
-        labels=labelled(labels, ["equation", "term"]),
+        labels=labelled([*labels, *error_labels(specification)], ["equation", "term"]),
         order=order,
-        limits=host(torch.stack([low, high])),
+        observed=observed,
         system=system,
         prior=priors._resolve(design, form.wide.region, has_effects, order),
         prior_name=priors._describe(),
         notes=(*notes, *stand_in_notes),
     )
+
+
+def _starting_values(observed: Observations, codes: Mapping[int, np.ndarray]) -> np.ndarray:
+    """A value in each cell's interval."""
+    y = observed.y.copy()
+    for g, own in codes.items():
+        y[:, g] = np.where(own < 0, np.nan, own - 0.5)
+    return np.where(np.isnan(y), np.nanmean(y, axis=0), y)

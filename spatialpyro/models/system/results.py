@@ -8,20 +8,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from spatialpyro.distributions.spatial import FilteredNormal
-from spatialpyro.effects.structure import Structure
 from spatialpyro.effects.uncertainty import evenly_spaced
 from spatialpyro.errors import ConvergenceWarning, Unavailable, some, warn
 from spatialpyro.inference.system.problem import Problem
-from spatialpyro.inference.system.segments import LATENT_SUM, RATE, Run, Settings, joined
+from spatialpyro.inference.system.segments import LATENT_SUM, RATE, SPACED, Run, Settings, joined
 from spatialpyro.linalg.series import PROMISED_EFFECT, series_note
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.common import common_fields, sample_facts
 from spatialpyro.models.system.biases import bias_warnings
+from spatialpyro.models.system.description import outcome_facts, title_of
 from spatialpyro.models.system.problem import PreparedSystem
+from spatialpyro.models.system.pyro_model import latent_distribution
 from spatialpyro.report.labels import flat_names, labelled
 from spatialpyro.results.convergence import convergence_table, convergence_warnings
-from spatialpyro.results.posterior.fields import COVARIANCES, Observed, scalar_draws
+from spatialpyro.results.posterior.fields import COVARIANCES, Observed, Spaced, covariance_draws, scalar_draws
 from spatialpyro.results.posterior.results import SystemResults
 
 
@@ -36,23 +36,22 @@ def system_results(prepared: PreparedSystem, problem: Problem, run: Run, setting
     observed = _observed(prepared, raw[LATENT_SUM].sum((0, 1)) / len(flat))
     spillovers = flat_names(labels[list(structure.form.spillovers)])
     acceptance = pd.Series(draws["acceptance_rate"].mean((0, 1)), _step_names(raw, spillovers), name="acceptance")
-    covariances, entries = scalar_draws(draws, structure.outcomes)
-    scalars = np.concatenate([draws["coef"], covariances], -1)
-    convergence = convergence_table(scalars, labelled([*labels, *entries], labels.names))
+    covariances, entries = covariance_draws(draws, structure.outcomes)
+    others, other_labels = scalar_draws(draws, structure.outcomes, prepared.design.specification)
+    scalars = np.concatenate([draws["coef"], others], -1)
+    convergence = convergence_table(scalars, labelled([*labels, *other_labels], labels.names))
 
     notes = [*prepared.notes, *convergence_warnings(convergence, chains)]
     if count < settings.draws:
         notes.append(warn(f"Sampling was interrupted after {count:,} of {settings.draws:,} draws per chain."))
     notes += _boundary_warning(problem, flat[:, list(structure.form.spillovers)], spillovers)
-    if problem.logdet.error:
-        notes.append(
-            f"The log-determinant is interpolated; its largest error at held-out points is {problem.logdet.error:.0e}."
-        )
-    notes += _series_notes(problem, flat[:, list(structure.form.spillovers)])
+    if error := problem.logdet.error + problem.error_logdet.error:
+        notes.append(f"The log-determinant is interpolated; its largest error at held-out points is {error:.0e}.")
+    notes += _series_notes(problem, raw)
     sampler = f"{settings.scheme}, {chains} chains of {count:,} draws, {run.thin} sweep{'s' * (run.thin > 1)} per draw"
     facts = {
         **sample_facts(prepared.design),
-        **_censoring_facts(structure, observed),
+        **outcome_facts(prepared),
         "Unit effects": "none" if prepared.system.units is None else "random",
         "Priors": prepared.prior_name,
         "Sampler": f"{sampler}, warm-up {settings.warmup:,}, seed {settings.seed}",
@@ -60,27 +59,35 @@ def system_results(prepared: PreparedSystem, problem: Problem, run: Run, setting
     }
     results = SystemResults(
         **common_fields(prepared.design),
-        title=_title(problem),
+        title=title_of(prepared),
         params=pd.Series(flat.mean(0), labels, name="mean"),
         variances=pd.Series(covariances.mean((0, 1)), entries, name="mean"),
         facts=facts,
         acceptance=acceptance,
         seed=settings.seed,
         _covariance=np.atleast_2d(np.cov(flat.T)),
-        _loglik=_loglik(problem, structure, draws),
+        _loglik=_loglik(prepared, problem, draws),
         _draws=draws,
         _convergence=convergence,
         _structure=structure,
         _observed=observed,
+        _spaced=_spaced(raw, observed, settings.spacing),
     )
     return replace(results, notes=(*notes, *bias_warnings(prepared, results)))
 
 
 def _labelled_draws(raw: Mapping[str, np.ndarray], order: np.ndarray) -> dict[str, np.ndarray]:
     """The sampler's draws under the names of the Pyro sites."""
-    draws = {"coef": raw["coefficients"][..., order]}
+    coefficients = raw["coefficients"]
+    draws = {"coef": np.concatenate([coefficients[..., order], raw.get("rho", coefficients[..., :0])], -1)}
     draws |= dict(zip(COVARIANCES, np.moveaxis(raw["covariances"], 2, 0), strict=False))
-    draws |= {site: raw[name] for name, site in {"effects": "unit_effect", "latent": "latent"}.items() if name in raw}
+    draws |= {
+        site: raw[name]
+        for name, site in {"effects": "unit_effect", "latent": "latent", "thresholds": "thresholds"}.items()
+        if name in raw
+    }
+    if "df" in raw:
+        draws["df"] = raw["df"][..., 0]
     rates = [values for name, values in raw.items() if name.startswith(RATE)]
     draws["acceptance_rate"] = np.stack(rates or [np.ones(raw["coefficients"].shape[:2])], -1)
     return draws
@@ -98,37 +105,30 @@ def _observed(prepared: PreparedSystem, latent_means: np.ndarray) -> Observed:
     latent_mean = host(system.y).copy()
     latent_mean[host(system.is_latent)] = latent_means
     return Observed(
-        y=host(system.y),
-        low=prepared.limits[0],
-        high=prepared.limits[1],
+        cells=prepared.observed,
         unit_codes=host(prepared.design.units.codes),
         unit_ids=prepared.design.unit_ids,
         latent_mean=latent_mean,
+        fixed_df=system.student if system.has_weights else None,
     )
 
 
-def _title(problem: Problem) -> str:
-    spatial = "spatial " if problem.spillovers > len(problem.gammas) else ""
-    if problem.equations == 1:
-        return f"Bayesian {spatial}{'tobit' if problem.cells else 'regression'}"
-    return f"Bayesian {'censored ' * bool(problem.cells)}{spatial}{'simultaneous system' if problem.gammas else 'SUR'}"
+def _spaced(raw: Mapping[str, np.ndarray], observed: Observed, spacing: int) -> Spaced | None:
+    parts = {}
+    if SPACED + "latent" in raw:
+        parts["offsets"] = (raw[SPACED + "latent"] - observed.latent_mean[observed.is_latent]).astype(np.float32)
+    if SPACED + "weights" in raw:
+        parts["weights"] = raw[SPACED + "weights"].astype(np.float32)
+    return Spaced(spacing, **parts) if parts else None
 
 
-def _censoring_facts(structure: Structure, observed: Observed) -> dict[str, str]:
-    facts = {}
-    for outcome, y, *limits in zip(structure.outcomes, observed.y.T, observed.low, observed.high, strict=True):
-        parts = [
-            f"{(y == limit).sum():,} ({(y == limit).mean():.1%}) at {limit:g}" for limit in limits if np.isfinite(limit)
-        ]
-        if parts:
-            facts[f"Censored {outcome}"] = ", ".join(parts)
-    return facts
-
-
-def _series_notes(problem: Problem, spillovers: np.ndarray) -> list[str]:
-    if not problem.logdet.has_series:
+def _series_notes(problem: Problem, raw: Mapping[str, np.ndarray]) -> list[str]:
+    if not problem.has_series:
         return []
-    effect = problem.logdet.series_error(spillovers[evenly_spaced(len(spillovers), 1000)]).effect
+    kept = evenly_spaced(raw["coefficients"].shape[1], 250)
+    effect = problem.series_error(
+        tensor(raw["coefficients"][:, kept]), tensor(raw["rho"][:, kept]) if "rho" in raw else None
+    ).effect
     if effect <= PROMISED_EFFECT:
         return [series_note(effect)]
     return [warn(f"{series_note(effect)} A longer warm-up lets the series grow until that is negligible.")]
@@ -158,18 +158,12 @@ def _boundary_warning(problem: Problem, spillovers: np.ndarray, names: list[str]
     return [warn(message, ConvergenceWarning)]
 
 
-def _loglik(problem: Problem, structure: Structure, draws: dict[str, np.ndarray]) -> float | Unavailable:
+def _loglik(prepared: PreparedSystem, problem: Problem, draws: dict[str, np.ndarray]) -> float | Unavailable:
     """At the posterior mean."""
-    if problem.cells:
+    if problem.cells or problem.system.has_weights:
         return Unavailable(
-            "The likelihood of censored spatial outcomes is an integral over all censored cells, with no closed form."
+            "The likelihood is an integral over all censored, discrete or missing cells, or over the weights of "
+            "Student errors, with no closed form. Compare such fits by loo()."
         )
-    coef, error, *unit = (
-        tensor(draws[name].mean((0, 1)), problem.device) for name in ("coef", *COVARIANCES) if name in draws
-    )
-    form = structure.form
-    effects = unit[0] if unit else None
-    density = FilteredNormal(
-        form.linear(coef), coef[list(form.spillovers)], error, problem.logdet, "lag", effects, problem.units
-    )
-    return float(density.log_prob(problem.system.y.to(problem.device)))
+    sites = {name: tensor(draws[name].mean((0, 1)), problem.device) for name in ("coef", *COVARIANCES) if name in draws}
+    return float(latent_distribution(prepared, problem, sites).log_prob(problem.system.y.to(problem.device)))

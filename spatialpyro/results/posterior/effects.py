@@ -13,9 +13,11 @@ from spatialpyro.effects.groups import RowGroups
 from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
 from spatialpyro.effects.impacts import Impacts
 from spatialpyro.effects.marginal import MarginalRequest, marginal_question
+from spatialpyro.effects.measurement import STUDENT_MIXTURE, Measurement
 from spatialpyro.effects.question import Per, Question, regressor_question
 from spatialpyro.effects.routes import Effort
 from spatialpyro.effects.uncertainty import Posterior
+from spatialpyro.errors import some
 from spatialpyro.formulas.changes import Variables
 from spatialpyro.linalg.tensors import resolve_device
 from spatialpyro.results.base import ShockSystem
@@ -46,7 +48,8 @@ class SystemEffects(SystemFields):
         draws = draws if draws is not None else 400 if is_costly else 4000
         groups = None if by is None else RowGroups.of(by, self._require_table(), self._structure.index)
         uncertainty = Posterior(self._flat("coef", draws))
-        censoring = self._censoring(scale, draws)
+        censoring = self._measurement(scale, draws)
+        question = self._worded(question, scale, censoring)
         return Impacts(
             self._structure,
             uncertainty,
@@ -56,6 +59,25 @@ class SystemEffects(SystemFields):
             groups=groups,
             effort=effort,
         )
+
+    def _worded(self, question: Question, scale: Scale, measurement: Measurement | None) -> Question:
+        """The question with words for its scale."""
+        discrete = list(self._specification.classes)
+        notes = question.notes
+        if measurement is not None:
+            outcome = "the observed outcome's expectation"
+            if discrete:
+                outcome = "each probability" + f", or {outcome}" * (len(discrete) < len(self._structure.outcomes))
+            notes += (STUDENT_MIXTURE,) * (measurement.df is not None and bool(self._structure.form.spatial.matrices))
+        elif discrete:
+            outcome = "the latent outcome"
+            notes += (
+                f"For {some(discrete)} these are effects on the latent index. scale='observed' gives them on "
+                "probabilities.",
+            )
+        else:
+            outcome = "the outcome before any censoring" if self._specification.limits else "the outcome"
+        return replace(question, outcome=outcome, notes=notes)
 
     def impacts(
         self,
@@ -72,7 +94,8 @@ class SystemEffects(SystemFields):
         """The regressors' effects within and across equations, with posterior intervals.
 
         Args:
-            scale: Effects on y*, or on the expectation of the ``"observed"`` outcome over both error components.
+            scale: Effects on y*, or on the expectation of the ``"observed"`` outcome over both error components. For
+                a binary outcome that is a probability, and an ordered one has a probability for each class.
             per: The change in the regressor: one ``"unit"`` or one ``"sd"``.
             level: The intervals' probability.
             draws: How many evenly spaced draws to use. The default is 4,000 on the latent scale, and 400 on the
@@ -107,7 +130,7 @@ class SystemEffects(SystemFields):
 
         The options are those of `impacts` and of `RegressionResults.marginal_effects`.
         """
-        is_censored = self._censoring(scale, None) is not None
+        is_censored = self._measurement(scale, 2) is not None
         request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon), is_censored)
         return self._effects_table(
             marginal_question(self._with_latent_lenders(self._design(self._structure.index)), request),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property
 from typing import Any
 
@@ -13,20 +14,22 @@ from spatialpyro.effects.uncertainty import Posterior
 from spatialpyro.errors import Unavailable, UnavailableError
 from spatialpyro.inference.diagnostics import Statistic
 from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.options import check_count
 from spatialpyro.report import figures
 from spatialpyro.report.labels import flat_names, labelled
 from spatialpyro.results.base import LikelihoodBasis
 from spatialpyro.results.convergence import container, geweke
 from spatialpyro.results.follow_ups import durbin_tests
 from spatialpyro.results.posterior.effects import SystemEffects
-from spatialpyro.results.posterior.fields import COVARIANCES, scalar_draws
+from spatialpyro.results.posterior.fields import COVARIANCES, scalar_draws, threshold_labels
 from spatialpyro.results.posterior.predictions import SystemPredictions
+from spatialpyro.results.posterior.replicas import SystemReplicas
 
 _GEWEKE_DRAWS = 40
 
 
 @checked
-class SystemResults(SystemEffects, SystemPredictions):
+class SystemResults(SystemEffects, SystemPredictions, SystemReplicas):
     """What `SpatialSystem.sample` returns.
 
     ``params`` holds posterior means by (equation, term), ``std_errors`` posterior sds, and ``variances`` the posterior
@@ -52,7 +55,8 @@ class SystemResults(SystemEffects, SystemPredictions):
         return Posterior(draws).summarise(draws, level).table(index, estimate="mean", se="sd")
 
     def _scalars(self) -> np.ndarray:
-        return np.concatenate([self._draws["coef"], scalar_draws(self._draws, self._structure.outcomes)[0]], -1)
+        others, _ = scalar_draws(self._draws, self._structure.outcomes, self._specification)
+        return np.concatenate([self._draws["coef"], others], -1)
 
     def diagnostics(self) -> pd.DataFrame:
         """Geweke's test for each parameter, as a χ² statistic, beside its R-hat and ESS."""
@@ -67,10 +71,19 @@ class SystemResults(SystemEffects, SystemPredictions):
         table = pd.concat([table, self._convergence], axis=1)
         if draws.shape[1] >= _GEWEKE_DRAWS:
             table["geweke_pvalue"] = self.diagnostics()["pvalue"]
+        others = table.iloc[k:]
+        kinds = others.index.get_level_values(0)
         tables = {
             f"Coefficients, with {100 * level:g}% posterior intervals": table.iloc[:k],
-            "Covariances": table.iloc[k:].rename_axis(self.variances.index.names),
+            "Covariances": others[kinds.isin(COVARIANCES)].rename_axis(self.variances.index.names),
+            "Thresholds above the first, which is zero": others[kinds == "thresholds"]
+            .droplevel(0)
+            .rename_axis("threshold"),
+            "Degrees of freedom": others[kinds == "df"].droplevel(0).rename_axis(None),
         }
+        tables = {title: part for title, part in tables.items() if len(part)}
+        if self._spaced is not None and self._spaced.weights is not None:
+            tables["The most outlying rows"] = self.outliers(5)
         if "unit_effect" in self._draws and self._table is not None:
             tables["Moments of the unit effects"] = self.unit_moments(level)
         return tables | ({"Tests": self._model_tests} if len(self._model_tests) else {})
@@ -96,6 +109,8 @@ class SystemResults(SystemEffects, SystemPredictions):
         axes |= dict.fromkeys(COVARIANCES, square)
         axes["unit_effect"] = {"equation": outcomes, "unit": flat_names(self._observed.unit_ids)}
         axes["latent"] = {"cell": flat_names(self._cells())} if "latent" in self._draws else {}
+        axes["thresholds"] = {"threshold": flat_names(threshold_labels(self._specification))}
+        axes["df"] = {}
         axes["acceptance_rate"] = {"step": list(self.acceptance.index)}
         arrays = {
             name: xarray.DataArray(values.copy(), {"chain": range(chains), "draw": range(draws), **axes[name]})
@@ -113,7 +128,7 @@ class SystemResults(SystemEffects, SystemPredictions):
         return figures.trace(self._scalars(), flat_names(self._convergence.index))
 
     def _cells(self) -> pd.Index:
-        rows, equations = np.nonzero(self._observed.censored)
+        rows, equations = np.nonzero(self._observed.is_latent)
         labels = self._structure.index[rows].to_frame(index=False)
         labels.insert(0, "equation", np.array(self._structure.outcomes)[equations], allow_duplicates=True)
         return pd.MultiIndex.from_frame(labels)
@@ -153,8 +168,43 @@ class SystemResults(SystemEffects, SystemPredictions):
         )
 
     def latent_outcomes(self, level: float = 0.95) -> pd.DataFrame:
-        """The posterior of y* in each censored cell. It needs ``sample(latent=True)``."""
+        """The posterior of y* in each cell that is not observed exactly. It needs ``sample(latent=True)``."""
         return self._describe(self._kept("latent", "latent"), self._cells(), level)
+
+    def thresholds(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of the thresholds between the classes of the binary and ordered outcomes. Each first one is
+        zero."""
+        edges = self._edges(None)
+        if not edges:
+            raise UnavailableError("Only a binary or an ordered outcome has thresholds.")
+        outcomes = [self._structure.outcomes[g] for g in edges]
+        classes = self._specification.classes
+        labels = [(name, " | ".join(pair)) for name in outcomes for pair in itertools.pairwise(classes[name].labels)]
+        return self._describe(np.hstack(list(edges.values())), labelled(labels, ["equation", "threshold"]), level)
+
+    def imputed(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of each missing outcome, by equation and row: censored as the others are, or as a class's
+        value."""
+        observed = self._observed
+        is_missing = observed.cells.is_missing[observed.is_latent]
+        if not is_missing.any() or self._spaced is None or self._spaced.offsets is None:
+            raise UnavailableError("No outcome was drawn: none is missing in the sample's rows.")
+        rows, equations = np.nonzero(observed.cells.is_missing)
+        values = observed.latent_mean[rows, equations] + np.concatenate(self._spaced.offsets[..., is_missing])
+        values = values.clip(observed.cells.low[rows, equations], observed.cells.high[rows, equations])
+        for g, edges in self._edges(None).items():
+            codes = (values[:, equations == g, None] > edges[self._spaced_draws(), None]).sum(-1)
+            values[:, equations == g] = np.array(self._specification.classes[self._structure.outcomes[g]].values)[codes]
+        return self._describe(values, self._cells()[is_missing], level)
+
+    def outliers(self, count: int = 10) -> pd.DataFrame:
+        """The rows to which Student errors give the least ``weight``, beside their outcomes. A typical row's is one."""
+        check_count("count", count)
+        if self._spaced is None or self._spaced.weights is None:
+            raise UnavailableError("Only a fit with student= weighs its rows.")
+        table = self._frame(self._observed.y).rename_axis(columns=None)
+        table.insert(0, "weight", self._spaced.weights.mean((0, 1), dtype=float), allow_duplicates=True)
+        return table.iloc[np.argsort(table.iloc[:, 0].to_numpy(), kind="stable")[:count]]
 
     @property
     def resids(self) -> pd.DataFrame:

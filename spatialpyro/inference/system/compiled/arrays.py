@@ -68,7 +68,7 @@ class Terms(NamedTuple):
 
 
 class PriorArrays(NamedTuple):
-    """See `Prior`, `Region` and `CoefficientPrior`."""
+    """See `Prior`, `Region` and `CoefficientPrior`. Each chain has a ``scale`` of its own, for its working scale."""
 
     gram: np.ndarray
     df: np.ndarray
@@ -77,6 +77,9 @@ class PriorArrays(NamedTuple):
     by_rows: bool
     radii: np.ndarray
     powers: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    is_discrete: np.ndarray
 
 
 class Determinants(NamedTuple):

@@ -28,6 +28,7 @@ class CellArrays(NamedTuple):
     Attributes:
         columns: (outcomes, channels): each channel's column of Z, or −1 for padding.
         starts: (outcomes + 1,): where each outcome's cells begin.
+        visits: The order in which the cells are drawn.
         rows: Each cell's row.
         places: Each cell's number in the results.
         offsets: (cells × lags + 1,): where each cell's entries in each lag begin.
@@ -38,6 +39,7 @@ class CellArrays(NamedTuple):
 
     columns: np.ndarray
     starts: np.ndarray
+    visits: np.ndarray
     rows: np.ndarray
     places: np.ndarray
     offsets: np.ndarray
@@ -68,12 +70,13 @@ class Given(NamedTuple):
     """What one chain's cells are drawn from. ``errors`` and ``effects`` are kept up to date.
 
     Attributes:
-        errors: (G, n), the ν.
+        errors: (G, n), the ν times ``roots``.
         effects: (N, G), the α − μ; no rows if they are to stay as they are.
         loadings: (G, columns of Z).
         covariances: Σ, and V if there are unit effects.
         lower: Each cell's lower bound.
         upper: Its upper bound.
+        roots: (n,), of the rows' weights. The cells' weights in the lags must hold them already.
     """
 
     errors: np.ndarray
@@ -82,6 +85,7 @@ class Given(NamedTuple):
     covariances: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    roots: np.ndarray
 
 
 class _Running(NamedTuple):
@@ -127,9 +131,10 @@ def _begin(columns: np.ndarray, given: Given, by_row: np.ndarray) -> _Running:
 
 
 @inner
-def _finish(columns: np.ndarray, running: _Running, errors: np.ndarray, moving: np.ndarray) -> None:
+def _finish(columns: np.ndarray, running: _Running, given: Given, moving: np.ndarray) -> None:
     """Pass the channels' changes on to the errors and to the lags."""
     by_row = running.by_row
+    errors = given.errors
     channels = len(columns)
     for p in range(channels):
         for g in range(len(errors)):
@@ -138,7 +143,7 @@ def _finish(columns: np.ndarray, running: _Running, errors: np.ndarray, moving: 
                 errors[g, row] += factor * by_row[row, channels + p]
         column = columns[p]
         for row in range(len(by_row) if p and column >= 0 else 0):
-            moving[column, row] += by_row[row, channels + p]
+            moving[column, row] += by_row[row, channels + p] / given.roots[row]
 
 
 @inner
@@ -158,13 +163,6 @@ def _lag_score(
     """The slope in a cell, through the rows whose lags it enters."""
     lags = len(coupling) - 1
     score = 0.0
-    if lags == 1:  # the usual case, unrolled
-        with_own = coupling[1, 0]
-        with_lag = coupling[1, 1]
-        for entry in range(offsets[cell], offsets[cell + 1]):
-            row = fed[entry]
-            score += weights[entry] * (by_row[row, 1] + with_own * by_row[row, 2] + with_lag * by_row[row, 3])
-        return score
     for lag in range(lags):
         for entry in range(offsets[cell * lags + lag], offsets[cell * lags + lag + 1]):
             score += weights[entry] * _pull(by_row, coupling, fed[entry], lag + 1)
@@ -208,17 +206,44 @@ def _sweep(
     """Draw each cell given all others."""
     by_row = running.by_row
     coupling = running.coupling
-    for cell in range(cells.starts[outcome], cells.starts[outcome + 1]):
+    for cell in cells.visits[cells.starts[outcome] : cells.starts[outcome + 1]]:
         row = cells.rows[cell]
-        score = _pull(by_row, coupling, row, 0)
+        score = given.roots[row] * _pull(by_row, coupling, row, 0)
         score += _lag_score(by_row, coupling, cells.offsets, cells.fed, cells.weights, cell)
         curvature = _curvature(coupling, cells.overlaps, cell, 0)
         lower = given.lower[cell]
         upper = given.upper[cell]
         change = _draw_change(score, curvature, lower - y[row], upper - y[row], rng)
         y[row] = min(max(y[row] + change, lower), upper)
-        by_row[row, len(coupling)] += change
+        by_row[row, len(coupling)] += given.roots[row] * change
         _feed(by_row, cells.offsets, cells.fed, cells.weights, cell, change)
+
+
+@inner
+def _sweep_with_one_lag(
+    outcome: int, y: np.ndarray, cells: CellArrays, given: Given, running: _Running, rng: np.random.Generator
+) -> None:
+    """The same for the usual case, with its loops over the channels written out."""
+    by_row = running.by_row
+    of_own = running.coupling[0, 0]
+    of_both = running.coupling[0, 1]
+    of_lag = running.coupling[1, 1]
+    overlaps = cells.overlaps
+    for cell in cells.visits[cells.starts[outcome] : cells.starts[outcome + 1]]:
+        row = cells.rows[cell]
+        entries = range(cells.offsets[cell], cells.offsets[cell + np.uint64(1)])
+        score = given.roots[row] * (by_row[row, 0] + of_own * by_row[row, 2] + of_both * by_row[row, 3])
+        for entry in entries:
+            fed = cells.fed[entry]
+            score += cells.weights[entry] * (by_row[fed, 1] + of_both * by_row[fed, 2] + of_lag * by_row[fed, 3])
+        curvature = of_own * overlaps[cell, 0, 0] + 2 * of_both * overlaps[cell, 0, 1] + of_lag * overlaps[cell, 1, 1]
+        lower = given.lower[cell]
+        upper = given.upper[cell]
+        change = _draw_change(score, curvature, lower - y[row], upper - y[row], rng)
+        y[row] = min(max(y[row] + change, lower), upper)
+        by_row[row, 2] += given.roots[row] * change
+        for entry in entries:
+            by_row[cells.fed[entry], 3] += cells.weights[entry] * change
 
 
 @inner
@@ -267,8 +292,8 @@ def _shift_units(
                 least = max(least, given.lower[cell] + margin - y[row])
                 most = min(most, given.upper[cell] - margin - y[row])
             else:
-                score -= _pull(by_row, coupling, row, 0)
-                curvature += coupling[0, 0]
+                score -= given.roots[row] * _pull(by_row, coupling, row, 0)
+                curvature += given.roots[row] ** 2 * coupling[0, 0]
         change = _draw_change(score, curvature, least, most, rng)
         add_to(effect, change, loadings[0])
         for member in members:
@@ -278,7 +303,7 @@ def _shift_units(
                 y[row] = min(max(y[row] + change, given.lower[cell]), given.upper[cell])
                 _feed(by_row, cells.offsets, cells.fed, cells.weights, cell, change)
             else:
-                by_row[row, len(coupling)] -= change
+                by_row[row, len(coupling)] -= given.roots[row] * change
 
 
 @part
@@ -294,11 +319,14 @@ def redraw(
     for outcome in range(len(cells.columns)):
         columns = cells.columns[outcome]
         running = _begin(columns, given, scratch)
-        _sweep(outcome, moving[columns[0]], cells, given, running, rng)
+        if len(columns) == 2:
+            _sweep_with_one_lag(outcome, moving[columns[0]], cells, given, running, rng)
+        else:
+            _sweep(outcome, moving[columns[0]], cells, given, running, rng)
         for repeat in range(1 + (rng.random() < _WITHOUT_MARGIN) if len(given.effects) else 0):
             margin = 0.0 if repeat else _MARGIN / math.sqrt(running.coupling[0, 0])
             _shift_units(outcome, moving[columns[0]], cells, groups, given, running, margin, rng)
-        _finish(columns, running, given.errors, moving)
+        _finish(columns, running, given, moving)
 
 
 @compiled

@@ -20,7 +20,13 @@ from spatialpyro.inference.system.compiled.rows import (
     take_out_effects,
     update_gram,
 )
-from spatialpyro.inference.system.compiled.small import assign
+from spatialpyro.inference.system.compiled.scales import (
+    coefficient_factor,
+    draw_working_scale,
+    has_discrete,
+    normalising_factors,
+)
+from spatialpyro.inference.system.compiled.small import add_to, assign, diagonal, transformed
 
 STEPS = ("joint", "spillovers", "covariances")  # the Metropolis steps whose moves are counted
 _JOINT, _SPILLOVERS, _COVARIANCES = range(len(STEPS))
@@ -43,10 +49,11 @@ class Schedule(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """What is kept, by draw. ``latent`` and ``effects`` have no draws unless they are wanted.
+    """What is kept, by draw. ``effects`` has no draws unless they are wanted.
 
     Attributes:
         moves: (draws, steps): in how many of a draw's sweeps each of the `STEPS` moved.
+        latent_places: (draws,): each draw's place in ``latent``, or −1 if its cells are not kept.
         latent_sum: (cells,): over the draws.
     """
 
@@ -54,6 +61,7 @@ class Trace(NamedTuple):
     covariances: np.ndarray
     moves: np.ndarray
     latent: np.ndarray
+    latent_places: np.ndarray
     effects: np.ndarray
     latent_sum: np.ndarray
 
@@ -64,6 +72,7 @@ class _Workspace(NamedTuple):
     gram: np.ndarray
     residuals: np.ndarray
     scratch: np.ndarray
+    ones: np.ndarray
 
 
 @part
@@ -79,6 +88,7 @@ def _draw_parameters(
     rng: np.random.Generator,
 ) -> None:
     """The steps that see the data through the Gram matrices alone."""
+    draw_working_scale(chain.covariances, model.prior, rng)
     current = collapsed(chain.coefficients[model.terms.slopes :].copy(), chain.covariances.copy(), gram, model)
     if len(proposals.ridge):
         before = current.density
@@ -97,9 +107,24 @@ def _draw_parameters(
     assign(chain.coefficients, with_slopes(spillovers, current.root, rng))
 
     scatter = scatter_of(gram, chain.coefficients, model.terms)
-    covariances = independent_covariances(current.covariances, scatter, model, rng)
-    moves[_COVARIANCES] += covariances[-1, 0, 0] != current.covariances[-1, 0, 0]
+    covariances = independent_covariances(current.covariances, chain.coefficients, scatter, model, rng)
+    moves[_COVARIANCES] += covariances[0, 0, 0] != current.covariances[0, 0, 0]
     assign(chain.covariances, covariances)
+    if has_discrete(model.prior):
+        _normalise(chain, model, latent)
+
+
+@part
+def _normalise(chain: Chain, model: Model, latent: Latent) -> None:
+    """Go to the units in which Σ_gg is one."""
+    factors = normalising_factors(chain.covariances, model.prior)
+    assign(chain.covariances, transformed(diagonal(factors), chain.covariances))
+    for j in range(len(chain.coefficients)):
+        chain.coefficients[j] *= coefficient_factor(j, factors, model.terms)
+    for outcome, equation in enumerate(latent.equations):
+        for column in latent.cells.columns[outcome]:
+            if column >= 0:
+                add_to(chain.moving[column], factors[equation] - 1, chain.moving[column])
 
 
 @part
@@ -122,14 +147,15 @@ def _draw_rows(
     rng: np.random.Generator,
 ) -> None:
     """The steps that go through the unit effects: the backup for Σ and V, and the cells."""
-    backs_up = has_backups and len(chain.covariances) > 1
+    backs_up = has_backups and (len(chain.covariances) > 1 or has_discrete(model.prior))
     if not backs_up and not len(latent.equations):
         return
     effects = _errors_and_effects(chain, data, model, space.residuals, rng)
     if backs_up:
-        assign(chain.covariances, given_effects(space.residuals, effects, model.prior, rng))
+        draw_working_scale(chain.covariances, model.prior, rng)
+        assign(chain.covariances, given_effects(chain.covariances, space.residuals, effects, model.prior, rng))
     loadings = loadings_of(chain.coefficients, model.terms, len(data.gram))
-    given = Given(space.residuals, effects, loadings, chain.covariances, latent.lower, latent.upper)
+    given = Given(space.residuals, effects, loadings, chain.covariances, latent.lower, latent.upper, space.ones)
     redraw(chain.moving, latent.cells, latent.groups, given, space.scratch, rng)
 
 
@@ -142,8 +168,8 @@ def _record(trace: Trace, draw: int, chain: Chain, latent: Latent) -> None:
         y = chain.moving[cells.columns[outcome, 0]]
         for cell in range(cells.starts[outcome], cells.starts[outcome + 1]):
             trace.latent_sum[cells.places[cell]] += y[cells.rows[cell]]
-            if len(trace.latent):
-                trace.latent[draw, cells.places[cell]] = y[cells.rows[cell]]
+            if trace.latent_places[draw] >= 0:
+                trace.latent[trace.latent_places[draw], cells.places[cell]] = y[cells.rows[cell]]
 
 
 @compiled
@@ -164,6 +190,7 @@ def run_chain(
         data.gram.copy(),
         np.empty((chain.covariances.shape[1], rows)),
         np.empty((rows, 2 * latent.cells.columns.shape[1])),
+        np.ones(rows),
     )
     for draw in range(len(trace.coefficients)):
         for sweep in range(schedule.thin):

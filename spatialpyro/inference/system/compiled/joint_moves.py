@@ -10,6 +10,7 @@ from spatialpyro.compiling import part
 from spatialpyro.inference.system.compiled.arrays import Latent, Model, Terms
 from spatialpyro.inference.system.compiled.density import Collapsed, collapsed
 from spatialpyro.inference.system.compiled.draws import normals
+from spatialpyro.inference.system.compiled.scales import coefficient_factor
 from spatialpyro.inference.system.compiled.small import (
     add_to,
     assign,
@@ -100,7 +101,7 @@ def rescale(
         jacobian = (cells + components * (equations + 1)) * step
         spillovers = current.spillovers.copy()
         for j in range(len(spillovers)):
-            ratio = factors[terms.equations[terms.slopes + j]] / factors[terms.sources[j]]
+            ratio = coefficient_factor(terms.slopes + j, factors, terms)
             spillovers[j] *= ratio
             jacobian += math.log(ratio)
         rescaled = _rescaled_gram(gram, columns, len(moving), factors[equation])

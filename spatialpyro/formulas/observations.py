@@ -1,0 +1,109 @@
+"""What a table says of the latent outcomes: an interval for each cell."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialpyro.errors import DataError, some
+from spatialpyro.formulas.specification import Classes, Limit, Specification
+from spatialpyro.tables.panel import Panel
+
+_NO_LIMITS = (-np.inf, np.inf)
+
+
+class Observations(NamedTuple):
+    """Arrays of shape (rows, G).
+
+    Attributes:
+        y: As observed, with NaN where it is missing.
+        low: The lower censoring limit.
+        high: The upper one.
+        lower: The least that y* can be. Classes have their thresholds at 0, 1, 2, …
+        upper: The most. It equals ``lower`` where y* is observed exactly.
+    """
+
+    y: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def is_missing(self) -> np.ndarray:
+        """Where nothing is known."""
+        return np.isnan(self.y)
+
+    def take(self, rows: np.ndarray) -> Observations:
+        """Some of the rows."""
+        return Observations(*(part[rows] for part in self))
+
+
+def _numbers(panel: Panel, column: str, role: str) -> np.ndarray:
+    values = panel._column(column)
+    if not pd.api.types.is_numeric_dtype(values):
+        raise DataError(f"Column {column!r} holds {role}, and so must hold numbers. Convert it.")
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def limit_values(panel: Panel, limits: tuple[Limit, Limit]) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper limit in each of the panel's rows. A missing one is no limit."""
+    sides = []
+    for limit, absent in zip(limits, _NO_LIMITS, strict=True):
+        values = _numbers(panel, limit, "censoring limits") if isinstance(limit, str) else np.full(panel.nobs, limit)
+        sides.append(np.where(np.isnan(values), absent, values))
+    low, high = sides
+    _require_order(panel, low >= high, f"The limits {some(limits)} are crossed or equal")
+    return low, high
+
+
+def interval_bounds(panel: Panel, outcome: str, columns: tuple[str, str]) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds of an outcome in each of the panel's rows. One missing bound is open; with two, the outcome's own
+    column counts, if there is one."""
+    lower, upper = (_numbers(panel, column, f"bounds of {outcome}") for column in columns)
+    if outcome in panel.frame.columns and pd.api.types.is_numeric_dtype(panel.frame[outcome]):
+        own = _numbers(panel, outcome, "an outcome")
+        lower, upper = np.where(np.isnan(lower) & np.isnan(upper), own, [lower, upper])
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
+    _require_order(panel, lower > upper, f"The bounds {some(columns)} of {outcome} are crossed")
+    return lower, upper
+
+
+def _require_order(panel: Panel, is_crossed: np.ndarray, what: str) -> None:
+    if is_crossed.any():
+        raise DataError(
+            f"{what} in {is_crossed.sum():,} rows: {some(panel.index[is_crossed], 3)}. Name the lower one first, and "
+            "correct those rows."
+        )
+
+
+def class_codes(name: str, classes: Classes, y: np.ndarray) -> np.ndarray:
+    """The number of each value's class, or −1 if it is missing."""
+    codes = pd.Index(classes.values).get_indexer(y)
+    unseen = np.unique(y[(codes < 0) & ~np.isnan(y)])
+    if len(unseen):
+        raise DataError(f"{name} has the classes {some(classes.labels)}, and not {some(unseen)}. Recode those rows.")
+    return codes
+
+
+def observations(specification: Specification, panel: Panel, rows: np.ndarray, y: np.ndarray) -> Observations:
+    """For the outcomes ``y`` in these rows of the panel's frame."""
+    low, high, lower, upper = np.empty((4, *y.shape))
+    for g, outcome in enumerate(specification.outcomes):
+        limits = limit_values(panel, specification.limits.get(outcome, _NO_LIMITS))
+        low[:, g], high[:, g] = (side[rows] for side in limits)
+        lower[:, g] = np.where(y[:, g] <= low[:, g], -np.inf, y[:, g])
+        upper[:, g] = np.where(y[:, g] >= high[:, g], np.inf, y[:, g])
+        if outcome in specification.classes:
+            classes = specification.classes[outcome]
+            codes = class_codes(outcome, classes, y[:, g])
+            lower[:, g] = np.where(codes > 0, codes - 1.0, -np.inf)
+            upper[:, g] = np.where(codes < len(classes.values) - 1, codes, np.inf)
+        columns = specification.intervals.get(outcome)
+        if columns is not None and all(column in panel.frame.columns for column in columns):
+            lower[:, g], upper[:, g] = (side[rows] for side in interval_bounds(panel, outcome, columns))
+    is_missing = np.isnan(y)
+    return Observations(y, low, high, np.where(is_missing, -np.inf, lower), np.where(is_missing, np.inf, upper))
