@@ -4,6 +4,7 @@ from spatialpyro import datasets, distributions, errors, firms, plots, results, 
 from spatialpyro._version import __version__
 from spatialpyro.errors import ConvergenceWarning, SpatialError, SpatialWarning
 from spatialpyro.formulas.syntax import translog
+from spatialpyro.inference.censored_nuts import CensoredNUTS
 from spatialpyro.models.hausman_taylor import SpatialHausmanTaylor
 from spatialpyro.models.heterogeneous import HeterogeneousSAR
 from spatialpyro.models.levinsohn_petrin import LevinsohnPetrin
@@ -18,6 +19,7 @@ from spatialpyro.tables.panel import Panel
 from spatialpyro.tables.reader import read_table
 
 __all__ = [
+    "CensoredNUTS",
     "ConvergenceWarning",
     "HeterogeneousSAR",
     "LevinsohnPetrin",

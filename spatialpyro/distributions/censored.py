@@ -13,7 +13,7 @@ from spatialpyro.distributions.constraints import Limits
 from spatialpyro.errors import DataError, SpatialError
 
 
-def _limits(low: Any, high: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+def limit_tensors(low: Any, high: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     """Limits as tensors. A list has one limit per equation, and None means no limit."""
 
     def filled(limit: Any, default: float) -> Tensor:
@@ -39,7 +39,7 @@ class LatentCells(TorchDistribution):
 
     def __init__(self, observed: Tensor, low: Any = None, high: Any = None, batch_shape: Any = ()) -> None:
         self.observed = observed
-        (self.low, self.high) = _limits(low, high, observed)
+        (self.low, self.high) = limit_tensors(low, high, observed)
         if ((observed < self.low) | (observed > self.high)).any():
             raise DataError("Some observed values lie beyond their censoring limits. Check the limits.")
         below = observed <= self.low
@@ -114,10 +114,10 @@ class CensoredSpatialNormal(TorchDistribution):
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> Any:
-        return constraints.independent(Limits(*_limits(self.low, self.high, self.base_dist.loc)), self.event_dim)
+        return constraints.independent(Limits(*limit_tensors(self.low, self.high, self.base_dist.loc)), self.event_dim)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        low, high = _limits(self.low, self.high, value)
+        low, high = limit_tensors(self.low, self.high, value)
         if self._validate_args and ((value < low) | (value > high)).any():
             raise DataError("Some observed values lie beyond their censoring limits. Check the limits.")
         flat = value.flatten(-self.event_dim)
@@ -140,4 +140,4 @@ class CensoredSpatialNormal(TorchDistribution):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         draw = self.base_dist.rsample(sample_shape)
-        return draw.clamp(*_limits(self.low, self.high, draw))
+        return draw.clamp(*limit_tensors(self.low, self.high, draw))

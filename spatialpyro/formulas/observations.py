@@ -12,6 +12,7 @@ from spatialpyro.formulas.specification import Classes, Limit, Specification
 from spatialpyro.tables.panel import Panel
 
 _NO_LIMITS = (-np.inf, np.inf)
+_SELECTED = 0.9  # of the rows in a binary outcome's lower class, that lack another outcome
 
 
 class Observations(NamedTuple):
@@ -107,3 +108,14 @@ def observations(specification: Specification, panel: Panel, rows: np.ndarray, y
             lower[:, g], upper[:, g] = (side[rows] for side in interval_bounds(panel, outcome, columns))
     is_missing = np.isnan(y)
     return Observations(y, low, high, np.where(is_missing, -np.inf, lower), np.where(is_missing, np.inf, upper))
+
+
+def selections(specification: Specification, observed: Observations) -> dict[int, int]:
+    """For each outcome that is missing where a binary one is in its lower class, the equation of the latter."""
+    found: dict[int, int] = {}
+    for chooser, name in enumerate(specification.outcomes):
+        values = specification.classes[name].values if name in specification.classes else ()
+        if len(values) == 2:
+            when_out, when_in = (observed.is_missing[observed.y[:, chooser] == value].mean(0) for value in values)
+            found |= dict.fromkeys(np.flatnonzero((when_out >= _SELECTED) & (when_in < _SELECTED)).tolist(), chooser)
+    return found

@@ -239,14 +239,14 @@ class HeterogeneousSAR:
             )
         return [warn(note, ConvergenceWarning) for note in notes]
 
-    def model(self, observed: bool = True) -> Tensor:
+    def model(self, observed: bool = True, *, device: str = "cpu") -> Tensor:
         """The Pyro model, in which the ψ share a normal distribution, so that short panels borrow strength.
 
         Its sites are ``psi_mean`` and ``psi_sd``; ``psi`` by unit or group, in sorted order; ``coef`` (units, other
         terms) and ``scale``, with weak priors that follow the data's units; and ``y`` (units, periods). With
         ``observed=False`` it simulates ``y``, with the regressors held fixed.
         """
-        data = self._data
+        data = moved(self._data, resolve_device(device))
         bounds = _BOUND * data.group_bounds
         spread = data.y.std(-1)
         mean = pyro.sample("psi_mean", dist.Uniform(-bounds.mean(), bounds.mean()))

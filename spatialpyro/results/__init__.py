@@ -4,6 +4,7 @@ from spatialpyro.effects.impacts import Impacts
 from spatialpyro.effects.unit_impacts import UnitImpacts
 from spatialpyro.results.base import Results
 from spatialpyro.results.heterogeneous import HeterogeneousResults
+from spatialpyro.results.loo import Loo
 from spatialpyro.results.posterior.results import SystemResults
 from spatialpyro.results.production import ProductionResults
 from spatialpyro.results.regression.results import RegressionResults
@@ -11,6 +12,7 @@ from spatialpyro.results.regression.results import RegressionResults
 __all__ = [
     "HeterogeneousResults",
     "Impacts",
+    "Loo",
     "ProductionResults",
     "RegressionResults",
     "Results",

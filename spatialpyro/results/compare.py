@@ -8,20 +8,29 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.errors import OptionError, some, warn
+from spatialpyro.errors import DataError, OptionError, UnavailableError, some, warn
 from spatialpyro.report.labels import flat_names
 from spatialpyro.report.summary import Summary, number
 from spatialpyro.results.base import LikelihoodBasis, Results
+from spatialpyro.results.loo import ranking
+from spatialpyro.results.posterior.results import SystemResults
 
 _LEVELS = (0.1, 0.05, 0.01)
 
 
 @checked
-def compare(fits: Mapping[str, Results], digits: int = 4, stars: bool = True) -> Summary:
+def compare(fits: Mapping[str, Results], digits: int = 4, stars: bool = True, *, loo: bool | None = None) -> Summary:
     """A regression table with one column per fit: estimates over their standard errors, then statistics and tests.
 
     A Bayesian fit shows posterior means and sds, and a heterogeneous one its mean-group estimates. It warns if the
     fits' likelihoods are not comparable.
+
+    Args:
+        fits: The fits by name.
+        digits: After the decimal point.
+        stars: Mark small p-values.
+        loo: Rank the Bayesian fits by leave-one-out, in a second table. By default that is done if there are several,
+            with a warning in its place if they differ in their rows or outcomes. With True, that is an error.
 
     Example:
         >>> data = spp.datasets.columbus()
@@ -55,7 +64,39 @@ def compare(fits: Mapping[str, Results], digits: int = 4, stars: bool = True) ->
         legend += " One, two and three stars mark p < 0.1, 0.05 and 0.01."
     notes = (legend, *_likelihood_notes(fits), *(f"{name}: {note}" for name, fit in fits.items() for note in fit.notes))
     titles = {str(name): fit.title for name, fit in fits.items()}
-    return Summary("Comparison of fits", titles, {"": pd.concat(parts).fillna("")}, notes)
+    ranked, ranking_notes = _ranking(fits, loo)
+    return Summary("Comparison of fits", titles, {"": pd.concat(parts).fillna(""), **ranked}, (*notes, *ranking_notes))
+
+
+def _ranking(fits: Mapping[str, Results], loo: bool | None) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """The table of leave-one-out, if there is one, and its notes."""
+    bayesian = {name: fit for name, fit in fits.items() if isinstance(fit, SystemResults)}
+    if loo and len(bayesian) < len(fits):
+        raise OptionError("loo=True needs Bayesian fits only. Fit the others by SpatialSystem, or leave them out.")
+    if not (loo or (loo is None and len(bayesian) > 1)):
+        return {}, []
+    try:
+        _require_same_cells(bayesian)
+        loos = {name: fit.loo() for name, fit in bayesian.items()}
+    except (DataError, UnavailableError) as error:
+        if loo:
+            raise
+        return {}, [warn(f"The Bayesian fits are not ranked. {error}")]
+    notes = ["A higher elpd predicts better. A difference within two of its standard errors does not tell fits apart."]
+    notes += [f"{name}: {note}" for name, found in loos.items() for note in found.notes]
+    return {"Leave-one-out, the best first": ranking(loos)}, notes
+
+
+def _require_same_cells(fits: Mapping[str, SystemResults]) -> None:
+    (first, wanted), *others = ((name, fit._known_intervals) for name, fit in fits.items())
+    for name, cells in others:
+        has_same_labels = len(cells) == len(wanted) and cells.index.nlevels == wanted.index.nlevels
+        if not has_same_labels or not np.allclose(cells.reindex(wanted.index), wanted, rtol=1e-9, atol=0):
+            raise DataError(
+                f"{first} and {name} differ in their rows, their outcomes or their limits, so their predictive "
+                "densities are of different things. Fit the same outcomes on the same rows, with subset= if a lag "
+                "costs some."
+            )
 
 
 def _likelihood_notes(fits: Mapping[str, Results]) -> list[str]:

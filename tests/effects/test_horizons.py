@@ -117,7 +117,7 @@ def test_lags_that_cannot_be_followed_are_refused():
     curved = spp.SpatialRegression("y ~ I(L(y) ** 2) + x", DATA.panel).fit()
     with pytest.raises(spp.SpatialError, match="cannot be followed"):
         curved.impacts(horizon=2)
-    with pytest.raises(spp.SpatialError, match="censored outcome"):
+    with pytest.raises(spp.SpatialError, match="censored or discrete outcome"):
         cases.system(panel_of(cases.frame()), cases.weights(), " + L(c)").impacts(horizon="long")
 
 

@@ -100,7 +100,7 @@ def test_bad_rows_are_dropped_before_lagging_and_counted_by_cause(frame):
 
 def test_the_log_of_zero_is_censored_wherever_the_outcome_appears(frame):
     frame["e"] = np.exp(frame["y"]) * (frame["y"] > 0)
-    design, x = design_of("log(e) ~ W(log(e))", frame, limits={"log(e)": (0, np.inf)})
+    design, x = design_of("log(e) ~ W(log(e))", frame, kinds={"limits": {"log(e)": (0, np.inf)}})
     np.testing.assert_allclose(design.equation.y, frame["y"].clip(0))
     np.testing.assert_allclose(x["W(log(e))"], dense_weights(LINKS, frame) @ frame["y"].clip(0))
 

@@ -147,7 +147,8 @@ class Problem:
 
     def residuals(self, state: State) -> Tensor:
         """(chains, G, n): α − μ + ν."""
-        return self.columns.residuals(self.columns.loadings(state.coefficients, state.rho), state.moving)
+        residuals = self.columns.residuals(self.columns.loadings(state.coefficients, state.rho), state.moving)
+        return residuals if state.offset is None else residuals - state.offset
 
     def errors_and_effects(self, state: State, noise: Streams) -> tuple[Tensor, Tensor]:
         """ν, and the new draw of α − μ that goes with it, (chains, G, N). Without unit effects N is zero."""

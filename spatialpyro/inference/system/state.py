@@ -18,6 +18,7 @@ class State:
     thresholds: Tensor | None = None  # (chains, thresholds): those above zero, by ordered equation
     df: Tensor | None = None  # (chains, 1), if they are estimated
     weights: Tensor | None = None  # (chains, n): the w of Student errors
+    offset: Tensor | None = None  # (chains, G, n): a part of the equations' means that no coefficient holds
 
 
 PARAMETERS = ("coefficients", "covariances", "rho", "thresholds", "df")

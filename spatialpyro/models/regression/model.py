@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from spatialpyro.arguments import checked
@@ -166,18 +167,24 @@ class SpatialRegression:
         estimates = results.params.iloc[lags]
         return island_warning(estimates, results.std_errors.iloc[lags], without.reindex(estimates.index))
 
-    def model(self, observed: bool = True) -> Tensor:
+    def model(self, observed: bool = True, *, device: str = "cpu") -> Tensor:
         """The Gaussian model behind ``method="qml"``, for Pyro's NUTS, SVI and ``Predictive``.
 
         Its sites are ``coef`` (the terms, in order), ``rho``, ``error_sd``, ``unit_sd`` and ``y``, with
         weak priors that follow the data's units. Under fixed effects, ``y`` holds the T − 1 orthonormal
         deviations of each unit. With ``observed=False`` it simulates ``y``.
         """
-        return self._pyro_model(observed)
+        placement = resolve_device(device)
+        if placement not in self._pyro_models:
+            self._pyro_models[placement] = PyroRegression(self._regression, placement)
+        return self._pyro_models[placement](observed)
 
     @cached_property
-    def _pyro_model(self) -> PyroRegression:
-        return PyroRegression(self._regression)
+    def _pyro_models(self) -> dict[torch.device, PyroRegression]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_pyro_models": {}}  # they may be on a device, and are made again
 
 
 def _follow_ups(regression: Regression, options: Options, found: EquationFit) -> tuple[str, ...]:

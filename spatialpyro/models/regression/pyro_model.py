@@ -17,7 +17,7 @@ from spatialpyro.linalg.filter import Filter
 from spatialpyro.linalg.logdet import LogDet
 from spatialpyro.linalg.operators import PeriodOperator
 from spatialpyro.linalg.panel import commutes
-from spatialpyro.linalg.tensors import indices, tensor
+from spatialpyro.linalg.tensors import indices, moved, tensor
 from spatialpyro.models.cautions import unknown_error_warning
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.regression.problem import Regression
@@ -27,33 +27,39 @@ from spatialpyro.models.regression.qml_common import likelihood_form
 class PyroRegression:
     """See `SpatialRegression.model`."""
 
-    def __init__(self, regression: Regression) -> None:
+    def __init__(self, regression: Regression, device: torch.device) -> None:
         if regression.other_groupings:
             raise OptionError(
                 "The Pyro model absorbs the units' effects only. Write the others as terms, such as C(year)."
             )
         design = regression.design
         form = likelihood_form(regression)
-        self.slopes = indices(form.slope_positions)
-        self.spillovers = indices(form.spillovers)
+        self.slopes = indices(form.slope_positions, device)
+        self.spillovers = indices(form.spillovers, device)
 
         # What the lenders add to each lag is a regressor whose coefficient is that lag's.
         lent = form.x.new_zeros((design.nobs, len(form.spillovers)))
         if form.lenders is not None and form.spillovers:
             lent = form.lenders.lags[..., 0].T
         error = Filter.of(regression.error_operators, design.nobs)
-        units = design.units if regression.is_random else None
-        likelihood = Likelihood(design.equation.y, torch.cat([form.x, lent], 1), form.spatial, error, units)
-        self.lag = LogDet(form.wide, used=form.used) if not regression.is_fixed else _within_logdet(regression, form)
+        units = design.units.to(device) if regression.is_random else None
+        x = torch.cat([form.x, lent], 1).to(device)
+        likelihood = Likelihood(design.equation.y.to(device), x, form.spatial, error, units)
+        self.lag = (
+            _within_logdet(regression, form, device) if regression.is_fixed else LogDet(form.wide, device, form.used)
+        )
         self.likelihood = likelihood.without_fixed_effects(design.periods) if regression.is_fixed else likelihood
-        self.error = LogDet(self.likelihood.error)
+        self.error = LogDet(self.likelihood.error, device)
         unknown_error_warning(design, regression.errors, lenders_serve=False)
 
-        sds = tensor(Priors()._sds(design.equation, has_effects=False))
-        self.priors = {"coef": CoefficientPrior(torch.zeros_like(sds), sds, self.spillovers, form.wide.region)}
+        sds = tensor(Priors()._sds(design.equation, has_effects=False), device)
+        self.priors = {
+            "coef": CoefficientPrior(torch.zeros_like(sds), sds, self.spillovers, moved(form.wide.region, device))
+        }
         if regression.errors:
-            flat = tensor(np.full(len(regression.errors), np.inf))
-            self.priors["rho"] = CoefficientPrior(torch.zeros_like(flat), flat, indices(range(len(flat))), error.region)
+            flat = tensor(np.full(len(regression.errors), np.inf), device)
+            positions = indices(range(len(flat)), device)
+            self.priors["rho"] = CoefficientPrior(torch.zeros_like(flat), flat, positions, moved(error.region, device))
 
     def __call__(self, observed: bool) -> Tensor:
         y = self.likelihood.y[:, None]
@@ -72,7 +78,7 @@ class PyroRegression:
         return pyro.sample("y", outcome, obs=y if observed else None)
 
 
-def _within_logdet(regression: Regression, form: ReducedForm) -> LogDet:
+def _within_logdet(regression: Regression, form: ReducedForm, device: torch.device) -> LogDet:
     """log|A| for the T − 1 orthonormal deviations, which takes the first period's rows and lenders T − 1 times."""
     design = regression.design
     if not design.is_balanced or not commutes(form.spatial.matrices + regression.error_operators, design.units):
@@ -84,4 +90,4 @@ def _within_logdet(regression: Regression, form: ReducedForm) -> LogDet:
     size = form.wide.period_sizes[0] if form.spillovers else design.units.count
     first = form.used[: design.units.count] if form.spillovers else np.arange(size)
     shorter = Filter.of([PeriodOperator([matrix.blocks[0]] * repeats) for matrix in form.wide.matrices], size * repeats)
-    return LogDet(shorter, used=(size * np.arange(repeats)[:, None] + first).ravel())
+    return LogDet(shorter, device, used=(size * np.arange(repeats)[:, None] + first).ravel())

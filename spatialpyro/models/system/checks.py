@@ -8,11 +8,11 @@ import torch
 from spatialpyro.errors import DataError, FormulaError, some, warn
 from spatialpyro.formulas.checks import require_full_rank, require_within_limits, require_zero_diagonal
 from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.observations import Observations
+from spatialpyro.formulas.observations import Observations, selections
 from spatialpyro.formulas.terms import SHARED_COLUMN_CURE
 from spatialpyro.linalg.rank import independent
 from spatialpyro.models.cautions import dynamic_columns, unknown_error_warning
-from spatialpyro.models.system.discrete_checks import selection_warnings, selections, separation_warnings
+from spatialpyro.models.system.discrete_checks import selection_warnings, separation_warnings
 
 _GRAM_TOLERANCE = 1e-6  # the samplers work on cross-products, which square the condition number
 
@@ -54,7 +54,7 @@ def _check_outcome(design: Design, g: int, observed: Observations) -> list[str]:
 
 def _missing_notes(design: Design, observed: Observations) -> list[str]:
     """Outside a selection model, drawing an outcome assumes that the model's regressors explain why it is missing."""
-    selected = selections(design, observed)
+    selected = selections(design.specification, observed)
     notes = []
     for g, equation in enumerate(design.equations):
         is_missing = observed.is_missing[:, g]

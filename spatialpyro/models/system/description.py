@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spatialpyro.models.system.discrete_checks import selections
+from spatialpyro.formulas.observations import selections
 from spatialpyro.models.system.problem import PreparedSystem
 
 
@@ -24,7 +24,7 @@ def title_of(prepared: PreparedSystem) -> str:
             "interval regression": specification.intervals,
         }
         return f"Bayesian {spatial}{next((name for name, holds in kinds.items() if holds), 'regression')}"
-    if selections(prepared.design, observed):
+    if selections(specification, observed):
         return f"Bayesian {spatial}selection model"
     is_simultaneous = any(link.equation != link.source for link in system.spatial.links)
     return f"Bayesian {'censored ' * bool(is_censored)}{spatial}{'simultaneous system' if is_simultaneous else 'SUR'}"
@@ -33,7 +33,7 @@ def title_of(prepared: PreparedSystem) -> str:
 def outcome_facts(prepared: PreparedSystem) -> dict[str, str]:
     """How each outcome is observed, and what the errors are."""
     specification = prepared.design.specification
-    selected = selections(prepared.design, prepared.observed)
+    selected = selections(specification, prepared.observed)
     facts = {}
     for g, name in enumerate(specification.outcomes):
         y, low, high, lower, upper = (part[:, g] for part in prepared.observed)

@@ -8,12 +8,11 @@ from scipy import optimize
 
 from spatialpyro.errors import some, warn
 from spatialpyro.formulas.design import Design, Equation
-from spatialpyro.formulas.observations import Observations, class_codes
+from spatialpyro.formulas.observations import Observations, class_codes, selections
 from spatialpyro.linalg.rank import independent
 from spatialpyro.linalg.tensors import host
 
 _FIRST_ROWS = 1500  # if so many are not separated, neither are all
-_SELECTED = 0.9  # of the rows in a binary outcome's lower class, that lack another outcome
 
 
 def _exogenous(equation: Equation) -> list[int]:
@@ -58,21 +57,10 @@ def _separating(x: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
     return found.x[: x.shape[1]] if found.success and found.fun < -1e-4 else np.zeros(x.shape[1])
 
 
-def selections(design: Design, observed: Observations) -> dict[int, int]:
-    """For each outcome that is missing where a binary one is in its lower class, the equation of the latter."""
-    found: dict[int, int] = {}
-    for chooser, name in enumerate(design.specification.outcomes):
-        values = design.specification.classes[name].values if name in design.specification.classes else ()
-        if len(values) == 2:
-            when_out, when_in = (observed.is_missing[observed.y[:, chooser] == value].mean(0) for value in values)
-            found |= dict.fromkeys(np.flatnonzero((when_out >= _SELECTED) & (when_in < _SELECTED)).tolist(), chooser)
-    return found
-
-
 def selection_warnings(design: Design, observed: Observations) -> list[str]:
     """Warn about each selection equation that has no regressor of its own."""
     notes = []
-    for chosen, chooser in selections(design, observed).items():
+    for chosen, chooser in selections(design.specification, observed).items():
         outcome, selection = design.equations[chosen], design.equations[chooser]
         own = outcome.x[:, _exogenous(outcome)]
         if len(independent(torch.cat([own, selection.x[:, _exogenous(selection)]], 1))) <= own.shape[1]:

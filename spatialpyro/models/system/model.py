@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -26,7 +27,7 @@ from spatialpyro.inference.system.problem import Problem
 from spatialpyro.inference.system.segments import Settings, spacing_of
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.series import EXACT
-from spatialpyro.linalg.tensors import indices, resolve_device
+from spatialpyro.linalg.tensors import host, indices, resolve_device
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.system.checkpoint import Checkpoint
 from spatialpyro.models.system.options import OptionReader, read_student
@@ -36,7 +37,8 @@ from spatialpyro.models.system.results import system_results
 from spatialpyro.models.system.run import run_chains
 from spatialpyro.models.system.sample import system_design
 from spatialpyro.options import check_choice, check_count
-from spatialpyro.progress import showing
+from spatialpyro.progress import showing, tracked
+from spatialpyro.report.labels import flat_names
 from spatialpyro.results.posterior.results import SystemResults
 from spatialpyro.tables.panel import Panel, require_panel
 
@@ -175,6 +177,21 @@ class SpatialSystem:
             # Nothing watches where another sampler goes, so its determinants come from no series.
             self._pyro_models[placement] = PyroSystem(self._prepared, self._problem(placement).at_level(EXACT))
         return self._pyro_models[placement](observed)
+
+    def prior_predictive(self, draws: int = 200, seed: int | None = None) -> Any:
+        """Outcomes simulated from the priors alone, as an xarray (draw, observation, equation) on the observed scale.
+
+        The default priors are meant to be far wider than any data. Use this to judge priors of your own.
+        """
+        import xarray
+
+        check_count("draws", draws)
+        with torch.random.fork_rng(devices=[]), torch.no_grad():
+            torch.default_generator.manual_seed(resolve_seed(seed))
+            replicas = [host(self.model(observed=False)) for _ in tracked(range(draws), "Simulating")]
+        structure = self._prepared.structure
+        axes = {"draw": range(draws), "observation": flat_names(structure.index), "equation": list(structure.outcomes)}
+        return xarray.DataArray(np.stack(replicas), axes, name="y")
 
     def kernel(self, scheme: Scheme = "collapsed", *, thin: int | None = 1, device: str = "cpu") -> SystemKernel:
         """A Metropolis-within-Gibbs kernel for ``pyro.infer.MCMC``, with the sites of ``model``.

@@ -149,6 +149,13 @@ class SystemFields(Results):
             pd.Index(self._structure.outcomes, name="equation"),
         )
 
+    def _cells(self, is_meant: np.ndarray) -> pd.Index:
+        """The (equation, row) of the cells in an (n, G) mask."""
+        rows, equations = np.nonzero(is_meant)
+        labels = self._structure.index[rows].to_frame(index=False)
+        labels.insert(0, "equation", np.array(self._structure.outcomes)[equations], allow_duplicates=True)
+        return pd.MultiIndex.from_frame(labels)
+
     def _df(self, draws: int | None) -> np.ndarray | None:
         """The errors' degrees of freedom in so many draws; None if they are normal."""
         if self._observed.fixed_df is not None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,18 +17,19 @@ from spatialpyro.options import check_count
 from spatialpyro.report import figures
 from spatialpyro.report.labels import flat_names, labelled
 from spatialpyro.results.base import LikelihoodBasis
-from spatialpyro.results.convergence import container, geweke
+from spatialpyro.results.convergence import geweke
 from spatialpyro.results.follow_ups import durbin_tests
+from spatialpyro.results.posterior.checks import SystemChecks
 from spatialpyro.results.posterior.effects import SystemEffects
-from spatialpyro.results.posterior.fields import COVARIANCES, scalar_draws, threshold_labels
+from spatialpyro.results.posterior.export import SystemExport
+from spatialpyro.results.posterior.fields import COVARIANCES, scalar_draws
 from spatialpyro.results.posterior.predictions import SystemPredictions
-from spatialpyro.results.posterior.replicas import SystemReplicas
 
 _GEWEKE_DRAWS = 40
 
 
 @checked
-class SystemResults(SystemEffects, SystemPredictions, SystemReplicas):
+class SystemResults(SystemEffects, SystemPredictions, SystemChecks, SystemExport):
     """What `SpatialSystem.sample` returns.
 
     ``params`` holds posterior means by (equation, term), ``std_errors`` posterior sds, and ``variances`` the posterior
@@ -96,42 +96,9 @@ class SystemResults(SystemEffects, SystemPredictions, SystemReplicas):
             None if isinstance(self._loglik, Unavailable) else LikelihoodBasis(self._observed.y, self._observed.y.size)
         )
 
-    @cached_property
-    def idata(self) -> Any:
-        """The draws for ArviZ: ``coef``, ``error_cov``, ``unit_cov``, what else was kept, and acceptance rates."""
-        import xarray
-
-        outcomes = list(self._structure.outcomes)
-        observations = np.array(flat_names(self._structure.index))
-        chains, draws = self._draws["coef"].shape[:2]
-        square = {"equation": outcomes, "equation_2": outcomes}
-        axes: dict[str, dict[str, Any]] = {"coef": {"coefficient": flat_names(self.params.index)}}
-        axes |= dict.fromkeys(COVARIANCES, square)
-        axes["unit_effect"] = {"equation": outcomes, "unit": flat_names(self._observed.unit_ids)}
-        axes["latent"] = {"cell": flat_names(self._cells())} if "latent" in self._draws else {}
-        axes["thresholds"] = {"threshold": flat_names(threshold_labels(self._specification))}
-        axes["df"] = {}
-        axes["acceptance_rate"] = {"step": list(self.acceptance.index)}
-        arrays = {
-            name: xarray.DataArray(values.copy(), {"chain": range(chains), "draw": range(draws), **axes[name]})
-            for name, values in self._draws.items()
-        }
-        y = xarray.DataArray(self._observed.y.copy(), {"observation": observations, "equation": outcomes})
-        groups = {"sample_stats": {"acceptance_rate": arrays.pop("acceptance_rate")}, "observed_data": {"y": y}}
-        attributes = {"inference_library": "spatialpyro"}
-        return container(
-            {name: xarray.Dataset(group, attrs=attributes) for name, group in {"posterior": arrays, **groups}.items()}
-        )
-
     def plot_trace(self) -> Any:
         """A matplotlib Figure with every parameter's chains."""
         return figures.trace(self._scalars(), flat_names(self._convergence.index))
-
-    def _cells(self) -> pd.Index:
-        rows, equations = np.nonzero(self._observed.is_latent)
-        labels = self._structure.index[rows].to_frame(index=False)
-        labels.insert(0, "equation", np.array(self._structure.outcomes)[equations], allow_duplicates=True)
-        return pd.MultiIndex.from_frame(labels)
 
     def _kept(self, name: str, option: str) -> np.ndarray:
         if name not in self._draws:
@@ -169,7 +136,7 @@ class SystemResults(SystemEffects, SystemPredictions, SystemReplicas):
 
     def latent_outcomes(self, level: float = 0.95) -> pd.DataFrame:
         """The posterior of y* in each cell that is not observed exactly. It needs ``sample(latent=True)``."""
-        return self._describe(self._kept("latent", "latent"), self._cells(), level)
+        return self._describe(self._kept("latent", "latent"), self._cells(self._observed.is_latent), level)
 
     def thresholds(self, level: float = 0.95) -> pd.DataFrame:
         """The posterior of the thresholds between the classes of the binary and ordered outcomes. Each first one is
@@ -195,7 +162,7 @@ class SystemResults(SystemEffects, SystemPredictions, SystemReplicas):
         for g, edges in self._edges(None).items():
             codes = (values[:, equations == g, None] > edges[self._spaced_draws(), None]).sum(-1)
             values[:, equations == g] = np.array(self._specification.classes[self._structure.outcomes[g]].values)[codes]
-        return self._describe(values, self._cells()[is_missing], level)
+        return self._describe(values, self._cells(observed.cells.is_missing), level)
 
     def outliers(self, count: int = 10) -> pd.DataFrame:
         """The rows to which Student errors give the least ``weight``, beside their outcomes. A typical row's is one."""

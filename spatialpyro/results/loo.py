@@ -1,0 +1,135 @@
+"""Leave-one-out by ArviZ's Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from spatialpyro.errors import some, warn
+from spatialpyro.progress import tracked
+from spatialpyro.report.labels import flat_names
+from spatialpyro.report.summary import Summary
+from spatialpyro.results.convergence import arviz, container
+
+_ENTRIES_AT_ONCE = 2_000_000
+_FLAT = 0.01  # a log-likelihood that varies less needs no reweighting, whatever the shape of its tail
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Loo:
+    """How well a Bayesian fit predicts each observed cell from all the others. It prints as a table.
+
+    Attributes:
+        pointwise: Each cell's expected log predictive density, by equation and row.
+        pareto_k: Each cell's shape of the importance weights' tail. Above ``good_k`` its estimate is unreliable.
+        p_loo: The effective number of parameters.
+        draws: The number of posterior draws behind it.
+        notes: Warnings and limits.
+    """
+
+    pointwise: pd.Series
+    pareto_k: pd.Series
+    p_loo: float
+    draws: int
+    notes: tuple[str, ...]
+
+    @property
+    def elpd(self) -> float:
+        """The sum over the cells. Higher is better."""
+        return float(self.pointwise.sum())
+
+    @property
+    def se(self) -> float:
+        """Its standard error, with the cells taken as independent."""
+        return _error_of_sum(self.pointwise)
+
+    @property
+    def good_k(self) -> float:
+        """The largest Pareto k that so many draws can bear (Vehtari et al. 2024)."""
+        return min(1 - 1 / np.log10(self.draws), 0.7)
+
+    @property
+    def high_k(self) -> pd.Series:
+        """The cells above that, the worst first."""
+        return self.pareto_k[self.pareto_k > self.good_k].sort_values(ascending=False)
+
+    def summary(self) -> Summary:
+        """The totals, and the worst cells."""
+        facts = {"Cells": f"{len(self.pointwise):,}", "Draws": f"{self.draws:,}"}
+        totals = {"elpd": self.elpd, "se": self.se, "p_loo": self.p_loo}
+        tables = {"": pd.Series(totals).to_frame("estimate")}
+        if len(self.high_k):
+            tables["The highest Pareto k"] = self.high_k.head(10).to_frame()
+        return Summary("Leave-one-out", facts, tables, self.notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def _error_of_sum(values: pd.Series) -> float:
+    return float(np.sqrt(len(values) * values.var(ddof=0)))
+
+
+class Smoothed(NamedTuple):
+    """For each cell: its ``elpd``, its Pareto ``k``, and its log density ``within`` the sample."""
+
+    elpd: np.ndarray
+    k: np.ndarray
+    within: np.ndarray
+
+
+def smooth(log_likelihood: np.ndarray, efficiency: float) -> Smoothed:
+    """From (draws, cells) values, whose effective sample size is this share of the draws."""
+    step = max(1, _ENTRIES_AT_ONCE // len(log_likelihood))
+    starts = tracked(range(0, log_likelihood.shape[1], step), "Smoothing")
+    parts = [_smooth_block(log_likelihood[:, start : start + step].astype(float), efficiency) for start in starts]
+    return Smoothed(*np.hstack(parts))
+
+
+def _smooth_block(values: np.ndarray, efficiency: float) -> np.ndarray:
+    import xarray
+
+    within = logsumexp(values, axis=0) - np.log(len(values))
+    elpd = np.log(len(values)) - logsumexp(-values, axis=0)
+    k = np.zeros_like(elpd)
+    varies = np.ptp(values, axis=0) > _FLAT
+    if varies.any():
+        data = xarray.Dataset({"y": (("chain", "draw", "cell"), values[None, :, varies])})
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # a high k is reported with its row's label
+            found = arviz().loo(container({"log_likelihood": data}), pointwise=True, reff=efficiency)
+        elpd[varies] = found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
+        k[varies] = found.pareto_k
+    return np.array([elpd, np.nan_to_num(k, nan=np.inf, posinf=np.inf), within])
+
+
+def high_k_warning(loo: Loo) -> list[str]:
+    """Name the cells whose estimates are unreliable."""
+    high = loo.high_k
+    if high.empty:
+        return []
+    message = (
+        f"{len(high):,} of {len(loo.pareto_k):,} cells have a Pareto k above {loo.good_k:.2f}, so their part of the "
+        f"elpd is unreliable, and likely too high: {some(flat_names(high.index))}. Check those rows; student=True "
+        "tames wild outcomes. If k is below 0.7, more draws help."
+    )
+    return [warn(message)]
+
+
+def ranking(loos: Mapping[str, Loo]) -> pd.DataFrame:
+    """The best first, with each fit's difference from it, and the standard error of that difference."""
+    order = sorted(loos, key=lambda name: -loos[name].elpd)
+    best = loos[order[0]].pointwise
+    rows = {}
+    for name in order:
+        loo = loos[name]
+        gaps = loo.pointwise - best
+        rows[name] = {"elpd": loo.elpd, "se": loo.se, "p_loo": loo.p_loo, "difference": gaps.sum()}
+        rows[name] |= {"se_difference": _error_of_sum(gaps), "high_k": len(loo.high_k)}
+    return pd.DataFrame.from_dict(rows, orient="index")
