@@ -4,15 +4,27 @@ VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+CONSTRAINTS ?= constraints.txt
+NEWEST_PYTHON ?= python3.13
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
+PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test test-all test-oldest test-newest lint docs site bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/st_louis_system.py
 
 test: $(VENV)/.dev
-	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.dev
+	$(PYTEST)
+
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=oldest.txt
+
+test-newest:
+	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -20,8 +32,16 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.installed
-	$(BIN)/python tools/make_api.py
+# Refreshes the output that the README and the tutorials show.
+docs: $(VENV)/.site
+	$(BIN)/python tools/run_pages.py README.md docs/tutorials/*.md
+
+site: $(VENV)/.site
+	rm -rf build/docs build/site
+	mkdir -p build
+	cp -R docs build/docs
+	$(BIN)/python tools/run_pages.py build/docs/tutorials/*.md
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs build/docs build/site
 
 bench: $(VENV)/.installed
 	$(INSTALL) --editable '.[bench]'
@@ -30,9 +50,9 @@ bench: $(VENV)/.installed
 	$(ONE_THREAD) $(BIN)/python benchmarks/growth.py --device $(DEVICE)
 
 clean:
-	rm -rf $(VENV) output build dist *.egg-info
+	rm -rf $(VENV) .venv-oldest .venv-newest output build dist *.egg-info
 
-$(VENV)/.installed: pyproject.toml constraints.txt
+$(VENV)/.installed: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch
 	$(INSTALL) --editable .
@@ -40,4 +60,8 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 $(VENV)/.dev: $(VENV)/.installed
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+$(VENV)/.site: $(VENV)/.installed
+	$(INSTALL) --editable '.[site]'
 	touch $@

@@ -14,8 +14,9 @@ from spatialpyro.effects.impacts import AverageImpacts
 from spatialpyro.errors import DataError, OptionError, UnavailableError, some, suggestion, warn
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import as_list
-from spatialpyro.report.figures import figure, intervals, text
-from spatialpyro.report.labels import flat_names
+from spatialpyro.report.display import Display, Labels, Patterns
+from spatialpyro.report.figures import figure, intervals, remarked, text
+from spatialpyro.report.labels import flat_names, in_words
 from spatialpyro.results.base import Results
 from spatialpyro.tables.ids import id_positions, id_text, id_texts
 from spatialpyro.tables.panel import Panel
@@ -28,9 +29,18 @@ __all__ = ["choropleth", "coefficients", "horizons", "impacts", "moran", "shock"
 
 @checked
 def coefficients(
-    fit: Results, terms: str | Sequence[str] | None = None, level: float = 0.95, sort: bool = False
+    fit: Results,
+    terms: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    sort: bool = False,
+    *,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    labels: Labels = None,
 ) -> Any:
     """Estimates with their intervals: of the given ``terms``, or of all but the intercept; with ``sort``, by size.
+
+    ``keep``, ``drop`` and ``labels`` work as in a fit's ``summary``, here and in the plots of effects.
 
     Example:
         >>> fit = spp.SpatialRegression("CRIME ~ INC + HOVAL", spp.datasets.columbus().panel).fit()
@@ -49,7 +59,9 @@ def coefficients(
             raise OptionError(f"{term!r} is no coefficient. {suggestion(term, names.unique())}")
         wanted += dict.fromkeys(named)
     intercepts = [column.name for column in specification.columns if column.term.is_intercept]
-    table = table[names.isin(wanted) if wanted else ~names.isin(intercepts) | (len(names) == 1)]
+    table = table[names.isin(wanted) if wanted else ~names.isin(intercepts) | (len(names) == 1) | (keep is not None)]
+    display = Display(fit._blocks, "*" if wanted and keep is None else keep, drop, labels)
+    table, remark = display.drawn(table)
     table = table.sort_values("estimate", ascending=False) if sort else table
     single = len(wanted) == 1 and table.index.nlevels > 1
     result = figure(6.5, min(1.1 + 0.2 * len(table), 40))
@@ -59,12 +71,12 @@ def coefficients(
         flat_names(table.index.droplevel(-1) if single else table.index),
         *table[["estimate", "lower", "upper"]].to_numpy().T,
     )
-    axes.set_xlabel(text(f"{wanted[0] if single else 'Estimate'}, with {100 * level:g}% interval"))
-    return result
+    axes.set_xlabel(text(f"{display.label(wanted[0]) if single else 'Estimate'}, with {100 * level:g}% interval"))
+    return remarked(result, remark)
 
 
 @checked
-def impacts(effects: AverageImpacts) -> Any:
+def impacts(effects: AverageImpacts, *, keep: Patterns = None, drop: Patterns = None, labels: Labels = None) -> Any:
     """The average direct, indirect and total effects from a fit's ``impacts()``, with their intervals.
 
     Example:
@@ -73,18 +85,18 @@ def impacts(effects: AverageImpacts) -> Any:
         >>> len(spp.plots.impacts(fit.impacts()).axes)
         3
     """
-    table = effects.table
-    result = figure(10, 1.2 + 0.3 * len(effects.table))
+    table, remark = Display(effects._blocks, keep, drop, labels).drawn(effects.table)
+    result = figure(10, 1.2 + 0.3 * len(table))
     for axes, kind in zip(
         result.subplots(1, 3, sharex=True, sharey=True), ("direct", "indirect", "total"), strict=True
     ):
         intervals(axes, flat_names(table.index), *table[[kind, f"{kind}_lower", f"{kind}_upper"]].to_numpy().T)
         axes.set_title(f"{kind.capitalize()} effect", fontsize=10)
-    return result
+    return remarked(result, remark)
 
 
 @checked
-def horizons(effects: AverageImpacts) -> Any:
+def horizons(effects: AverageImpacts, *, keep: Patterns = None, drop: Patterns = None, labels: Labels = None) -> Any:
     """The path of the effects from ``impacts(horizon=[...])`` or ``marginal_effects(horizon=[...])``, with intervals.
 
     A horizon ``"long"`` is drawn as a dashed line.
@@ -95,7 +107,7 @@ def horizons(effects: AverageImpacts) -> Any:
         >>> len(spp.plots.horizons(fit.impacts(horizon=[*range(6), "long"])).axes)
         3
     """
-    table = effects.table
+    table, remark = Display(effects._blocks, keep, drop, labels).drawn(effects.table)
     if "horizon" not in table.index.names:
         raise OptionError("A path needs several horizons. Ask for them with horizon=range(11).")
     rows = flat_names(table.index.droplevel("horizon"))
@@ -117,7 +129,7 @@ def horizons(effects: AverageImpacts) -> Any:
         axes.set_xlabel("Periods after the change")
     if "long" in table.index.get_level_values("horizon"):
         grid[0, 0].legend()
-    return result
+    return remarked(result, remark)
 
 
 @checked
@@ -155,7 +167,7 @@ def moran(values: str | pd.Series, panel: Panel, weights: Weights) -> Any:
         line(0, color="0.6", linewidth=0.8)
     statistic = z @ lag / operator.apply_host(np.ones(len(z))).sum()
     axes.set(
-        xlabel=text(f"{series.name or 'Value'}, standardised"),
+        xlabel=text(f"{in_words(series.name) or 'Value'}, standardised"),
         ylabel="Spatial lag",
         title=f"Moran's I = {statistic:.3f}",
     )
@@ -277,6 +289,6 @@ def choropleth(values: pd.Series, polygons: Any, unit: str | None = None, **opti
         ax=axes,
         **(colours | style | options),
     )  # type: ignore[operator]
-    axes.set_title(text(values.name or ""))
+    axes.set_title(text(in_words(values.name)))
     axes.axis("off")
     return result

@@ -24,6 +24,7 @@ from spatialpyro.linalg.multipliers import DIRECT, ROW_SUMS
 from spatialpyro.linalg.propagation import LONG_RUN
 from spatialpyro.options import check_level
 from spatialpyro.progress import showing
+from spatialpyro.report.display import Block, Display, Labels, Patterns
 from spatialpyro.report.labels import crossed, label_index, labelled
 from spatialpyro.report.summary import Summary
 
@@ -34,10 +35,18 @@ class AverageImpacts(ABC):
     """A ``table`` of direct, indirect and total effects, each with ``_se``, ``_lower`` and ``_upper`` columns."""
 
     table: pd.DataFrame
+    _blocks: Mapping[str, Block]
 
     @abstractmethod
-    def summary(self) -> Summary:
-        """The averages with their intervals, for printing or export."""
+    def _heading(self) -> Summary:
+        """The title, the facts and the notes."""
+
+    def summary(self, *, keep: Patterns = None, drop: Patterns = None, labels: Labels = None) -> Summary:
+        """The averages with their intervals, for printing or export. The options are those of a fit's ``summary``."""
+        display = Display(self._blocks, keep, drop, labels)
+        display.require_matches([self.table.index])
+        tables = {kind: display.shown(table) for kind, table in self._tables().items()}
+        return replace(self._heading(), tables=tables, folds=display.folds(self.table.index))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         names = {"": "estimate", "_se": "se", "_lower": "lower", "_upper": "upper"}
@@ -101,7 +110,9 @@ class Impacts(AverageImpacts):
         question: Question | None = None,
         groups: RowGroups | None = None,
         effort: Effort | None = None,
+        blocks: Mapping[str, Block] | None = None,
     ) -> None:
+        self._blocks = blocks or {}
         check_level(level)
         question = question or regressor_question(structure, per)
         self._structure = structure
@@ -255,11 +266,10 @@ class Impacts(AverageImpacts):
             notes += (f"Multipliers are interpolated over the draws, with a relative error of at most {error:.0e}.",)
         return notes
 
-    def summary(self) -> Summary:
-        """The averages with their intervals, for printing or export."""
+    def _heading(self) -> Summary:
         scale = self._question.outcome
         facts = {
             "Effect": f"of {self._question.change} on {scale}",
             "Columns": f"{self._uncertainty.method} ({self._level:.0%})",
         }
-        return Summary(self._question.title, facts, self._tables(), self.notes)
+        return Summary(self._question.title, facts, notes=self.notes)

@@ -30,16 +30,16 @@ def _selected(rows: np.ndarray, lowest: np.ndarray, highest: np.ndarray, ranks: 
         for i in range(len(row)):
             buckets[i] = np.uint8((row[i] - lowest[number]) * scale)
         starts.fill(0)
-        for bucket in buckets:
-            starts[bucket] += np.uint64(1)
-        for bucket in range(_BUCKETS):
-            starts[bucket + 1] += starts[bucket]
+        for own in buckets:
+            starts[own] += np.uint64(1)
+        for lower in range(_BUCKETS):
+            starts[lower + 1] += starts[lower]
         for i in range(len(row)):
             starts[buckets[i]] -= np.uint64(1)
             dealt[starts[buckets[i]]] = row[i]
         last = -1
         for k, rank in enumerate(ranks):
-            bucket = np.searchsorted(starts, np.uint64(rank), side="right") - 1
+            bucket = int(np.searchsorted(starts, np.uint64(rank), side="right")) - 1
             if bucket != last:
                 _sort(dealt[starts[bucket] : starts[bucket + 1]])
             last = bucket

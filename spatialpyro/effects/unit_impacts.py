@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from spatialpyro.inference.likelihood.heterogeneous import Spread
 from spatialpyro.linalg.operators import Operator
 from spatialpyro.linalg.propagation import LONG_RUN
 from spatialpyro.linalg.tensors import eye, host, tensor
+from spatialpyro.report.display import Block
 from spatialpyro.report.labels import crossed, label_index
 from spatialpyro.report.summary import Summary
 
@@ -42,11 +43,11 @@ class UnitImpacts(AverageImpacts):
     notes: tuple[str, ...] = ()
     _title: str = "Average impacts"
     _change: str = "one unit"
+    _blocks: Mapping[str, Block] = field(default_factory=dict)
 
-    def summary(self) -> Summary:
-        """The averages with their intervals, for printing or export."""
+    def _heading(self) -> Summary:
         facts = {"Effect": f"of {self._change}", "Columns": "estimates with delta-method standard errors"}
-        return Summary(self._title, facts, self._tables(), self.notes)
+        return Summary(self._title, facts, notes=self.notes)
 
 
 class _Jacobians(NamedTuple):

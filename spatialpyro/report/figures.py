@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import functools
 import io
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+_TRACE_ROWS = 8  # more go into further columns
 
 
 @functools.cache
@@ -35,18 +38,31 @@ def text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
+def remarked(result: Any, remark: str) -> Any:
+    """The figure, with any remark at its foot."""
+    if remark:
+        result.supxlabel(text(remark), fontsize=8, color="0.4")
+    return result
+
+
 def trace(draws: np.ndarray, names: Sequence[str]) -> Any:
     """Each parameter's chains and their histograms, from draws of shape (chains, draws, parameters)."""
-    result = figure(10, 0.4 + 1.1 * len(names))
-    grid = result.subplots(len(names), 2, squeeze=False, sharey="row", sharex="col", width_ratios=(5, 1))
-    for (path, spread), name, chains in zip(grid, names, np.moveaxis(draws, -1, 0), strict=True):
+    abreast = min(3, math.ceil(len(names) / _TRACE_ROWS))
+    rows = math.ceil(len(names) / abreast)
+    result = figure(7 + 3 * abreast, 0.4 + 1.1 * rows)
+    grid = result.subplots(rows, 2 * abreast, squeeze=False, width_ratios=(5, 1) * abreast)
+    pairs = np.concatenate(np.hsplit(grid, abreast))
+    for unused in pairs[len(names) :].flat:
+        unused.remove()
+    for (path, spread), name, chains in zip(pairs, names, np.moveaxis(draws, -1, 0), strict=False):
         path.plot(chains.T, linewidth=0.4, alpha=0.8)
         path.set_title(text(name), loc="left", fontsize=9)
         path.margins(x=0)
+        spread.sharey(path)
         for chain in chains:
             spread.hist(chain, np.histogram_bin_edges(chains, 30), histtype="step", orientation="horizontal")
         spread.axis("off")
-    grid[-1, 0].set_xlabel("draw")
+    grid[-1, 0].set_xlabel("Draw")
     return result
 
 

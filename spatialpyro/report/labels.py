@@ -20,6 +20,11 @@ def flat_names(index: pd.Index) -> list[str]:
     return [": ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
 
 
+def in_words(name: object) -> str:
+    """The name of a Series, which may be a tuple or None, for a title."""
+    return "" if name is None else ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
 def crossed(index: pd.Index, inner: Iterable[object], name: object) -> pd.MultiIndex:
     """Every label of ``index`` with every one of ``inner``, which becomes the last level."""
     outer = index if index.nlevels > 1 else [(label,) for label in index]

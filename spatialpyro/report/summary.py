@@ -5,78 +5,14 @@ from __future__ import annotations
 import csv
 import html
 import io
-import numbers
 import re
 import textwrap
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "²": r"\textsuperscript{2}",
-    "×": r"$\times$",
-    "−": "$-$",
-    "≤": r"$\le$",
-    "λ": r"$\lambda$",
-    "ρ": r"$\rho$",
-    "γ": r"$\gamma$",
-    "ψ": r"$\psi$",
-    "χ": r"$\chi$",
-}
-
-
-def number(value: Any, digits: int = 4) -> str:
-    """A table cell. What does not exist is left blank, and a note gives the reason."""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else ""
-    if not isinstance(value, numbers.Real):
-        return "" if value is None or value is pd.NA else str(value)
-    if isinstance(value, numbers.Integral):
-        return str(value)
-    value = float(value)
-    if np.isnan(value):
-        return ""
-    return (
-        f"{value:.{digits}f}" if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.{digits - 2}e}"
-    )
-
-
-@dataclass(frozen=True)
-class Grid:
-    """A table as text: its first row is the header, and its first ``stubs`` columns are labels."""
-
-    title: str
-    rows: list[list[str]]
-    stubs: int
-
-    @classmethod
-    def of(cls, title: str, table: pd.DataFrame, repeat: bool = False) -> Grid:
-        """Format a frame. Outer labels are shown once unless ``repeat``."""
-        stubs = table.index.nlevels
-        rows = [[str(name or "") for name in table.index.names] + [str(column) for column in table.columns]]
-        is_probability = ["pvalue" in str(column) for column in table.columns]
-        previous: tuple[Any, ...] = ()
-        for label, *values in table.itertuples(name=None):
-            label = label if stubs > 1 else (label,)
-            same = [not repeat and i < stubs - 1 and label[: i + 1] == previous[: i + 1] for i in range(stubs)]
-            cells = [
-                f"{value:.4f}" if probability and isinstance(value, float) and value == value else number(value)
-                for value, probability in zip(values, is_probability, strict=True)
-            ]
-            rows.append(["" if hide else str(part) for part, hide in zip(label, same, strict=True)] + cells)
-            previous = label
-        return cls(title, rows, stubs)
+from spatialpyro.report.grid import Grid
+from spatialpyro.report.latex import latex_table
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,6 +26,8 @@ class Summary:
         facts: The sample and the settings.
         tables: The tables by title, as DataFrames.
         notes: Warnings and approximations.
+        folds: For each dummy in a long block, the "yes" row that is printed in its place. ``tables`` and ``to_csv``
+            keep every row.
 
     Example:
         >>> print(spp.Summary("Demo", tables={"": pd.DataFrame({"b": [0.5]}, index=["R&D"])}).to_csv())
@@ -103,9 +41,10 @@ class Summary:
     facts: dict[str, str] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    folds: dict[object, object] = field(default_factory=dict)
 
-    def _grids(self, repeat: bool = False) -> list[Grid]:
-        return [Grid.of(title, table, repeat) for title, table in self.tables.items()]
+    def _grids(self, whole: bool = False) -> list[Grid]:
+        return [Grid.of(title, table, whole, {} if whole else self.folds) for title, table in self.tables.items()]
 
     def __str__(self) -> str:
         width = max(map(len, self.facts), default=0)
@@ -148,23 +87,7 @@ class Summary:
 
     def to_latex(self) -> str:
         """A ``table`` environment that needs no LaTeX package."""
-
-        def escape(text: str) -> str:
-            return re.sub(r"^-(?=\d)", "$-$", "".join(_LATEX.get(character, character) for character in text))
-
-        def tabular(rows: list[list[str]], stubs: int, header: bool) -> list[str]:
-            lines = [" & ".join(map(escape, row)) + r" \\" for row in rows]
-            layout = "l" * stubs + "r" * (len(rows[0]) - stubs)
-            body = [lines[0], r"\hline", *lines[1:]] if header else lines
-            return [rf"\begin{{tabular}}{{{layout}}}", r"\hline", *body, r"\hline", r"\end{tabular}\par\medskip"]
-
-        lines = [r"\begin{table}[ht]", r"\centering\footnotesize", rf"\caption{{{escape(self.title)}}}"]
-        if self.facts:
-            lines += tabular([list(pair) for pair in self.facts.items()], 2, header=False)
-        for grid in self._grids():
-            lines += [escape(grid.title) + r"\par"] * bool(grid.title) + tabular(grid.rows, grid.stubs, header=True)
-        lines += [rf"\parbox{{\linewidth}}{{{escape(note)}}}\par" for note in self.notes]
-        return "\n".join([*lines, r"\end{table}"])
+        return latex_table(self.title, self.facts, self._grids(), self.notes)
 
     def to_markdown(self) -> str:
         """GitHub-flavoured Markdown."""
@@ -188,7 +111,7 @@ class Summary:
             return "'" + text if re.match(r"\s*[=+\-@]|[\t\r]", text) and not is_number else text
 
         rows = [[self.title], *map(list, self.facts.items())]
-        for grid in self._grids(repeat=True):
+        for grid in self._grids(whole=True):
             rows += [[], *([[grid.title]] if grid.title else []), *grid.rows]
         rows += [[]] * bool(self.notes) + [[note] for note in self.notes]
         buffer = io.StringIO()

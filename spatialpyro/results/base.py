@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import stats
 
 from spatialpyro.arguments import checked
+from spatialpyro.effects.blocks import term_blocks
 from spatialpyro.errors import DataError, OptionError, Unavailable, UnavailableError
 from spatialpyro.formulas.build import sample_design
 from spatialpyro.formulas.design import Design
@@ -23,6 +24,7 @@ from spatialpyro.linalg.filter import Filter
 from spatialpyro.options import check_choice, check_level
 from spatialpyro.prediction.conditional import Given
 from spatialpyro.prediction.target import Target
+from spatialpyro.report.display import Block, Display, Labels, Patterns
 from spatialpyro.report.summary import Summary
 from spatialpyro.results.hypotheses import Restrictions, TestResult, wald
 from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
@@ -202,9 +204,31 @@ class Results:
         }
         return {title: table for title, table in tables.items() if len(table)}
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """The estimates beside their diagnostics and every warning."""
-        return Summary(self.title, dict(self.facts), self._tables(level), self.notes)
+    @cached_property
+    def _blocks(self) -> dict[str, Block]:
+        return term_blocks(self._specification)
+
+    def summary(
+        self, level: float = 0.95, *, keep: Patterns = None, drop: Patterns = None, labels: Labels = None
+    ) -> Summary:
+        """The estimates beside their diagnostics and every warning. A long block of dummies prints as one "yes" row.
+
+        Args:
+            level: Of the intervals.
+            keep: Show only these coefficients, terms or equations, and fold none. A star stands for any text, so
+                ``"*"`` shows every row.
+            drop: Leave these out.
+            labels: New names for coefficients, terms or equations.
+        """
+        display = Display(self._blocks, keep, drop, labels)
+        tables = self._tables(level)
+        names = self.params.index.get_level_values(-1)
+        of_terms = {
+            title: table for title, table in tables.items() if table.index.get_level_values(-1).isin(names).all()
+        }
+        display.require_matches(table.index for table in of_terms.values())
+        tables |= {title: display.shown(table) for title, table in of_terms.items()}
+        return Summary(self.title, dict(self.facts), tables, self.notes, display.folds(self.params.index))
 
     def save(self, path: str | Path) -> None:
         """Write the result to a netCDF file, atomically, for ``spp.load``. The file holds the model's data too."""

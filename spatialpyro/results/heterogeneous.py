@@ -218,7 +218,7 @@ class HeterogeneousResults(Results):
             )
             question = replace(question, notes=(*question.notes, warn(message)))
         model = UnitModel(self._coefficients, self._data.weights, self._spread, self._order, units, self._data.y)
-        return model.impacts(question, groups, level)
+        return replace(model.impacts(question, groups, level), _blocks=self._blocks)
 
     def impacts(
         self, level: float = 0.95, *, horizon: Horizon = None, by: str | pd.Series | Mapping[Any, Any] | None = None

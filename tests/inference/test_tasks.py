@@ -47,6 +47,8 @@ def test_a_process_pool_gets_the_data_once():
         assert_same_everywhere(pool)
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_dask_survives_the_loss_of_a_worker(monkeypatch):
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=60

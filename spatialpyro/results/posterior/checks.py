@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from spatialpyro.options import check_level
 from spatialpyro.report.labels import labelled
 from spatialpyro.results.posterior.replicas import SystemReplicas
 
-Feature = Callable[[np.ndarray], np.ndarray]  # of (replicas, n) values, with NaN where they are not seen
+Feature = Callable[[np.ndarray], Any]  # of (replicas, n) values, with NaN where they are not seen
 
 
 @checked

@@ -58,6 +58,7 @@ class SystemEffects(SystemFields):
             question=question,
             groups=groups,
             effort=effort,
+            blocks=self._blocks,
         )
 
     def _worded(self, question: Question, scale: Scale, measurement: Measurement | None) -> Question:

@@ -15,6 +15,7 @@ from spatialpyro.inference.diagnostics import Statistic
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_count
 from spatialpyro.report import figures
+from spatialpyro.report.display import Display, Labels, Patterns
 from spatialpyro.report.labels import flat_names, labelled
 from spatialpyro.results.base import LikelihoodBasis
 from spatialpyro.results.convergence import geweke
@@ -96,9 +97,11 @@ class SystemResults(SystemEffects, SystemPredictions, SystemChecks, SystemExport
             None if isinstance(self._loglik, Unavailable) else LikelihoodBasis(self._observed.y, self._observed.y.size)
         )
 
-    def plot_trace(self) -> Any:
-        """A matplotlib Figure with every parameter's chains."""
-        return figures.trace(self._scalars(), flat_names(self._convergence.index))
+    def plot_trace(self, *, keep: Patterns = None, drop: Patterns = None, labels: Labels = None) -> Any:
+        """A matplotlib Figure with the chains of the parameters that `summary` would print with these options."""
+        places = pd.DataFrame({"place": range(len(self._convergence))}, self._convergence.index)
+        shown, remark = Display(self._blocks, keep, drop, labels).drawn(places)
+        return figures.remarked(figures.trace(self._scalars()[..., shown["place"]], flat_names(shown.index)), remark)
 
     def _kept(self, name: str, option: str) -> np.ndarray:
         if name not in self._draws:

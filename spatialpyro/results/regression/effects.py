@@ -42,7 +42,13 @@ class EquationEffects(EquationFields):
         costly = [*structure.form.spillovers, *(position for one in question.experiments for position in one.carried)]
         groups = None if by is None else RowGroups.of(by, self._require_table(), structure.index)
         return Impacts(
-            structure, self._delta_method(costly), level=level, question=question, groups=groups, effort=effort
+            structure,
+            self._delta_method(costly),
+            level=level,
+            question=question,
+            groups=groups,
+            effort=effort,
+            blocks=self._blocks,
         )
 
     def impacts(
@@ -115,7 +121,7 @@ class EquationEffects(EquationFields):
         """
         structure = self._shock_structure()
         delta = DeltaMethod(np.append(self.params, 1.0), np.pad(self.cov.to_numpy(), (0, 1)), structure.form.spillovers)
-        return Impacts(structure, delta, "unit", level)
+        return Impacts(structure, delta, "unit", level, blocks=self._blocks)
 
     def _shock_structure(self) -> Structure:
         own = self._structure.require()

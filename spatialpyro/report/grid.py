@@ -1,0 +1,82 @@
+"""A table as cells of text."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """A table cell. What does not exist is left blank, and a note gives the reason."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else ""
+    if not isinstance(value, numbers.Real):
+        return "" if value is None or value is pd.NA else str(value)
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    value = float(value)
+    if np.isnan(value):
+        return ""
+    return (
+        f"{value:.{digits}f}" if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.{digits - 2}e}"
+    )
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table as text: its first row is the header, and its first ``stubs`` columns are labels."""
+
+    title: str
+    rows: list[list[str]]
+    stubs: int
+
+    @classmethod
+    def of(cls, title: str, table: pd.DataFrame, repeat: bool, folds: Mapping[object, object]) -> Grid:
+        """Format a frame. Outer labels are shown once unless ``repeat``, and the rows in ``folds`` become one."""
+        stubs = table.index.nlevels
+        rows = [[str(name or "") for name in table.index.names] + [str(column) for column in table.columns]]
+        previous: tuple[Any, ...] = ()
+        for label, cells in _folded(list(_formatted(table)), folds):
+            same = [not repeat and i < stubs - 1 and label[: i + 1] == previous[: i + 1] for i in range(stubs)]
+            rows.append(["" if hide else str(part) for part, hide in zip(label, same, strict=True)] + cells)
+            previous = label
+        return cls(title, rows, stubs)
+
+
+Row = tuple[tuple[Any, ...], list[str]]
+_CONTINUED = ("",)  # the label of a second line, such as a standard error under its estimate
+
+
+def _formatted(table: pd.DataFrame) -> Iterator[Row]:
+    is_probability = ["pvalue" in str(column) for column in table.columns]
+    for label, *values in table.itertuples(name=None):
+        cells = [
+            f"{value:.4f}" if probability and isinstance(value, float) and value == value else number(value)
+            for value, probability in zip(values, is_probability, strict=True)
+        ]
+        yield label if table.index.nlevels > 1 else (label,), cells
+
+
+def _folded(rows: list[Row], folds: Mapping[object, object]) -> list[Row]:
+    """Where each column is a fit, and so has second lines, each says whether it has the block."""
+    has_fits_as_columns = any(label == _CONTINUED for label, _ in rows)
+    shown: list[Row] = []
+    marks: dict[tuple[Any, ...], list[str]] = {}
+    is_folded = False
+    for label, cells in rows:
+        block = tuple(folds.get(part, part) for part in label)
+        is_folded = is_folded if label == _CONTINUED else any(part in folds for part in label)
+        if not is_folded:
+            shown.append((label, cells))
+        elif label != _CONTINUED:
+            if block not in marks:
+                marks[block] = [""] * len(cells)
+                shown.append((block, marks[block]))
+            for column, cell in enumerate(cells if has_fits_as_columns else cells[:1]):
+                marks[block][column] = "yes" if cell else marks[block][column]
+    return shown
