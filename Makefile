@@ -32,15 +32,17 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Refreshes the output that the README and the tutorials show.
+# Refreshes the output that the pages show under their code.
 docs: $(VENV)/.site
-	$(BIN)/python tools/run_pages.py README.md docs/tutorials/*.md
+	$(BIN)/python tools/run_pages.py README.md docs/*.md docs/tutorials/*.md
 
 site: $(VENV)/.site
 	rm -rf build/docs build/site
-	mkdir -p build
+	mkdir -p build/benchmarks build/spatialpyro/datasets
 	cp -R docs build/docs
-	$(BIN)/python tools/run_pages.py build/docs/tutorials/*.md
+	cp -R benchmarks/results build/benchmarks
+	cp spatialpyro/datasets/SOURCES.md build/spatialpyro/datasets
+	$(BIN)/python tools/run_pages.py build/docs/*.md build/docs/tutorials/*.md
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs build/docs build/site
 
 bench: $(VENV)/.installed

@@ -22,9 +22,8 @@ def number(value: Any, digits: int = 4) -> str:
     value = float(value)
     if np.isnan(value):
         return ""
-    return (
-        f"{value:.{digits}f}" if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.{digits - 2}e}"
-    )
+    least = 10.0 ** (1 - digits) if digits > 3 else 10.0**-digits / 2  # few digits are asked for to round small values
+    return f"{value:.{digits}f}" if value == 0 or least <= abs(value) < 1e7 else f"{value:.{max(digits - 2, 1)}e}"
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ def _tabular(grid: Grid) -> list[str]:
     width = sum(max(map(len, column)) + 3 for column in zip(*grid.rows, strict=True))
     size = r"\setlength{\tabcolsep}{8pt}"
     if width > _WIDTH:
-        size = (r"\scriptsize" if width < 1.25 * _WIDTH else r"\tiny") + r"\setlength{\tabcolsep}{2pt}"
+        size = (r"\scriptsize" if width < 1.45 * _WIDTH else r"\tiny") + r"\setlength{\tabcolsep}{2pt}"
     title = [_escaped(grid.title) + r"\par\smallskip"] if grid.title else []
     opening = rf"{{{size}\begin{{tabular}}{{{layout}}}"
     return [*title, opening, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}}\par\medskip"]

@@ -50,6 +50,7 @@ def assert_same_posterior(first, second):
             assert abs(pair[0].mean() - pair[1].mean()) < 4.2 * error
 
 
+@pytest.mark.slow
 def test_both_schemes_agree_with_nuts():
     model = system(simultaneous(), priors=spp.Priors(error_df=8, error_scale=3.0, unit_df=8, unit_scale=2.0))
     run = MCMC(NUTS(model.model, max_tree_depth=4, target_accept_prob=0.7), 350, 120, disable_progbar=True)
