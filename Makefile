@@ -38,10 +38,9 @@ docs: $(VENV)/.site
 
 site: $(VENV)/.site
 	rm -rf build/docs build/site
-	mkdir -p build/benchmarks build/spatialpyro/datasets
+	mkdir -p build/benchmarks
 	cp -R docs build/docs
 	cp -R benchmarks/results build/benchmarks
-	cp spatialpyro/datasets/SOURCES.md build/spatialpyro/datasets
 	$(BIN)/python tools/run_pages.py build/docs/*.md build/docs/tutorials/*.md
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs build/docs build/site
 

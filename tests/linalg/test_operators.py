@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 import torch
 
@@ -26,7 +27,7 @@ BLOCKS = {
 
 
 def stacked(*names):
-    dense = sp.block_diag([BLOCKS[name][1] for name in names]).toarray()
+    dense = scipy.linalg.block_diag(*(BLOCKS[name][1] for name in names))
     return PeriodOperator([BLOCKS[name][0] for name in names]), dense
 
 
