@@ -69,7 +69,8 @@ def probit():
     formula = "y ~ W(y) + " + " + ".join(f"x{k}" for k in range(8))
     figures, _ = sampled(lambda: spp.SpatialSystem(formula, panel, weights_of(matrix), binary="y"))
     panel, matrix = cross_section(100_000, 6)
-    sampled(lambda: spp.SpatialSystem("I(y > 0) ~ W(I(y > 0)) + a + b", panel, weights_of(matrix), binary="I(y > 0)"))
+    large = spp.SpatialSystem("I(y > 0) ~ W(I(y > 0)) + a + b", panel, weights_of(matrix), binary="I(y > 0)")
+    sampled(lambda: large, thin=1)  # more sweeps for each draw take no more memory
     return figures | {"peak": peak_gb()}
 
 

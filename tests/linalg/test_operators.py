@@ -6,7 +6,6 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.sparse as sp
 import torch
 
 from spatialpyro.errors import WeightsError
@@ -36,7 +35,7 @@ KINDS = BLOCKS | {
     "mixed": stacked("dense", "groups", "sparse"),
     "merged": (
         PeriodOperator([SparseOperator(LINKS), SparseOperator(LINKS.T)]),
-        sp.block_diag([LINKS, LINKS.T]).toarray(),
+        scipy.linalg.block_diag(LINKS, LINKS.T),
     ),
 }
 
