@@ -11,8 +11,6 @@ DESIGNS = {
     "Selection": {"kind": "selection"},
     "Dynamic, binary": {"kind": "binary", "features": "dynamic", "periods": 5},
     "Dynamic, exact": {"kind": "exact", "features": "dynamic", "periods": 5},
-    "Binary": {"kind": "binary"},
-    "A fifth missing": {"kind": "missing"},
 }
 
 

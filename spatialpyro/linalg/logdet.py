@@ -315,6 +315,8 @@ class _Factored:
         ]
         self.pairs = tensor(_pair_traces(spatial), device)
         self.surface: Surface | None = None
+        self.centre = self.pairs.new_zeros(len(members))
+        self.whitener = eye(len(members), self.pairs)
         self.error = 0.0
 
     def _rough(self, own: Tensor) -> Tensor:
@@ -329,15 +331,19 @@ class _Factored:
         own = coefficients.index_select(-1, self.members)
         if self.surface is None:
             return self.share * self._rough(own)
-        whitened = self.surface.whiten(own)
-        remainder = self.surface.at_whitened(whitened / whitened.norm(dim=-1, keepdim=True).clamp(min=1))
-        return self.share * (self._rough(own) + remainder)
+        # Beyond its ellipsoid the polynomial runs wild, and would trap a chain that starts there.
+        nearest = self.centre + (own - self.centre) / self._distance(own)[..., None].clamp(min=1)
+        return self.share * (self._rough(own) + self.surface(nearest))
+
+    def _distance(self, own: Tensor) -> Tensor:
+        """At most one within the ellipsoid on which the surface was fitted."""
+        return ((own - self.centre) @ self.whitener).norm(dim=-1)
 
     def correction(self, coefficients: Tensor) -> Tensor:
         own = coefficients.index_select(-1, self.members)
         if self.surface is None or self.surface.error > 1:
             return self.share * _Exact.apply(own, self.spatial) - self(coefficients)
-        outside = self.surface.whiten(own).norm(dim=-1) > 1
+        outside = self._distance(own) > 1
         result = own.new_zeros(outside.shape)
         if outside.any():
             result[outside] = self.share * _Exact.apply(own[outside], self.spatial) - self(coefficients[outside])
@@ -357,6 +363,8 @@ class _Factored:
             return exact_logdet(self.spatial, point) - host(self._rough(tensor(point, draws.device)))
 
         focused = copy.copy(self)
+        focused.centre = tensor(own.mean(axis=0), draws.device)
+        focused.whitener = tensor(np.linalg.inv(_FOCUS_SDS * root).T, draws.device)
         focused.surface = fit_surface(remainder, cloud, lambda _: _FOCUS_TOLERANCE, budget=800)
         if focused.surface is not None and focused.surface.error <= 1:
             focused.error = focused.surface.error * _FOCUS_TOLERANCE

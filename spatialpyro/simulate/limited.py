@@ -66,7 +66,8 @@ def limited_outcome(
 
     terms = {"W(y)": 0.4, "K(y)": 0.2 * ("two lags" in chosen), "W(y):d": 0.2 * ("interaction" in chosen)}
     terms = {name: value for name, value in (terms | {"L(y)": 0.4 * ("dynamic" in chosen), "x": 1.0}).items() if value}
-    formula: Any = f"y ~ {' + '.join(terms)}" + " + initial(y) + unit_mean(x)" * ("dynamic" in chosen)
+    initial = " + initial(y) + unit_mean(x)" + " + initial(W(y)) + initial(x)" * (kind == "exact")
+    formula: Any = f"y ~ {' + '.join(terms)}" + initial * ("dynamic" in chosen)
     truth = {("y", name): value for name, value in ({} if "dynamic" in chosen else {"Intercept": 0.3}).items()}
     truth |= {("y", name): value for name, value in terms.items()}
     if kind == "selection":

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import optimize, stats
 
 import spatialpyro as spp
@@ -275,9 +276,11 @@ def test_wooldridges_terms_are_the_columns_that_one_would_make():
     frame = data.panel.frame
     by_unit = frame.groupby("unit")
     made = panel_of(frame.assign(first=by_unit["y"].transform("first"), mean=by_unit["x"].transform("mean")))
-    with pytest.warns(spp.SpatialWarning, match=r"Add initial\(y\) \+ unit_mean\(x\) to"):
+    with pytest.warns(spp.SpatialWarning, match=r"Add initial\(y\) \+ unit_mean\(x\) \+ initial\(W"):
         theirs = spp.SpatialSystem("y ~ W(y) + L(y) + x + first + mean", made, data.weights).sample(**QUICK)
-    fit = model_of(data).sample(**QUICK)
+    with pytest.warns(spp.SpatialWarning, match=r"Add initial\(W\(y\)\) \+ initial\(x\)"):
+        model = spp.SpatialSystem("y ~ W(y) + L(y) + x + initial(y) + unit_mean(x)", data.panel, data.weights)
+    fit = model.sample(**QUICK)
     np.testing.assert_allclose(fit.params, theirs.params, rtol=1e-6)
     np.testing.assert_allclose(fit.marginal_effects("x").table, theirs.marginal_effects("x").table, rtol=1e-5)
     with pytest.raises(spp.SpatialError, match="whole factor"):
@@ -351,3 +354,21 @@ def test_the_papers_scheme_says_what_it_covers():
             spp.SpatialError, match="scheme='paper' covers the paper's model only, and this one has Student"
         ):
             call()
+
+
+def test_the_neighbours_initial_values_end_the_warning():
+    data = spp.simulate.limited_outcome("exact", "dynamic", units=30, seed=0)
+    assert not any(
+        "initial" in note for note in spp.SpatialSystem(data.formula, data.panel, data.weights)._prepared.notes
+    )
+
+
+def test_no_chain_is_trapped_where_the_determinant_was_not_interpolated():
+    """With two like matrices and few rows, the stable region cuts deep into the place that is interpolated."""
+    data = spp.datasets.columbus()
+    weights = {"W": data.weights, "K": spp.weights.knn(data.panel, k=4, x="X", y="Y")}
+    system = spp.SpatialSystem("CRIME ~ W(CRIME) + K(CRIME) + INC + HOVAL", data.panel, weights)
+    logdet = system._problem(torch.device("cpu")).logdet
+    grid = torch.cartesian_prod(*[torch.linspace(-0.8, 0.8, 17, dtype=torch.float64)] * 2)
+    grid = grid[grid.abs().sum(1) < 0.85]
+    assert logdet.correction(grid).abs().max() < 3

@@ -11,7 +11,7 @@ from spatialpyro.formulas.design import Design
 from spatialpyro.formulas.observations import Observations, selections
 from spatialpyro.formulas.terms import SHARED_COLUMN_CURE
 from spatialpyro.linalg.rank import independent
-from spatialpyro.models.cautions import dynamic_columns, unknown_error_warning
+from spatialpyro.models.cautions import unknown_error_warning
 from spatialpyro.models.system.discrete_checks import selection_warnings, separation_warnings
 
 _GRAM_TOLERANCE = 1e-6  # the samplers work on cross-products, which square the condition number
@@ -73,34 +73,6 @@ def _missing_notes(design: Design, observed: Observations) -> list[str]:
             )
         notes.append(note)
     return notes
-
-
-def initial_conditions_warning(design: Design) -> list[str]:
-    """Warn about lagged outcomes beside random effects, unless their equation has an initial value (Wooldridge
-    2005)."""
-    dynamic = dynamic_columns(design)
-    notes = []
-    for equation in design.equations:
-        lagged = [column.name for column in equation.columns if column in dynamic]
-        if lagged and not any(
-            name.startswith("initial(") for column in equation.columns for name in column.term.data_columns
-        ):
-            varying = equation.formula.where(
-                lambda term: not (term.is_intercept or term.is_endogenous or term.is_dynamic)
-            )
-            plain = [
-                equation.names[j]
-                for j in varying
-                if equation.columns[j].parts == ("",) and design.units.within(equation.x[:, [j]]).abs().max() > 1e-9
-            ]
-            terms = " + ".join([f"initial({equation.outcome})", *(f"unit_mean({name})" for name in plain[:5])])
-            notes.append(
-                f"{some(lagged)} depend on the unit effects, which this fit takes as independent of the regressors. In "
-                f"a short panel that biases the coefficients (Nickell 1981). Add {terms} to the equation of "
-                f"{equation.outcome} (Wooldridge 2005). For one uncensored outcome, SpatialRegression with "
-                "effects='fixed' and method='qml' corrects it too."
-            )
-    return [warn(note) for note in notes]
 
 
 def _check_terms(design: Design, g: int) -> None:

@@ -22,7 +22,8 @@ from spatialpyro.linalg.prices import product_price
 from spatialpyro.linalg.tensors import indices, tensor
 from spatialpyro.models.cautions import unknown_outcome_notes
 from spatialpyro.models.priors import Priors, error_labels
-from spatialpyro.models.system.checks import check_system, initial_conditions_warning
+from spatialpyro.models.system.checks import check_system
+from spatialpyro.models.system.initial_conditions import initial_conditions_warning
 from spatialpyro.report.labels import flat_names, labelled
 from spatialpyro.results.posterior.fields import COVARIANCES, threshold_labels
 

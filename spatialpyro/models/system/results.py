@@ -116,7 +116,9 @@ def _observed(prepared: PreparedSystem, latent_means: np.ndarray) -> Observed:
 def _spaced(raw: Mapping[str, np.ndarray], observed: Observed, spacing: int) -> Spaced | None:
     parts = {}
     if SPACED + "latent" in raw:
-        parts["offsets"] = (raw[SPACED + "latent"] - observed.latent_mean[observed.is_latent]).astype(np.float32)
+        cells = raw[SPACED + "latent"]
+        means = observed.latent_mean[observed.is_latent]
+        parts["offsets"] = np.subtract(cells, means, out=np.empty(cells.shape, np.float32))  # with no copy in double
     if SPACED + "weights" in raw:
         parts["weights"] = raw[SPACED + "weights"].astype(np.float32)
     return Spaced(spacing, **parts) if parts else None
