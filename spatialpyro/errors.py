@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import difflib
+import functools
 import inspect
 import numbers
 import warnings
@@ -84,10 +85,10 @@ def warn(message: str, category: type[Warning] = SpatialWarning) -> str:
     """Warn at the caller's line outside the package, and return the message for the summary to repeat."""
     if _is_muted.get():
         return message
-    package = str(Path(__file__).parent)
+    inside = (str(Path(__file__).parent), functools.__file__)  # the latter for cached properties
     level = 1
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
         level = level + 1
         frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -88,6 +88,7 @@ def test_labelled_weights_are_refused_with_the_cure():
 
 
 @pytest.mark.parametrize("method", ["nuts", "svi"])
+@pytest.mark.slow
 def test_inside_a_users_model(method):
     W, x = spp.weights.ring(150, 2).operator(), torch.randn(150)
     y = CensoredSpatialNormal(SpatialNormal(0.5 + x, 0.5, 0.5, W), low=0).sample()

@@ -46,6 +46,7 @@ def test_gradients(low, high):
     assert torch.autograd.gradcheck(draw_and_density, [value.requires_grad_() for value in double(0.1, 0.9)])
 
 
+@pytest.mark.slow
 def test_shapes_support_and_nuts():
     low, high = double([0.0, -np.inf, -1.0, -np.inf], [np.inf, 1.0, 1.0, np.inf])
     made = TruncatedNormal(0.5, 1.0, low, high)

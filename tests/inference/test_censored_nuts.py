@@ -75,6 +75,7 @@ def run(kernel, draws, *arguments, **options):
     return mcmc.get_samples()
 
 
+@pytest.mark.slow
 def test_the_kernel_agrees_with_plain_nuts():
     ours, plain = (run(kernel, 250) for kernel in (spp.CensoredNUTS(model), pyro.infer.NUTS(model, max_tree_depth=3)))
     assert ours.keys() == plain.keys()

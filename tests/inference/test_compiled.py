@@ -108,6 +108,7 @@ def test_a_broken_step_on_the_cells_fails():
     assert whole_sweep_z(narrowed, 200) > THRESHOLD
 
 
+@pytest.mark.slow
 def test_it_has_the_posterior_of_the_device_path(monkeypatch):
     """Half of b is censored, many units in every period, so the rescaling and the units' shifts matter."""
     frame = simultaneous(20, 3)

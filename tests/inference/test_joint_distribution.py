@@ -79,6 +79,7 @@ def one_degree_too_many(tiny, monkeypatch):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("fault", [without_determinant, without_prior_factor, one_degree_too_many])
+@pytest.mark.slow
 def test_a_broken_conditional_fails(scheme, fault, monkeypatch):
     tiny = Tiny(region="paper")
     fault(tiny, monkeypatch)
@@ -106,6 +107,7 @@ def whole_sweep_z(name, chains=40, sweeps=25):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
 def test_whole_sweeps_keep_the_joint_distribution(scheme):
     assert whole_sweep_z(scheme) < THRESHOLD + 0.5  # a t statistic with 39 degrees of freedom
 

@@ -165,6 +165,7 @@ def torch_z(design, monkeypatch, sequential=False, chains=1000, sweeps=8, fault=
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_the_device_path_keeps_the_joint_distribution(design, monkeypatch):
     assert torch_z(design, monkeypatch, chains=400 if design == "several-lags" else 1000) < THRESHOLD
 

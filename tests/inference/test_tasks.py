@@ -32,6 +32,7 @@ def test_threads():
         assert_same_everywhere(pool)
 
 
+@pytest.mark.slow
 def test_a_process_pool_gets_the_data_once():
     class Counting(ProcessPoolExecutor):
         sent = 0

@@ -222,6 +222,7 @@ def scores_of(make, replications):
         ("qml", {"units": 100, "periods": 3, "lag": 0.3, "own_past": 0.4, "slope": 2}),  # and τ several
     ],
 )
+@pytest.mark.slow
 def test_simulated_parameters_are_covered(method, design):
     def make(seed):
         data = spatial_panel(seed=seed, **design)

@@ -99,6 +99,7 @@ def test_munnells_states():
 
 
 @pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.slow
 def test_coverage_and_the_tests_verdicts(robust):
     scores, pvalues = [], []
     for seed in range(80):

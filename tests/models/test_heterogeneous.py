@@ -121,6 +121,7 @@ def test_the_equality_test_is_uniform_where_units_share_their_dependence():
     assert np.mean(pvalues) == pytest.approx(0.525, abs=0.22)
 
 
+@pytest.mark.slow
 def test_the_hierarchical_model_runs_under_nuts():
     made = model(formula="y ~ W(y) + x")
     run = pyro.infer.MCMC(pyro.infer.NUTS(made.model, max_tree_depth=4), 30, 50, disable_progbar=True)

@@ -294,6 +294,7 @@ def test_other_endogenous_terms():
     ],
     ids=["two-errors", "fixed", "random"],
 )
+@pytest.mark.slow
 def test_simulated_parameters_are_covered(make, options):
     scores = []
     for data in map(make, range(25)):

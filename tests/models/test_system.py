@@ -200,6 +200,7 @@ def test_the_kernel_runs_under_pyro(scheme):
         assert arviz().from_pyro(run, log_likelihood=False).posterior["coef"].shape == (1, 300, 8)
 
 
+@pytest.mark.slow
 def test_svi_and_prior_predictive():
     model = system(simultaneous(30, 3))
     guide = AutoNormal(model.model, init_loc_fn=pyro.infer.autoguide.init_to_feasible)

@@ -165,6 +165,7 @@ def pvalues(method, generated, options, replications=40, **fit_options):
         ("qml", {"effects": "none"}, {"effects": "fixed"}, {}, ["fixed_effects", "lm_error"]),
     ],
 )
+@pytest.mark.slow
 def test_true_hypotheses_have_uniform_pvalues(method, generated, model, fit_options, names):
     found = pvalues(method, generated, {"model": model}, **fit_options)
     assert all(stats.kstest(found[name], "uniform").pvalue > 0.002 for name in names)
