@@ -85,3 +85,8 @@ def delta_method(function, fit):
     """A function of the coefficients, which it takes as a Series, and its standard error."""
     slopes = jacobian(lambda point: np.asarray(function(pd.Series(point, fit.params.index))), fit.params)
     return function(fit.params), np.sqrt(np.einsum("...i,ij,...j->...", slopes, fit.cov, slopes))
+
+
+def pinv(matrix):
+    """NumPy's default cutoff lies among the rounding errors of dummies that are collinear."""
+    return np.linalg.pinv(matrix, rcond=1e-10)

@@ -8,7 +8,7 @@ import spatialpyro as spp
 from spatialpyro.inference.likelihood import probing, recentred
 from spatialpyro.inference.whitening import Whitening
 from spatialpyro.simulate import spatial_panel
-from tests.helpers import dense_weights, dummies, jacobian, panel_of, previous_period, row_normalised
+from tests.helpers import dense_weights, dummies, jacobian, panel_of, pinv, previous_period, row_normalised
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Dropped|.* of the weight in|.* units of W):spatialpyro.SpatialWarning")
 
@@ -110,7 +110,7 @@ class Dense:
         """Q, the residuals, the whitened regressors, and the matrices QG of the quadratic scores."""
         delta = point[: self.z.shape[1]]
         B = self.identity - self.has_error * point[-1] * self.W
-        Q = self.identity - B @ self.effects @ np.linalg.pinv(B @ self.effects)
+        Q = self.identity - B @ self.effects @ pinv(B @ self.effects)
         inverse = np.linalg.inv(B @ (self.identity - np.tensordot(delta[:-1], self.lags, 1)))
         e = Q @ B @ (self.y - self.z @ delta)
         forms = [Q @ B @ lag @ inverse for lag in self.lags] + [0 * Q]
@@ -197,7 +197,7 @@ def test_without_the_correction_it_is_the_likelihood_with_dummies():
 
     def loglik(lag):
         filtered = np.eye(150) - lag * W
-        e = (np.eye(150) - x @ np.linalg.pinv(x)) @ filtered @ frame["y"].to_numpy()
+        e = (np.eye(150) - x @ pinv(x)) @ filtered @ frame["y"].to_numpy()
         return np.linalg.slogdet(filtered)[1] - 75 * (np.log(2 * np.pi * e @ e / 150) + 1)
 
     assert plain.loglik == pytest.approx(loglik(plain.params["W(y)"]))

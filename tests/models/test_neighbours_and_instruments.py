@@ -8,7 +8,7 @@ import spatialpyro as spp
 from spatialpyro.simulate import spatial_panel
 from spatialpyro.simulate.simulated import spread
 from tests import cases
-from tests.helpers import as_weights, dense_weights, directed, panel_of, random_panel
+from tests.helpers import as_weights, dense_weights, directed, panel_of, pinv, random_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
 
@@ -95,8 +95,8 @@ def test_the_effective_f_and_the_best_instrument_against_dense_formulas():
     y, x = frame["y"].to_numpy(), np.c_[np.ones(150), frame["x"]]
     model = spp.SpatialRegression("y ~ x + W(y)", data.panel, data.weights)
     fit = model.fit()
-    excluded = (np.eye(150) - x @ np.linalg.pinv(x)) @ np.c_[W @ x[:, 1], W @ W @ x[:, 1]]
-    P = excluded @ np.linalg.pinv(excluded)
+    excluded = (np.eye(150) - x @ pinv(x)) @ np.c_[W @ x[:, 1], W @ W @ x[:, 1]]
+    P = excluded @ pinv(excluded)
     G = W @ np.linalg.inv(np.eye(150) - fit.params["W(y)"] * W)
     wanted = (W @ y) @ P @ (W @ y) / (fit.resids.var(ddof=0) * np.trace(G.T @ P @ G))
     assert fit.diagnostics().loc["effective_f[W(y)]", "statistic"] == pytest.approx(wanted, rel=0.03)

@@ -4,7 +4,7 @@ from scipy import optimize, stats
 
 import spatialpyro as spp
 from spatialpyro.inference.streams import generator
-from tests.helpers import as_weights, dense_weights, directed, panel_of, random_panel, same_unit
+from tests.helpers import as_weights, dense_weights, directed, panel_of, pinv, random_panel, same_unit
 
 RAW = {"W": directed(60, 0, k=4), "M": directed(60, 1, k=5)}
 WEIGHTS = {name: as_weights(raw, islands="keep") for name, raw in RAW.items()}
@@ -28,7 +28,7 @@ def fitted(formula, frame, weights=WEIGHTS, fit=None, **options):
 
 
 def influence(z, h):
-    explained = h @ np.linalg.pinv(h, rcond=1e-10) @ z
+    explained = h @ pinv(h) @ z
     return explained @ np.linalg.inv(explained.T @ z)
 
 
@@ -210,7 +210,7 @@ def test_random_effects_on_an_unbalanced_panel_against_dense_moments(weighting, 
 def test_diagnostics_after_ols_against_dense_formulas():
     frame, W, _ = sample()
     y, x, n = frame["y"].to_numpy(), np.c_[np.ones(60), frame[["x", "z"]]], 60
-    R = np.eye(n) - x @ np.linalg.pinv(x)
+    R = np.eye(n) - x @ pinv(x)
     e, T, df = R @ y, np.trace(W.T @ W + W @ W), n - 3
     s2, mean = e @ e / n, np.trace(R @ W) / df
     variance = (np.trace(R @ W @ R @ W.T) + np.trace(R @ W @ R @ W) + np.trace(R @ W) ** 2) / (df * (df + 2)) - mean**2

@@ -17,6 +17,7 @@ from tests.helpers import (
     dense_weights,
     dummies,
     panel_of,
+    pinv,
     previous_period,
     same_unit,
 )
@@ -83,7 +84,7 @@ def test_intervals_under_fixed_effects_are_those_of_the_regression_on_dummies():
     frame = spp.simulate.spatial_panel(20, 4, lag=0, absent=0.1, seed=0).panel.frame
     fit = spp.SpatialRegression("y ~ x", panel_of(frame), effects="twoway").fit()
     x = np.c_[frame["x"], dummies(frame["unit"], frame["time"])]
-    new = np.c_[frame["x"] + 2, x[:, 1:]] @ np.linalg.pinv(x)
+    new = np.c_[frame["x"] + 2, x[:, 1:]] @ pinv(x)
     found = fit.predict_interval(panel_of(frame.assign(x=frame["x"] + 2)))
     np.testing.assert_allclose(found["prediction"], new @ frame["y"])
     np.testing.assert_allclose(found["se"], np.sqrt(fit.variances["error"] * (1 + np.square(new).sum(1))), rtol=1e-6)

@@ -5,7 +5,7 @@ from scipy import stats
 
 import spatialpyro as spp
 from tests import cases
-from tests.helpers import as_weights, delta_method, dense_weights, directed, dummies, panel_of
+from tests.helpers import as_weights, delta_method, dense_weights, directed, dummies, panel_of, pinv
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
 
@@ -109,7 +109,7 @@ def test_fixed_effects_against_the_regression_on_dummies():
         ratio = (squares(frame[kept]) / full - 1) * free / df
         np.testing.assert_allclose(fit.diagnostics().loc[name], [ratio, df, stats.f.sf(ratio, df, free)])
     x = np.c_[frame["x"], dummies(frame["unit"], frame["time"])]
-    weights = x[:, 1:].mean(0) @ np.linalg.pinv(x)[1:]
+    weights = x[:, 1:].mean(0) @ pinv(x)[1:]
     np.testing.assert_allclose(
         fit.intercept().iloc[0, :2], [weights @ frame["y"], np.sqrt(full / free * weights @ weights)]
     )
@@ -124,7 +124,7 @@ def test_the_lag_test_after_an_error_model_against_anselins_formula():
     fit = fitted("x", error="W")
     B = np.eye(160) - fit.params["rho[W]"] * W
     x = B @ np.c_[np.ones(160), FRAME["x"]]
-    Q = np.eye(160) - x @ np.linalg.pinv(x)
+    Q = np.eye(160) - x @ pinv(x)
     e = Q @ B @ FRAME["y"].to_numpy()
     variance = e @ e / 158
     form = Q @ W @ np.linalg.inv(B) @ Q
