@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 from spatialpyro.arguments import checked
 from spatialpyro.effects.impacts import AverageImpacts
 from spatialpyro.errors import DataError, OptionError, UnavailableError, some, suggestion, warn
-from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.linalg.tensors import as_graph, host, tensor
 from spatialpyro.options import as_list
 from spatialpyro.report.display import Display, Labels, Patterns
 from spatialpyro.report.figures import figure, intervals, remarked, text
@@ -216,7 +216,8 @@ def shock(
     source = system.used[rows[-1]]
     impulse[source, outcomes.index(equation) if equation is not None and len(outcomes) > 1 else system.equation] = 1
     response = host(spatial.solve(tensor(system.coefficients), tensor(impulse)))[system.used]
-    order = csgraph.shortest_path(sum(matrices[1:], matrices[0]).T, unweighted=True, indices=source)[system.used]
+    links = as_graph(sum(matrices[1:], matrices[0]).T)
+    order = csgraph.shortest_path(links, unweighted=True, indices=source)[system.used]
     others = np.isfinite(order) & (order > 0)
     x = (
         order[others]

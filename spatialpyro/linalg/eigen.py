@@ -13,6 +13,7 @@ from scipy.sparse import linalg as spla
 
 from spatialpyro.errors import WeightsError
 from spatialpyro.linalg.operators import Block, DenseOperator, Operator, SparseOperator, distinct_blocks
+from spatialpyro.linalg.tensors import as_graph
 from spatialpyro.progress import say
 
 _ROUGH = 1e-3  # the lowest eigenvalues can be so close together that more digits take minutes
@@ -44,10 +45,7 @@ def symmetric_form(matrix: Any) -> Symmetric | None:
     n = matrix.shape[0]
     ratios = np.log(mirror.data / matrix.data)
     steps = sp.csr_array((ratios, matrix.indices, matrix.indptr), shape=matrix.shape)
-    # SciPy before 1.15 searches only graphs with 32-bit indices.
-    links = sp.csr_array(
-        (np.abs(matrix.data), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
-    )
+    links = as_graph(matrix)
     roots = np.unique(csgraph.connected_components(links, directed=False)[1], return_index=True)[1]
     parent = csgraph.dijkstra(links, unweighted=True, indices=roots, min_only=True, return_predecessors=True)[1]
     parent[roots] = roots

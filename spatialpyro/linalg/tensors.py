@@ -73,6 +73,12 @@ def sparse_tensor(matrix: Any, device: torch.device) -> Tensor:
         )
 
 
+def as_graph(matrix: Any) -> Any:
+    """A sparse matrix's absolute values, with the 32-bit indices that SciPy before 1.15 needs to search a graph."""
+    rows = sp.csr_array(matrix)
+    return sp.csr_array((np.abs(rows.data), rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)
+
+
 def moved(value: Any, device: torch.device) -> Any:
     """A copy of a dataclass with its tensors on ``device``."""
     return replace(value, **{name: part.to(device) for name, part in vars(value).items() if isinstance(part, Tensor)})

@@ -37,7 +37,8 @@ def read_matrix(file: Path, sheet: str | int | None, encoding: str | None, count
         rows = rows[titles:]
     if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1:  # R leaves out the corner
         rows[0] = ["", *rows[0]]
-    cells = pd.DataFrame(rows, dtype=object).fillna("")
+    ragged = pd.DataFrame(rows, dtype=object)
+    cells = pd.DataFrame(np.where(ragged.isna(), "", ragged.to_numpy()), dtype=object)
     cells = cells.loc[:, (cells != "").any()]
     height, width = cells.shape
     if abs(height - width) > 1 or min(height, width) < 2:

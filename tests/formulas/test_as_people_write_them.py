@@ -117,7 +117,7 @@ def test_redundant_levels_are_dropped_and_listed_under_fixed_effects(terms, by_h
     with pytest.warns(spp.SpatialWarning, match="Left out as redundant"):
         fit = fitted(f"y ~ x + {terms}", frame, effects="fixed")
     x = np.c_[frame["x"], dummies(frame["unit"], frame["time"]), by_hand(frame)]
-    assert fit.params["x"] == pytest.approx(np.linalg.lstsq(x, frame["y"])[0][0])
+    assert fit.params["x"] == pytest.approx(np.linalg.lstsq(x, frame["y"], rcond=1e-10)[0][0])
     np.testing.assert_allclose(fit.predict(panel_of(frame)), fit.predict())
     assert "C(time)[1]:treated" not in fit.params
 

@@ -102,7 +102,7 @@ def test_fixed_effects_against_the_regression_on_dummies():
 
     def squares(*columns):
         x = np.c_[frame["x"], dummies(*columns)]
-        return np.square(frame["y"] - x @ np.linalg.lstsq(x, frame["y"])[0]).sum()
+        return np.square(frame["y"] - x @ np.linalg.lstsq(x, frame["y"], rcond=1e-10)[0]).sum()
 
     full, free = squares(frame["unit"], frame["time"]), len(frame) - 44
     for name, kept, df in [("fixed_effects", "time", 39), ("fixed_effects[time]", "unit", 3)]:
