@@ -30,17 +30,11 @@ class Surface:
     values: Tensor  # (terms, ...)
     error: float
 
-    def whiten(self, points: Tensor) -> Tensor:
-        """Coordinates in which the cloud fills the unit ball."""
-        return (points - self.centre.to(points)) @ self.whitener.to(points)
-
-    def at_whitened(self, whitened: Tensor) -> Tensor:
+    def __call__(self, points: Tensor) -> Tensor:
         """The polynomial, of shape (..., *value shape)."""
+        whitened = (points - self.centre.to(points)) @ self.whitener.to(points)  # the cloud fills the unit ball
         weights = _monomials(whitened, self.powers.to(whitened.device)) @ self.inverse.to(whitened)
         return torch.tensordot(weights, self.values.to(whitened), 1)
-
-    def __call__(self, points: Tensor) -> Tensor:
-        return self.at_whitened(self.whiten(points))
 
 
 def fit_surface(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from spatialpyro.errors import OptionError, suggestion
 from spatialpyro.options import as_list
-from spatialpyro.report.labels import flat_names, label_index
+from spatialpyro.report.labels import as_tuples, flat_names, label_index
 
 Patterns = str | Sequence[str] | None
 Labels = Mapping[str, str] | None
@@ -74,8 +74,7 @@ class Display:
     def _renamed(self, index: pd.Index) -> pd.Index:
         if not self._labels or index.empty:
             return index
-        rows = index if index.nlevels > 1 else [(label,) for label in index]
-        return label_index([tuple(map(self.label, row)) for row in rows], index.names)
+        return label_index([tuple(map(self.label, row)) for row in as_tuples(index)], index.names)
 
     def shown(self, table: pd.DataFrame) -> pd.DataFrame:
         """The chosen rows, under their new names."""

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialpyro.report.labels import as_tuples
+
 
 def number(value: Any, digits: int = 4) -> str:
     """A table cell. What does not exist is left blank, and a note gives the reason."""
@@ -53,12 +55,12 @@ _CONTINUED = ("",)  # the label of a second line, such as a standard error under
 
 def _formatted(table: pd.DataFrame) -> Iterator[Row]:
     is_probability = ["pvalue" in str(column) for column in table.columns]
-    for label, *values in table.itertuples(name=None):
+    for label, (_, *values) in zip(as_tuples(table.index), table.itertuples(name=None), strict=True):
         cells = [
             f"{value:.4f}" if probability and isinstance(value, float) and value == value else number(value)
             for value, probability in zip(values, is_probability, strict=True)
         ]
-        yield label if table.index.nlevels > 1 else (label,), cells
+        yield label, cells
 
 
 def _folded(rows: list[Row], folds: Mapping[object, object]) -> list[Row]:

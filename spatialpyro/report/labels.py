@@ -20,16 +20,22 @@ def flat_names(index: pd.Index) -> list[str]:
     return [": ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
 
 
+def as_tuples(index: pd.Index) -> list[tuple[object, ...]]:
+    """Each label's parts, also where there is only one level."""
+    return list(index) if index.nlevels > 1 else [(label,) for label in index]
+
+
 def in_words(name: object) -> str:
     """The name of a Series, which may be a tuple or None, for a title."""
-    return "" if name is None else ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    if isinstance(name, tuple):
+        return ", ".join(map(str, name))
+    return "" if name is None else str(name)
 
 
 def crossed(index: pd.Index, inner: Iterable[object], name: object) -> pd.MultiIndex:
     """Every label of ``index`` with every one of ``inner``, which becomes the last level."""
-    outer = index if index.nlevels > 1 else [(label,) for label in index]
     parts = list(inner)
-    return labelled([(*label, part) for label in outer for part in parts], [*index.names, name])
+    return labelled([(*label, part) for label in as_tuples(index) for part in parts], [*index.names, name])
 
 
 def label_index(labels: Sequence[tuple[object, ...]], names: Sequence[object]) -> pd.Index:

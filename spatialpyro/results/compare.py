@@ -13,7 +13,7 @@ from spatialpyro.effects.impacts import AverageImpacts
 from spatialpyro.errors import DataError, OptionError, UnavailableError, some, warn
 from spatialpyro.report.display import Display, Labels, Patterns
 from spatialpyro.report.grid import number
-from spatialpyro.report.labels import flat_names
+from spatialpyro.report.labels import as_tuples, flat_names
 from spatialpyro.report.summary import Summary
 from spatialpyro.results.base import LikelihoodBasis, Results
 from spatialpyro.results.loo import ranking
@@ -136,7 +136,7 @@ def _flat_folds(display: Display, indexes: list[pd.Index]) -> dict[object, objec
     for index in indexes:
         folds = display.folds(index)
         rows = display.shown(pd.DataFrame(index=index)).index
-        for row, name in zip(rows if rows.nlevels > 1 else zip(rows), flat_names(rows), strict=True):
+        for row, name in zip(as_tuples(rows), flat_names(rows), strict=True):
             if any(part in folds for part in row):
                 flat[name] = ": ".join(str(folds.get(part, part)) for part in row)
     return flat
