@@ -1,4 +1,4 @@
-"""A program written against a release keeps working. The fixture lists that release's names; never regenerate it."""
+"""A program written for a release keeps working. Each fixture lists a release's names; never regenerate one."""
 
 import dataclasses
 import functools
@@ -12,7 +12,8 @@ import spatialpyro as spp
 from tests import cases
 from tests.helpers import panel_of
 
-RELEASED = (Path(__file__).parent / "fixtures" / "interface-c12ccae.txt").read_text(encoding="utf-8").splitlines()
+LISTS = sorted((Path(__file__).parent / "fixtures").glob("interface-*.txt"))
+RELEASED = list(dict.fromkeys(line for path in LISTS for line in path.read_text(encoding="utf-8").splitlines()))
 
 
 def resolve(path):
