@@ -14,7 +14,8 @@ import spatialpyro as spp
 from spatialpyro.inference.likelihood import information, qml
 from spatialpyro.inference.system import driver
 from spatialpyro.inference.system.problem import Problem
-from spatialpyro.linalg import bases, series
+from spatialpyro.linalg.logdet import series
+from spatialpyro.linalg.multipliers import bases
 
 options = arguments(__doc__, units=100_000, sweeps=60)
 

@@ -3,7 +3,7 @@
 from spatialpyro import datasets, distributions, errors, firms, plots, results, simulate, weights
 from spatialpyro._version import __version__
 from spatialpyro.errors import ConvergenceWarning, SpatialError, SpatialWarning
-from spatialpyro.formulas.syntax import translog
+from spatialpyro.formulas.syntax.parser import translog
 from spatialpyro.inference.censored_nuts import CensoredNUTS
 from spatialpyro.models.hausman_taylor import SpatialHausmanTaylor
 from spatialpyro.models.heterogeneous import HeterogeneousSAR

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.sparse import csgraph
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.impacts import AverageImpacts
 from spatialpyro.errors import DataError, OptionError, UnavailableError, some, suggestion, warn
+from spatialpyro.impacts.impacts import AverageImpacts
 from spatialpyro.linalg.tensors import as_graph, host, tensor
 from spatialpyro.options import as_list
 from spatialpyro.report.display import Display, Labels, Patterns

@@ -58,7 +58,7 @@ def columbus() -> Dataset:
 def cigarettes() -> Dataset:
     """Cigarette demand in 45 US states and the capital, 1963–1992 (Baltagi and Levin 1992).
 
-    ``sales`` is in packs per head, ``price`` in cents per pack, ``income`` in disposable dollars per head, and ``pop``
+    ``sales`` is in packs per head, ``cost`` in cents per pack, ``income`` in disposable dollars per head, and ``pop``
     in thousands. ``cpi`` is the consumer price index.
 
     Example:

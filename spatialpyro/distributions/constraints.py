@@ -11,7 +11,7 @@ from torch.distributions import Transform, biject_to, constraints, transform_to
 from torch.distributions.utils import tril_matrix_to_vec, vec_to_tril_matrix
 from torch.nn.functional import logsigmoid
 
-from spatialpyro.linalg.region import Region
+from spatialpyro.linalg.filters.region import Region
 
 _UNTOUCHED = 0.5  # the bijection to a region is the identity up to this size
 

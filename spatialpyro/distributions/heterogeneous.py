@@ -12,7 +12,7 @@ from torch import Tensor
 
 from spatialpyro.distributions.parameters import as_tensors
 from spatialpyro.errors import WeightsError
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import eye, tensor
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from spatialpyro.distributions.constraints import Covariance, Stable
 from spatialpyro.distributions.parameters import as_tensors
 from spatialpyro.errors import SpatialError
-from spatialpyro.linalg.region import Region
+from spatialpyro.linalg.filters.region import Region
 from spatialpyro.linalg.tensors import eye
 
 

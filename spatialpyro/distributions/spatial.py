@@ -14,9 +14,9 @@ from torch import Tensor
 from spatialpyro.distributions.parameters import as_tensors
 from spatialpyro.distributions.priors import half_logdet, safe_cholesky
 from spatialpyro.errors import SpatialError, WeightsError
-from spatialpyro.linalg.filter import Filter, Link
-from spatialpyro.linalg.logdet import LogDet
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.filters.filter import Filter, Link
+from spatialpyro.linalg.logdet.determinant import LogDet
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.options import check_choice
 

@@ -15,8 +15,8 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser import types as formulaic_types
 
 from spatialpyro.errors import DataError, FormulaError, some
-from spatialpyro.formulas.functions import FUNCTIONS
-from spatialpyro.formulas.syntax import Factor, Product
+from spatialpyro.formulas.syntax.functions import FUNCTIONS
+from spatialpyro.formulas.syntax.parser import Factor, Product
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.tables.cells import looks_numeric
 from spatialpyro.tables.ids import id_positions
@@ -121,7 +121,7 @@ def encode(terms: Sequence[Product], values: Mapping[Factor, Any], rows: int) ->
 
 
 def _require_room(terms: Sequence[Product], values: Mapping[Factor, Any], rows: int) -> None:
-    """Price the dummies before they are made."""
+    """Check what the dummies cost before they are made."""
     levels = {
         factor: len(value.__wrapped__.cat.categories)
         for factor, value in values.items()

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from spatialpyro.errors import FormulaError, warn
-from spatialpyro.formulas.normal_form import Vocabulary
-from spatialpyro.formulas.syntax import (
+from spatialpyro.formulas.syntax.normal_form import Vocabulary
+from spatialpyro.formulas.syntax.parser import (
     ALL_REGRESSORS,
     Factor,
     Parsed,

@@ -10,8 +10,8 @@ import numpy as np
 
 from spatialpyro.errors import FormulaError, Unavailable, suggestion
 from spatialpyro.formulas.coding import Coding
-from spatialpyro.formulas.normal_form import Vocabulary
-from spatialpyro.formulas.syntax import Factor, Parsed, key, parse_term
+from spatialpyro.formulas.syntax.normal_form import Vocabulary
+from spatialpyro.formulas.syntax.parser import Factor, Parsed, key, parse_term
 from spatialpyro.formulas.terms import Column, Term
 from spatialpyro.weights.core import Weights
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from spatialpyro.formulas.normal_form import Lag, NormalForm, Use, Vocabulary
-from spatialpyro.formulas.syntax import TIME_LAG, Factor, Parsed, Product, called, spelled
+from spatialpyro.formulas.syntax.normal_form import Lag, NormalForm, Use, Vocabulary
+from spatialpyro.formulas.syntax.parser import TIME_LAG, Factor, Parsed, Product, called, spelled
 
 INTERCEPT = "Intercept"
 SHARED_COLUMN_CURE = (

@@ -16,7 +16,7 @@ from spatialpyro.inference.optimize import autograd_derivatives, maximize
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import indices, tensor
 
-REACH = 4.0  # the search covers state coefficients up to this many sds of output per sd of the input
+LIMIT = 4.0  # the search covers state coefficients up to this many sds of output per sd of the input
 
 
 def _exponents(variables: int, degree: int) -> np.ndarray:
@@ -84,11 +84,11 @@ def estimate(data: Production, counts: Tensor) -> tuple[Tensor, Tensor]:
         return -(residual[..., None, :] @ gram @ residual[..., None])[..., 0, 0].nan_to_num(torch.inf)
 
     # Refine the best points of a fixed grid, so that no seed enters the estimate.
-    grid = tensor(REACH * (2 * qmc.Sobol(states, scramble=False).random(512 if states == 1 else 4096) - 1), gram.device)
+    grid = tensor(LIMIT * (2 * qmc.Sobol(states, scramble=False).random(512 if states == 1 else 4096) - 1), gram.device)
     values = torch.cat([value(part[:, None].expand(-1, len(gram), -1)) for part in grid.split(256)])
     starts = grid[values.topk(4, dim=0)[1]]
-    reach = torch.full_like(grid[0], REACH)
-    found = maximize(value, lambda beta: autograd_derivatives(value, beta), starts, -reach, reach, 1e-16)
+    limit = torch.full_like(grid[0], LIMIT)
+    found = maximize(value, lambda beta: autograd_derivatives(value, beta), starts, -limit, limit, 1e-16)
     best = found.value.argmax(0)
     each = indices(range(len(gram)), gram.device)
     coefficients = torch.cat([free, found.point[best, each]], 1)

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from spatialpyro.linalg.absorb import Dummies, Projection, TransformedProjection
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.operators import SparseOperator
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.operators.base import SparseOperator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from spatialpyro.linalg.operators import Operator, distinct_blocks
+from spatialpyro.linalg.operators.base import Operator, distinct_blocks
 
 
 @dataclass(frozen=True)

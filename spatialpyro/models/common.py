@@ -9,8 +9,8 @@ import pandas as pd
 from torch import Tensor
 
 from spatialpyro.errors import IdentificationError, Unavailable, warn
-from spatialpyro.formulas.design import Design
-from spatialpyro.inference.diagnostics import Statistic, Verdict
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.inference.statistics import Statistic, Verdict
 from spatialpyro.results.base import tests_table
 
 

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from spatialpyro.effects.absorbed import Absorber
-from spatialpyro.effects.structure import structure_of
 from spatialpyro.errors import ConvergenceWarning, IdentificationError, OptionError, Unavailable, some, warn
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.groupings import Grouping
-from spatialpyro.inference.diagnostics import Verdict
+from spatialpyro.fitted.fixed_effects import Absorber
+from spatialpyro.fitted.structure import structure_of
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.design.groupings import Grouping
+from spatialpyro.inference.statistics import Verdict
 from spatialpyro.inference.whitening import Whitening
-from spatialpyro.linalg.eigen import is_admissible
-from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.operators.eigen import is_admissible
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.models.cautions import unknown_outcome_notes
 from spatialpyro.models.common import common_fields, sample_facts, sorted_tests
+from spatialpyro.models.warnings import unknown_outcome_notes
 from spatialpyro.options import as_list
 from spatialpyro.results.likelihood import Likelihoods
 from spatialpyro.results.regression.results import RegressionResults
@@ -68,7 +68,7 @@ def equation_results(
     if structure.obstacle is None and not is_admissible(lags.to_numpy(), structure.form.wide.matrices):
         notes.append(warn(f"{_outside(lags)} There are no impacts or predictions.", ConvergenceWarning))
         structure = replace(structure, obstacle=Unavailable(notes[-1]))
-    operators = {name: design.reach.operator(name) for name in errors}
+    operators = {name: design.extended.operator(name) for name in errors}
     error_is_admissible = is_admissible(rho.to_numpy(), list(operators.values()))
     if not error_is_admissible:
         notes.append(warn(_outside(rho), ConvergenceWarning))
@@ -76,7 +76,7 @@ def equation_results(
     y = host(equation.y)
     whitening = None
     if groupings and error_is_admissible:
-        error = Filter.of(list(operators.values()), len(design.reach.rows)).among(design.reach.used)
+        error = Filter.of(list(operators.values()), len(design.extended.rows)).among(design.extended.used)
         units = design.units if "unit" in fit.variances else None
         whitening = Whitening(
             error, tensor(rho.to_numpy()), units, fit.variances.get("unit", 0.0) / fit.variances["error"]

@@ -20,26 +20,27 @@ from spatialpyro.errors import (
     some,
     warn,
 )
-from spatialpyro.formulas.build import build_design
-from spatialpyro.formulas.checks import (
+from spatialpyro.formulas.design.build import build_design
+from spatialpyro.formulas.design.checks import (
     require_balanced,
     require_full_rank,
     require_repeated_units,
     require_varying_outcome,
     require_zero_diagonal,
 )
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.groupings import Grouping, effect_columns
-from spatialpyro.formulas.neighbours import WeightsArgument
-from spatialpyro.formulas.redundant import without_redundant_levels
-from spatialpyro.formulas.sample import Subset
-from spatialpyro.formulas.syntax import parse
-from spatialpyro.inference.diagnostics import Statistic, Verdict, breusch_pagan, first_stage
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.design.groupings import Grouping, effect_columns
+from spatialpyro.formulas.design.redundant import without_redundant_levels
+from spatialpyro.formulas.sample.neighbours import WeightsArgument
+from spatialpyro.formulas.sample.selection import Subset
+from spatialpyro.formulas.syntax.parser import parse
 from spatialpyro.inference.moments.hausman_taylor import HausmanTaylor, HausmanTaylorData
+from spatialpyro.inference.statistics import Statistic, Verdict, breusch_pagan, first_stage
 from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.rank import independent
 from spatialpyro.linalg.tensors import resolve_device
-from spatialpyro.models.cautions import (
+from spatialpyro.models.equation import EquationFit, equation_results, error_matrices
+from spatialpyro.models.warnings import (
     TEST_LEVEL,
     WEAK_F,
     dynamics_warning,
@@ -47,7 +48,6 @@ from spatialpyro.models.cautions import (
     rho_warnings,
     unknown_error_warning,
 )
-from spatialpyro.models.equation import EquationFit, equation_results, error_matrices
 from spatialpyro.options import as_list, check_choice
 from spatialpyro.results.regression.results import RegressionResults
 from spatialpyro.tables.panel import Panel
@@ -106,7 +106,7 @@ class SpatialHausmanTaylor:
         is_correlated = design.specification.built_from(as_list(correlated), "correlated", through_time=True)
         self.classes = pd.DataFrame({"time_varying": is_varying.tolist(), "correlated": is_correlated}, equation.names)
         self._design = design
-        self._notes = dynamics_warning(design) + unknown_error_warning(design, self._errors, lenders_serve=False)
+        self._notes = dynamics_warning(design) + unknown_error_warning(design, self._errors, uses_boundary=False)
         self._check_identification()
 
     def _members(self, **wanted: bool) -> list[int]:

@@ -15,8 +15,6 @@ from torch import Tensor
 
 from spatialpyro.arguments import checked
 from spatialpyro.distributions import HeterogeneousSpatialNormal, TruncatedNormal
-from spatialpyro.effects.reduced_form import ReducedForm
-from spatialpyro.effects.structure import structure_of
 from spatialpyro.errors import (
     ConvergenceWarning,
     DataError,
@@ -27,23 +25,25 @@ from spatialpyro.errors import (
     some,
     warn,
 )
-from spatialpyro.formulas.build import build_design
-from spatialpyro.formulas.checks import require_balanced, require_repeated_units, require_zero_diagonal
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.neighbours import WeightsArgument
-from spatialpyro.formulas.redundant import without_redundant_levels
-from spatialpyro.formulas.sample import Subset
-from spatialpyro.formulas.syntax import parse
-from spatialpyro.inference.diagnostics import Statistic, chi_squared
+from spatialpyro.fitted.reduced_form import ReducedForm
+from spatialpyro.fitted.structure import structure_of
+from spatialpyro.formulas.design.build import build_design
+from spatialpyro.formulas.design.checks import require_balanced, require_repeated_units, require_zero_diagonal
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.design.redundant import without_redundant_levels
+from spatialpyro.formulas.sample.neighbours import WeightsArgument
+from spatialpyro.formulas.sample.selection import Subset
+from spatialpyro.formulas.syntax.parser import parse
 from spatialpyro.inference.likelihood.heterogeneous import Data, Fit
 from spatialpyro.inference.likelihood.mean_group import can_be_halved, half_panel_jackknife
+from spatialpyro.inference.statistics import Statistic, chi_squared
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.operators import DenseOperator
+from spatialpyro.linalg.operators.base import DenseOperator
 from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.rank import spanned_columns
 from spatialpyro.linalg.tensors import CPU, host, indices, moved, resolve_device, tensor
-from spatialpyro.models.cautions import dynamic_columns, unknown_outcome_notes
 from spatialpyro.models.common import common_fields, sample_facts
+from spatialpyro.models.warnings import dynamic_columns, unknown_outcome_notes
 from spatialpyro.options import check_choice
 from spatialpyro.report.labels import crossed
 from spatialpyro.results.base import tests_table
@@ -118,14 +118,14 @@ class HeterogeneousSAR:
         self._data = Data(
             y=by_unit(equation.y),
             x=by_unit(equation.x[:, others]),
-            weights=links.through_lenders(0.0),
+            weights=links.through_boundary(0.0),
             bounds=tensor(1 / links.sums),
             groups=codes,
             pooled=variances == "common",
         )
         self._block = self._structure.form.spatial.matrices[0].blocks[0]
-        if design.reach.has_lenders:
-            self._data = _with_lenders(self._data, links, by_unit(equation.x[:, lag]))
+        if design.extended.has_boundary:
+            self._data = _with_boundary(self._data, links, by_unit(equation.x[:, lag]))
             self._block = DenseOperator(host(self._data.weights))
 
     def __repr__(self) -> str:
@@ -155,8 +155,8 @@ class HeterogeneousSAR:
         units = design.unit_ids
         data = replace(self._data, bounds=bound * self._data.bounds)
         fit = Fit(moved(data, resolve_device(device)))
-        spread = moved(fit.spread(cov == "robust"), CPU)
-        unusable = ~host(spread.variances() > 0).all(1)
+        covariance = moved(fit.covariance(cov == "robust"), CPU)
+        unusable = ~host(covariance.variances() > 0).all(1)
         if unusable.any():
             raise IdentificationError(
                 f"The Hessian gives no positive variance for units {some(units[unusable])}, as can happen on the "
@@ -175,7 +175,7 @@ class HeterogeneousSAR:
             "Identification": f"smallest eigenvalue {float(smallest):.4g}",
         }
         channels = [
-            replace(channel, lags=tuple(lag.among(design.reach.used) for lag in channel.lags))
+            replace(channel, lags=tuple(lag.among(design.extended.used) for lag in channel.lags))
             for channel in self._structure.channels
         ]
         labels = crossed(units, design.equation.names, "term")
@@ -192,7 +192,7 @@ class HeterogeneousSAR:
             _loglik=float(fit.optimum.value),
             _tests=tests_table({"jarque_bera": _normality(fit)}),
             _data=data,
-            _spread=spread,
+            _unit_covariance=covariance,
             _order=self._order,
             _channels=tuple(channels),
             _jackknifed=jackknifed,
@@ -227,7 +227,7 @@ class HeterogeneousSAR:
                 f"ψ lies on its bound for {len(stuck)} units, whose standard errors are not valid: {some(stuck)}."
             )
         if not fit.optimum.converged:
-            remaining = host(fit.data.spread(fit.optimum.remaining))
+            remaining = host(fit.data.by_unit(fit.optimum.remaining))
             notes.append(
                 f"The search did not converge, least of all for units {some(units[np.argsort(-remaining)[:5]])}."
             )
@@ -248,26 +248,24 @@ class HeterogeneousSAR:
         """
         data = moved(self._data, resolve_device(device))
         bounds = _BOUND * data.group_bounds
-        spread = data.y.std(-1)
+        y_sd = data.y.std(-1)
         mean = pyro.sample("psi_mean", dist.Uniform(-bounds.mean(), bounds.mean()))
         sd = pyro.sample("psi_sd", dist.HalfNormal(bounds.mean() / 2))
         psi = pyro.sample("psi", TruncatedNormal(mean[..., None], sd[..., None], -bounds, bounds).to_event(1))
 
         terms = [column.term for column in self._design.equation.columns if not column.term.is_endogenous]
         sizes = torch.where(data.x.std(1) > 0, data.x.std(1), data.x.abs().amax(1))
-        sds = 10 * spread[:, None] / sizes
-        reach = (data.y.mean(-1) / spread).square() + (data.x.mean(1) / sizes).square().sum(-1)
+        sds = 10 * y_sd[:, None] / sizes
+        offset = (data.y.mean(-1) / y_sd).square() + (data.x.mean(1) / sizes).square().sum(-1)
         for j, term in enumerate(terms):
             if term.is_intercept:  # wide enough for the means of all variables
-                sds[:, j] *= reach.sqrt()
+                sds[:, j] *= offset.sqrt()
         coef = pyro.sample("coef", dist.Normal(torch.zeros_like(sds), sds).to_event(2)) if terms else sds
-        scale = pyro.sample(
-            "scale", dist.HalfCauchy(spread.mean(0, keepdim=True) if data.pooled else spread).to_event(1)
-        )
+        scale = pyro.sample("scale", dist.HalfCauchy(y_sd.mean(0, keepdim=True) if data.pooled else y_sd).to_event(1))
         linear = (data.x @ coef[..., None])[..., 0]
-        if data.lent is not None:
-            linear = linear + data.spread(psi)[..., None] * data.lent
-        outcome = HeterogeneousSpatialNormal(linear, data.spread(psi), scale, self._block)
+        if data.outside is not None:
+            linear = linear + data.by_unit(psi)[..., None] * data.outside
+        outcome = HeterogeneousSpatialNormal(linear, data.by_unit(psi), scale, self._block)
         return pyro.sample("y", outcome, obs=data.y if observed else None)
 
 
@@ -293,7 +291,7 @@ def _check_design(design: Design) -> int:
     if changing := [name for name, matrix in design.operators.items() if not commutes([matrix], design.units)]:
         raise WeightsError(f"Weights {some(changing)} change by period. Build them from one period's data.")
     require_zero_diagonal(design, [str(link.lags[0].matrix)], "outcome")
-    count = int(design.reach.unit_codes.max()) + 1
+    count = int(design.extended.unit_codes.max()) + 1
     require_memory(
         96 * count**2, f"The N × N matrices for {count:,} units", "Use SpatialRegression with W(y):C(group)."
     )
@@ -320,23 +318,24 @@ def _check_units(design: Design, columns: Tensor, names: list[str]) -> None:
 
 @dataclass(frozen=True)
 class _UnitWeights:
-    """The lag's weights among all units, lenders too, averaged over the sample's periods; and which are ``used``."""
+    """The lag's weights among all units, boundary units too, averaged over the sample's periods; and which are
+    ``used``."""
 
     matrix: np.ndarray
     used: np.ndarray
 
     @classmethod
     def of(cls, design: Design, form: ReducedForm) -> _UnitWeights:
-        reach = design.reach
+        extended = design.extended
         (operator,) = form.wide.matrices
-        codes = reach.unit_codes
-        used = codes[reach.used[: design.units.count]]
-        if not reach.has_lenders:
+        codes = extended.unit_codes
+        used = codes[extended.used[: design.units.count]]
+        if not extended.has_boundary:
             return cls(operator.blocks[0].to_dense(), used)
         matrix = np.zeros((codes.max() + 1, codes.max() + 1))
-        periods = np.split(np.arange(len(codes)), np.cumsum(reach.period_sizes)[:-1])
+        periods = np.split(np.arange(len(codes)), np.cumsum(extended.period_sizes)[:-1])
         for block, rows in zip(operator.blocks, periods, strict=True):
-            if np.isin(rows, reach.used).any():
+            if np.isin(rows, extended.used).any():
                 matrix[np.ix_(codes[rows], codes[rows])] += block.to_dense() / design.periods
         return cls(matrix, used)
 
@@ -344,21 +343,22 @@ class _UnitWeights:
     def sums(self) -> np.ndarray:
         return np.abs(self.matrix).sum(1)[self.used]
 
-    def through_lenders(self, strength: float) -> Tensor:
-        """The weights among the used units, with what returns through lenders whose ψ × row sum is ``strength``."""
-        lenders = np.setdiff1d(np.arange(len(self.matrix)), self.used)
-        if not len(lenders):
+    def through_boundary(self, strength: float) -> Tensor:
+        """The weights among the used units, with what returns through boundary units whose ψ × row sum is
+        ``strength``."""
+        boundary = np.setdiff1d(np.arange(len(self.matrix)), self.used)
+        if not len(boundary):
             return tensor(self.matrix)
-        of_lenders = (
-            strength * self.matrix[lenders] / np.abs(self.matrix[lenders]).sum(1, keepdims=True).clip(min=1e-300)
+        of_boundary = (
+            strength * self.matrix[boundary] / np.abs(self.matrix[boundary]).sum(1, keepdims=True).clip(min=1e-300)
         )
-        returned = np.linalg.solve(np.eye(len(lenders)) - of_lenders[:, lenders], of_lenders[:, self.used])
+        returned = np.linalg.solve(np.eye(len(boundary)) - of_boundary[:, boundary], of_boundary[:, self.used])
         of_used = self.matrix[self.used]
-        return tensor(of_used[:, self.used] + of_used[:, lenders] @ returned)
+        return tensor(of_used[:, self.used] + of_used[:, boundary] @ returned)
 
 
-def _with_lenders(data: Data, links: _UnitWeights, lag: Tensor) -> Data:
-    """The lenders' own ψ cannot be estimated. They get the mean of the others' from a first fit."""
-    first = Fit(replace(data, bounds=_BOUND * data.bounds, lent=lag - data.weights @ data.y))
-    weights = links.through_lenders(float((first.psi / data.bounds).mean()))
-    return replace(data, weights=weights, lent=lag - weights @ data.y)
+def _with_boundary(data: Data, links: _UnitWeights, lag: Tensor) -> Data:
+    """The boundary units' own ψ cannot be estimated. They get the mean of the others' from a first fit."""
+    first = Fit(replace(data, bounds=_BOUND * data.bounds, outside=lag - data.weights @ data.y))
+    weights = links.through_boundary(float((first.psi / data.bounds).mean()))
+    return replace(data, weights=weights, outside=lag - weights @ data.y)

@@ -13,21 +13,21 @@ from torch import Tensor
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, FormulaError, IdentificationError, Unavailable, some, suggestion
-from spatialpyro.formulas.build import build_design
-from spatialpyro.formulas.checks import require_full_rank, require_varying_outcome
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.redundant import without_redundant_levels
-from spatialpyro.formulas.sample import Subset
-from spatialpyro.formulas.syntax import parse
+from spatialpyro.formulas.design.build import build_design
+from spatialpyro.formulas.design.checks import require_full_rank, require_varying_outcome
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.design.redundant import without_redundant_levels
+from spatialpyro.formulas.sample.selection import Subset
+from spatialpyro.formulas.syntax.parser import parse
 from spatialpyro.formulas.terms import INTERCEPT
 from spatialpyro.inference import production
-from spatialpyro.inference.diagnostics import Statistic, Verdict, chi_squared
+from spatialpyro.inference.statistics import Statistic, Verdict, chi_squared
 from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.inference.tasks import Tasks, batches
 from spatialpyro.linalg.rank import dependencies, independent
 from spatialpyro.linalg.tensors import eye, host, indices, resolve_device
-from spatialpyro.models.cautions import bound_warnings
 from spatialpyro.models.common import common_fields, sample_facts, sorted_tests, usable_draws
+from spatialpyro.models.warnings import bound_warnings
 from spatialpyro.options import as_list, check_count
 from spatialpyro.progress import progress_bar
 from spatialpyro.results.production import ProductionResults
@@ -154,7 +154,7 @@ class LevinsohnPetrin:
         data = self._standardised(resolve_seed(seed), resolve_device(device))
         (standard,), converged = production.estimate(data, torch.ones_like(data.units.sizes)[None])
         state_names = [equation.names[j] for j in self._state]
-        at_bound = (standard[len(self._free) :].abs() > 0.999 * production.REACH).tolist()
+        at_bound = (standard[len(self._free) :].abs() > 0.999 * production.LIMIT).tolist()
         notes = [*design.notes, *bound_warnings(state_names, at_bound, bool(converged))]
         with Tasks(executor, data) as tasks, progress_bar(progress, draws, "draw") as bar:
             found = tasks.map(production.resampled, batches(draws, _BATCH), lambda batch: bar.update(len(batch)))

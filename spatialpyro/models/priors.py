@@ -10,12 +10,12 @@ import numpy as np
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError, suggestion
-from spatialpyro.formulas.design import Design, Equation
+from spatialpyro.formulas.design.design import Design, Equation
 from spatialpyro.formulas.specification import Specification
-from spatialpyro.formulas.syntax import term_name
+from spatialpyro.formulas.syntax.parser import term_name
 from spatialpyro.inference.system.definition import Prior
+from spatialpyro.linalg.filters.region import Region
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.region import Region
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_choice
 
@@ -154,14 +154,14 @@ class Priors:
     ) -> np.ndarray:
         x = host(equation.x)
         y = np.array([0.0, 2.0]) if discrete[number] else host(equation.y)  # a mean and an sd of one
-        spread = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x).max(0, initial=0))
+        x_sd = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x).max(0, initial=0))
         means = x.mean(0)
         for j in equation.formula.where(lambda term: term.link is not None and discrete[term.link.source]):
             means[j] = 0.0  # the term holds y*, and not the classes' values
-            spread[j] = 1.0
+            x_sd[j] = 1.0
         sds = []
         for j, column in enumerate(equation.columns):
-            unit = y.std() / spread[j] if self.standardize else 1.0
+            unit = y.std() / x_sd[j] if self.standardize else 1.0
             if column.term.is_endogenous:
                 feedback = column.term.feedback
                 is_own_lag = column.term.form.matrices and (feedback is None or feedback.source == number)
@@ -169,8 +169,8 @@ class Priors:
             elif not column.term.is_intercept or (self._is_paper and not has_effects):
                 sds.append(self.slope_sd * unit)
             else:
-                reach = np.sqrt((y.mean() / y.std()) ** 2 + np.square(means / spread).sum())
-                sds.append(self.intercept_sd * unit * (reach if self.standardize else 1.0))
+                offset = np.sqrt((y.mean() / y.std()) ** 2 + np.square(means / x_sd).sum())
+                sds.append(self.intercept_sd * unit * (offset if self.standardize else 1.0))
         return np.array(sds)
 
     def _describe(self) -> str:
@@ -218,7 +218,9 @@ def _scale_matrix(name: str, scale: Any, size: int) -> np.ndarray:
 def default_scales(design: Design, has_effects: bool, exogenous_only: bool = False) -> list[float]:
     """The diagonal of the default scale of Σ and V. Checkpoints of format 1 had it from the ``exogenous_only``."""
     scales = []
-    for equation, is_missing in zip(design.equations, design.observations.is_missing[design.reach.used].T, strict=True):
+    for equation, is_missing in zip(
+        design.equations, design.observations.is_missing[design.extended.used].T, strict=True
+    ):
         if exogenous_only:
             equation = equation.select(equation.formula.where(lambda term: not term.is_endogenous))
         known = np.flatnonzero(~is_missing)

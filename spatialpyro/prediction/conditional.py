@@ -20,8 +20,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 from spatialpyro.distributions import TruncatedNormal
-from spatialpyro.effects.uncertainty import Estimates
 from spatialpyro.errors import ConvergenceWarning, warn
+from spatialpyro.fitted.uncertainty import Estimates
 from spatialpyro.linalg.selected import Precision, sparse_product
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.prediction.innovations import Carry, Errors, Innovations, Parameters
@@ -75,10 +75,10 @@ class Conditional:
         self.carry = Carry(np.where(is_datum, self.observed, 0.0), 1.0 - is_datum)
         self._clipped = np.flatnonzero(is_predicted & ~is_known & is_bounded & (target.depth > 0))
         self._site_precisions = np.zeros(model.size)
-        self._site_pulls = np.zeros(model.size)
+        self._site_shifts = np.zeros(model.size)
         self._start = np.nan_to_num(self.observed)
-        lenders = target.reach.lenders
-        self._start.reshape(model.equations, -1)[:, lenders] = host(target.reach.lent)[lenders].T
+        boundary = target.extended.boundary
+        self._start.reshape(model.equations, -1)[:, boundary] = host(target.extended.outside)[boundary].T
         self.is_approximate = bool(len(self.censored) or len(self._clipped))
         if self.is_approximate:
             self._propagate()
@@ -98,7 +98,7 @@ class Conditional:
         matrix = self.model.operator(parameters, self.carry)
         constant = self.model.constant(parameters, self.carry)
         return lambda state: (
-            matrix.rmatvec(matrix @ state - constant) + self._site_precisions * state - self._site_pulls
+            matrix.rmatvec(matrix @ state - constant) + self._site_precisions * state - self._site_shifts
         )
 
     def _minimum(self, gradient: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
@@ -116,7 +116,7 @@ class Conditional:
         """The censored cells without their own factors."""
         cells = self.censored
         variance = 1 / (1 / variances[cells] - self._site_precisions[cells])
-        return Normal(variance * (state[cells] / variances[cells] - self._site_pulls[cells]), variance)
+        return Normal(variance * (state[cells] / variances[cells] - self._site_shifts[cells]), variance)
 
     def _propagate(self) -> None:
         """Fit the censored cells' factors, and the straight lines by which unknown censored outcomes carry forward."""
@@ -131,9 +131,9 @@ class Conditional:
             cavity = self._cavity(self._mode, variances)
             tail = _within(cavity, self.limited.lower[cells], self.limited.upper[cells])
             precisions = 1 / tail.variance - 1 / cavity.variance
-            pulls = tail.mean / tail.variance - cavity.mean / cavity.variance
+            shifts = tail.mean / tail.variance - cavity.mean / cavity.variance
             self._site_precisions[cells] += _DAMPING * (precisions - self._site_precisions[cells])
-            self._site_pulls[cells] += _DAMPING * (pulls - self._site_pulls[cells])
+            self._site_shifts[cells] += _DAMPING * (shifts - self._site_shifts[cells])
 
             lagged = self._clipped
             expectation, slope = self.limited.observed(lagged, self._mode[lagged], np.sqrt(variances[lagged]))

@@ -1,7 +1,8 @@
 """A fitted model as least squares: its whitened innovations are A z − c, in the outcomes and effects z.
 
-z holds each outcome in every row in reach, one outcome after another; then, with a spatial error, the errors of the
-rows that have no equation; and then any random effects. Its density is proportional to exp(−|A z − c|²/2).
+z holds each outcome in every row of the extended sample, one outcome after another; then, with a spatial error, the
+errors of the rows that have no equation; and then any random effects. Its density is proportional to exp(−|A z −
+c|²/2).
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import scipy.sparse as sp
 from scipy.sparse import linalg as spla
 
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.operators import DenseOperator, Operator
+from spatialpyro.linalg.operators.base import DenseOperator, Operator
 from spatialpyro.linalg.selected import sparse_product
 from spatialpyro.linalg.tensors import host
 from spatialpyro.prediction.target import OutcomeLag, Target
@@ -57,18 +58,18 @@ class Innovations:
 
     def __init__(self, target: Target, errors: Errors) -> None:
         self.target = target
-        reach = target.reach
+        extended = target.extended
         self.rows, self.equations = target.observed.shape
         self.cells = self.rows * self.equations
-        self.predicted = self._cells_of(reach.used)
+        self.predicted = self._cells_of(extended.used)
         self._require_memory(errors)
 
         # A spatial error ties the equations' errors to those of the other rows in their periods.
-        erring = reach.used
+        erring = extended.used
         if errors.matrices:
-            erring = np.flatnonzero(reach.neighbours.in_periods_of(target.design.rows)[reach.rows])
-        unmodelled = self._cells_of(np.setdiff1d(erring, reach.used))
-        ids, units = np.unique(reach.unit_codes[erring], return_inverse=True)
+            erring = np.flatnonzero(extended.neighbours.in_periods_of(target.design.rows)[extended.rows])
+        unmodelled = self._cells_of(np.setdiff1d(erring, extended.used))
+        ids, units = np.unique(extended.unit_codes[erring], return_inverse=True)
         effects = 0 if errors.unit_covariance is None else self.equations * len(ids)
         self.size = self.cells + len(unmodelled) + effects
 
@@ -78,13 +79,13 @@ class Innovations:
         self._errors = [
             sp.kron(
                 _selection(np.array([g]), np.array([g]), (self.equations, self.equations)),
-                reach.operator(name).to_sparse(),
+                extended.operator(name).to_sparse(),
                 "csr",
             )
             for g, name in zip(errors.equations or [0] * len(errors.matrices), errors.matrices, strict=True)
         ]
 
-        sds = reach.widened(np.broadcast_to(errors.sds, len(reach.used)), 1.0)[erring]
+        sds = extended.widened(np.broadcast_to(errors.sds, len(extended.used)), 1.0)[erring]
         every = np.arange(len(erring))
         scaled = sp.diags_array(1 / sds) @ _selection(every, erring, (len(erring), self.rows))
         root = _inverse_root(errors.covariance)
@@ -100,7 +101,7 @@ class Innovations:
 
     def _require_memory(self, errors: Errors) -> None:
         steps = [step for lag in self.target.lags for step in lag.steps if isinstance(step, Operator)]
-        operators = [*steps, *map(self.target.reach.operator, errors.matrices)]
+        operators = [*steps, *map(self.target.extended.operator, errors.matrices)]
         entries = sum(block.n**2 for one in operators for block in one.blocks if isinstance(block, DenseOperator))
         require_memory(
             100 * entries, "With these dense weights, the outcomes' covariance", "Give the weights a cutoff."
@@ -108,7 +109,7 @@ class Innovations:
 
     def _placed(self, lag: OutcomeLag) -> Any:
         """(cells, states): a term's map from its outcome to the predicted rows of its equation."""
-        used = self.target.reach.used
+        used = self.target.extended.used
         matrix = _selection(lag.equation * self.rows + used, used, (self.cells, self.rows))
         for step in reversed(lag.steps):
             matrix = matrix @ step.to_sparse()
@@ -116,8 +117,8 @@ class Innovations:
         return sp.csr_array(matrix @ _selection(every, lag.source * self.rows + every, (self.rows, self.size)))
 
     def _by_cell(self, coefficient: np.ndarray) -> np.ndarray:
-        reach = self.target.reach
-        return np.tile(reach.widened(np.broadcast_to(coefficient, len(reach.used))), self.equations)
+        extended = self.target.extended
+        return np.tile(extended.widened(np.broadcast_to(coefficient, len(extended.used))), self.equations)
 
     def padded(self, cells: np.ndarray) -> np.ndarray:
         """Values of the cells as a state, with zeros for the rest."""
@@ -148,7 +149,7 @@ class Innovations:
     def constant(self, parameters: Parameters, carry: Carry) -> np.ndarray:
         """c."""
         target = self.target
-        means = np.zeros((self.equations, len(target.reach.used))) + parameters.absorbed
+        means = np.zeros((self.equations, len(target.extended.used))) + parameters.absorbed
         for entry in target.coefficients:
             if entry.column.term.feedback is None:
                 means[entry.equation] += parameters.coefficients[entry.position] * host(entry.values)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special, stats
 
-from spatialpyro.effects.censoring import Clipped
-from spatialpyro.formulas.design import Design
+from spatialpyro.fitted.censoring import Clipped
+from spatialpyro.formulas.design.design import Design
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Limited:
 
     @classmethod
     def of(cls, design: Design, edges: Mapping[int, np.ndarray]) -> Limited:
-        """For a system's rows in reach, with these thresholds by equation."""
+        """For a system's rows of the extended sample, with these thresholds by equation."""
         specification = design.specification
         _, low, high, lower, upper = (part.T.copy() for part in design.observations)
         classes = {}

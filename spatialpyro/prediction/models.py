@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from spatialpyro.effects.equation import FittedEquation
-from spatialpyro.effects.reduced_form import ReducedForm
 from spatialpyro.errors import UnavailableError, some
-from spatialpyro.inference.likelihood.heterogeneous import Spread
-from spatialpyro.linalg.filter import Filter
+from spatialpyro.fitted.equation import FittedEquation
+from spatialpyro.fitted.reduced_form import ReducedForm
+from spatialpyro.inference.likelihood.heterogeneous import UnitCovariance
+from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.prediction.conditional import STEP, Conditional, Given, Normal, steps_along
 from spatialpyro.prediction.innovations import Errors, Parameters
@@ -66,11 +66,12 @@ class EquationPredictor:
 
 @dataclass(frozen=True)
 class UnitPredictor:
-    """For ``coefficients`` (N, terms) and ``variances`` by unit. ``order`` is each term's place in the ``spread``."""
+    """For ``coefficients`` (N, terms) and ``variances`` by unit. ``order`` is each term's place in the
+    ``covariance``."""
 
     coefficients: np.ndarray
     variances: pd.Series
-    spread: Spread
+    covariance: UnitCovariance
     order: np.ndarray
     target: Target
     given: Given
@@ -82,7 +83,7 @@ class UnitPredictor:
         if (codes < 0).any():
             raise UnavailableError(
                 f"The sample lacks the units {some(units[codes < 0].unique())}, so they have no coefficients. Leave "
-                "them out, or leave out their regressors, so that they only lend their outcomes."
+                "them out, or leave out their regressors, so that they only enter their neighbours' lags."
             )
         return codes
 
@@ -92,8 +93,8 @@ class UnitPredictor:
         for slope in form.slopes:
             linear += host(form.x[:, slope.column]) * by_row[:, slope.position]
         (position,) = form.spillovers
-        if form.lenders is not None:
-            linear += host(form.lenders.lags[0, :, 0]) * by_row[:, position]
+        if form.boundary is not None:
+            linear += host(form.boundary.lags[0, :, 0]) * by_row[:, position]
         spatial = Filter.of([matrix.scale_rows(by_row[:, position]) for matrix in form.spatial.matrices], len(by_row))
         return spatial.solve(tensor([1.0]), tensor(linear)[:, None])
 
@@ -107,7 +108,7 @@ class UnitPredictor:
 
     def distribution(self) -> Normal:
         """With the uncertainty of every unit's coefficients."""
-        steps = STEP * host(self.spread.root(_UNIT_DIRECTIONS))[..., self.order]
+        steps = STEP * host(self.covariance.root(_UNIT_DIRECTIONS))[..., self.order]
         return self._conditional().distribution(Parameters((self.coefficients + step)[self._codes].T) for step in steps)
 
 

@@ -11,21 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.effects.reduced_form import ReducedForm
-from spatialpyro.effects.structure import coefficients_of, structure_of
 from spatialpyro.errors import WeightsError, suggestion
-from spatialpyro.formulas.build import design_on
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.evaluate import Evaluator
-from spatialpyro.formulas.neighbours import WeightsArgument, named_weights
+from spatialpyro.fitted.reduced_form import ReducedForm
+from spatialpyro.fitted.structure import coefficients_of, structure_of
+from spatialpyro.formulas.design.build import design_on
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.sample.evaluate import Evaluator
+from spatialpyro.formulas.sample.neighbours import WeightsArgument, named_weights
 from spatialpyro.formulas.specification import Specification
-from spatialpyro.linalg.dynamics import Step
+from spatialpyro.linalg.filters.dynamics import Step
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.tables.panel import Panel, require_panel
 
 
 class OutcomeLag(NamedTuple):
-    """A term that is ``steps`` of outcome ``source``, in order, on the rows in reach."""
+    """A term that is ``steps`` of outcome ``source``, in order, on the rows of the extended sample."""
 
     position: int
     equation: int
@@ -35,7 +35,8 @@ class OutcomeLag(NamedTuple):
 
 
 class Target:
-    """The rows that get a prediction, among all that are in reach. Arrays of outcomes are (rows in reach, G).
+    """The rows that get a prediction, among all of the extended sample. Arrays of outcomes are (rows of the extended
+    sample, G).
 
     Attributes:
         observed: The table's outcomes, with NaN where they are unknown.
@@ -45,14 +46,14 @@ class Target:
     def __init__(self, design: Design) -> None:
         """From a design without outcomes."""
         self.design = design
-        self.reach = design.reach
+        self.extended = design.extended
         self.coefficients = coefficients_of(design)
-        self.observed = Evaluator(design.specification, self.reach.neighbours).outcomes()[self.reach.rows]
+        self.observed = Evaluator(design.specification, self.extended.neighbours).outcomes()[self.extended.rows]
         self.lags = []
         for entry in self.coefficients:
             feedback = entry.column.term.feedback
             if feedback is not None:
-                steps = self.reach.steps(feedback, design.equations[entry.equation].multipliers.get(entry.column))
+                steps = self.extended.steps(feedback, design.equations[entry.equation].multipliers.get(entry.column))
                 self.lags.append(
                     OutcomeLag(entry.position, entry.equation, feedback.source, steps, feedback.periods > 0)
                 )
@@ -91,22 +92,22 @@ class Target:
         for lag in self.lags:
             if lag.is_delayed:
                 values = reduce(lambda x, step: step.apply_host(x), lag.steps, outcomes[:, lag.source])
-                columns[lag.position] = values[self.reach.used]
+                columns[lag.position] = values[self.extended.used]
         return columns
 
     @cached_property
     def depth(self) -> int:
         """The longest chain of unknown outcomes, each of which needs the prediction of the one before."""
         waiting = np.zeros(self.observed.shape)
-        waiting[self.reach.used] = np.isnan(self.observed[self.reach.used])
+        waiting[self.extended.used] = np.isnan(self.observed[self.extended.used])
         waiting *= np.random.default_rng(0).uniform(1, 2, waiting.shape)  # so that weights of both signs do not cancel
-        periods = self.reach.neighbours.panel._period_codes[self.reach.rows]
+        periods = self.extended.neighbours.panel._period_codes[self.extended.rows]
         depth = 0
         while True:
             needs = np.any([column != 0 for column in self._delayed(waiting).values()], axis=0)
             if not needs.any():
                 return depth
-            waiting *= np.isin(periods, periods[self.reach.used][needs])[:, None]
+            waiting *= np.isin(periods, periods[self.extended.used][needs])[:, None]
             depth += 1
 
     def form(self, outcomes: np.ndarray | None = None) -> ReducedForm:
@@ -123,8 +124,8 @@ class Target:
         """(n, G): what ``solve`` makes of the reduced form, in which an unknown earlier outcome is its own
         prediction."""
         outcomes = np.nan_to_num(self.observed)
-        is_unknown = np.isnan(self.observed[self.reach.used])
+        is_unknown = np.isnan(self.observed[self.extended.used])
         for _ in range(self.depth + 1):
             predicted = host(solve(self.form(outcomes)))
-            outcomes[self.reach.used] = np.where(is_unknown, predicted, outcomes[self.reach.used])
+            outcomes[self.extended.used] = np.where(is_unknown, predicted, outcomes[self.extended.used])
         return predicted

@@ -1,7 +1,7 @@
 """Estimates with their labels back on: summaries, impacts, tests, tables, plots and storage."""
 
-from spatialpyro.effects.impacts import Impacts
-from spatialpyro.effects.unit_impacts import UnitImpacts
+from spatialpyro.impacts.impacts import Impacts
+from spatialpyro.impacts.unit_impacts import UnitImpacts
 from spatialpyro.results.base import Results
 from spatialpyro.results.heterogeneous import HeterogeneousResults
 from spatialpyro.results.loo import Loo

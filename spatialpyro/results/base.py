@@ -13,14 +13,14 @@ import pandas as pd
 from scipy import stats
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.blocks import term_blocks
 from spatialpyro.errors import DataError, OptionError, Unavailable, UnavailableError
-from spatialpyro.formulas.build import sample_design
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.fitted.blocks import term_blocks
+from spatialpyro.formulas.design.build import sample_design
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.specification import Specification
-from spatialpyro.inference.diagnostics import Statistic
-from spatialpyro.linalg.filter import Filter
+from spatialpyro.inference.statistics import Statistic
+from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.options import check_choice, check_level
 from spatialpyro.prediction.conditional import Given
 from spatialpyro.prediction.target import Target

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.impacts import AverageImpacts
 from spatialpyro.errors import DataError, OptionError, UnavailableError, some, warn
+from spatialpyro.impacts.impacts import AverageImpacts
 from spatialpyro.report.display import Display, Labels, Patterns
 from spatialpyro.report.grid import number
 from spatialpyro.report.labels import as_tuples, flat_names

@@ -14,17 +14,17 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from spatialpyro.effects.absorbed import Absorber, Effect
-from spatialpyro.effects.equation import FittedEquation
-from spatialpyro.effects.reduced_form import ReducedForm
 from spatialpyro.errors import IdentificationError
+from spatialpyro.fitted.equation import FittedEquation
+from spatialpyro.fitted.fixed_effects import Absorber, Effect
+from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.formulas.terms import Column
-from spatialpyro.inference.diagnostics import Statistic, chi_squared
 from spatialpyro.inference.linear import orthonormal
-from spatialpyro.inference.score_tests import FilteredFit, remaining_dependence
+from spatialpyro.inference.statistics import Statistic, chi_squared
+from spatialpyro.inference.tests.scores import FilteredFit, remaining_dependence
 from spatialpyro.linalg.absorb import Dummies, Projection
-from spatialpyro.linalg.operators import Operator, same_matrix
+from spatialpyro.linalg.operators.base import Operator, same_matrix
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.results.hypotheses import wald
 
@@ -57,7 +57,7 @@ def _predicted_lags(fitted: FittedEquation) -> np.ndarray:
 def spatial_tests(
     fitted: FittedEquation, matrices: Mapping[str, Operator], is_heteroskedastic: bool
 ) -> dict[str, Statistic]:
-    """Moran's z and the LM tests on the filtered residuals, for a fit without lenders."""
+    """Moran's z and the LM tests on the filtered residuals, for a fit without boundary units."""
     form = fitted.form
     within, _ = _clear_of(fitted, fitted.effects, fitted.x)
     lags = tensor(fitted.estimate[list(form.spillovers)])
@@ -78,13 +78,13 @@ def effect_tests(fitted: FittedEquation) -> dict[str, Statistic]:
     spillovers = list(fitted.form.spillovers)
     outcome = fitted.whitening.apply(tensor(fitted.y - fitted.z[:, spillovers] @ fitted.estimate[spillovers])[:, None])
     columns = np.column_stack([np.ones(len(fitted.y)), fitted.x, _predicted_lags(fitted)])
-    within, spent = _clear_of(fitted, fitted.effects, columns)
+    within, rank = _clear_of(fitted, fitted.effects, columns)
     squares = float(within(outcome).square().sum())
-    free = len(fitted.y) - spent
+    free = len(fitted.y) - rank
     found = {}
     for effect in fitted.effects:
         without, fewer = _clear_of(fitted, [other for other in fitted.effects if other is not effect], columns)
-        df = spent - fewer
+        df = rank - fewer
         if df > 0 and free > 0 and squares > 0:
             ratio = (float(without(outcome).square().sum()) / squares - 1) * free / df
             name = "fixed_effects" if effect.is_unit else f"fixed_effects[{effect.name}]"

@@ -12,23 +12,23 @@ import pandas as pd
 from torch import Tensor
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.groups import RowGroups
-from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
-from spatialpyro.effects.marginal import MarginalRequest, marginal_question
-from spatialpyro.effects.question import Per, Question, regressor_question
-from spatialpyro.effects.reduced_form import ReducedForm
-from spatialpyro.effects.structure import Channel, Structure, impact_caveats
-from spatialpyro.effects.unit_impacts import UnitImpacts, UnitModel
 from spatialpyro.errors import OptionError, UnavailableError, warn
-from spatialpyro.formulas.changes import Variables
-from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.fitted.reduced_form import ReducedForm
+from spatialpyro.fitted.structure import Channel, Structure, impact_caveats
+from spatialpyro.formulas.derivatives.changes import Variables
+from spatialpyro.formulas.sample.neighbours import WeightsArgument
+from spatialpyro.impacts.estimand import Estimand, Per, regressor_estimand
+from spatialpyro.impacts.groups import RowGroups
+from spatialpyro.impacts.horizons import Horizon, Horizons, horizon_estimand
+from spatialpyro.impacts.marginal import MarginalRequest, marginal_estimand
+from spatialpyro.impacts.unit_impacts import UnitImpacts, UnitModel
 from spatialpyro.inference.likelihood.equality import equality_test
-from spatialpyro.inference.likelihood.heterogeneous import Data, Spread
+from spatialpyro.inference.likelihood.heterogeneous import Data, UnitCovariance
 from spatialpyro.inference.likelihood.mean_group import mean_group
 from spatialpyro.inference.streams import resolve_seed
-from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.operators import DenseOperator
+from spatialpyro.linalg.operators.base import DenseOperator
 from spatialpyro.linalg.tensors import host, moved, resolve_device, tensor
 from spatialpyro.options import check_count, check_level
 from spatialpyro.prediction.conditional import Given
@@ -38,7 +38,7 @@ from spatialpyro.report.labels import crossed
 from spatialpyro.results.base import LikelihoodBasis, Results, ShockSystem, normal_table
 from spatialpyro.results.hypotheses import TestResult
 from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
-from spatialpyro.storage.arrays import read_unit_data, read_unit_spread, unit_data_group, unit_spread_group
+from spatialpyro.storage.arrays import read_unit_covariance, read_unit_data, unit_covariance_group, unit_data_group
 from spatialpyro.storage.group import InvalidContentError
 from spatialpyro.storage.structure import channel_records, read_channels
 from spatialpyro.tables.panel import Panel
@@ -60,7 +60,7 @@ class HeterogeneousResults(Results):
     identification: float
     resids: pd.Series
     _data: Data
-    _spread: Spread
+    _unit_covariance: UnitCovariance
     _order: np.ndarray  # of each term among a unit's (ψ, β)
     _channels: tuple[Channel, ...]
     _jackknifed: np.ndarray | None = None  # (units, terms): the coefficients less their short-panel bias
@@ -80,7 +80,9 @@ class HeterogeneousResults(Results):
     def std_errors(self) -> pd.Series:
         """The standard errors."""
         return pd.Series(
-            np.sqrt(host(self._spread.variances())[:, self._order]).ravel(), self.params.index, name="std_error"
+            np.sqrt(host(self._unit_covariance.variances())[:, self._order]).ravel(),
+            self.params.index,
+            name="std_error",
         )
 
     @property
@@ -88,16 +90,18 @@ class HeterogeneousResults(Results):
         """The covariance of all units' coefficients. It is formed only here."""
         size = len(self.params)
         require_memory(56 * size**2, f"The covariance of {size:,} coefficients", "Use std_errors or wald_test.")
-        return pd.DataFrame(host(self._spread.of(self._inside(np.eye(size)))), self.params.index, self.params.index)
+        return pd.DataFrame(
+            host(self._unit_covariance.of(self._inside(np.eye(size)))), self.params.index, self.params.index
+        )
 
     def _restricted_covariance(self, matrix: np.ndarray) -> np.ndarray:
         most = max(2, self._data.y.shape[-1] // 15)
-        if self._spread.influence is not None and len(matrix) > most:
+        if self._unit_covariance.influence is not None and len(matrix) > most:
             raise OptionError(
                 f"The sandwich rests on {self._data.y.shape[-1]} periods, so a Wald test of more than {most} "
                 "restrictions rejects far too often. Test fewer, or use equality_test()."
             )
-        return host(self._spread.of(self._inside(matrix)))
+        return host(self._unit_covariance.of(self._inside(matrix)))
 
     def mean_group(self, by: str | pd.Series | Mapping[Any, Any] | None = None, level: float = 0.95) -> pd.DataFrame:
         """The coefficients' means over units, as estimates of their means in the population of units.
@@ -125,7 +129,7 @@ class HeterogeneousResults(Results):
         values = self.params.to_numpy().reshape(len(units), -1) if self._jackknifed is None else self._jackknifed
         inside = tensor(values[:, np.argsort(self._order)])
         groups = [
-            mean_group(inside, np.flatnonzero(codes == code), self._spread, self._data)
+            mean_group(inside, np.flatnonzero(codes == code), self._unit_covariance, self._data)
             for code in range(codes.max() + 1)
         ]
         means = np.concatenate([host(group.mean)[self._order] for group in groups])
@@ -175,13 +179,13 @@ class HeterogeneousResults(Results):
     def _predictor(self, panel: Panel | None, weights: WeightsArgument, given: Given) -> UnitPredictor:
         coefficients = self.params.to_numpy().reshape(len(self.variances), -1)
         target = self._target(self.resids.index, panel, weights, given)
-        return UnitPredictor(coefficients, self.variances, self._spread, self._order, target, given)
+        return UnitPredictor(coefficients, self.variances, self._unit_covariance, self._order, target, given)
 
     def predict(
         self, panel: Panel | None = None, given: Given = "regressors", *, weights: WeightsArgument = None
     ) -> pd.Series:
         """The expected outcome of the sample's units, in any periods. See `RegressionResults.predict`."""
-        if panel is None and weights is None and given == "regressors" and self._data.lent is None:
+        if panel is None and weights is None and given == "regressors" and self._data.outside is None:
             psi, slopes = self._coefficients.tensor_split([1], 1)
             predicted = self._data.reduced_form(psi[:, 0], (self._data.x @ slopes[..., None])[..., 0])
             return pd.Series(host(predicted).T.ravel(), self.resids.index, name="prediction")
@@ -203,35 +207,37 @@ class HeterogeneousResults(Results):
         return predictor.distribution().table(predictor.target.design.index, level)
 
     def _effects_table(
-        self, question: Question, by: str | pd.Series | Mapping[Any, Any] | None, level: float
+        self, estimand: Estimand, by: str | pd.Series | Mapping[Any, Any] | None, level: float
     ) -> UnitImpacts:
         units = self.on_bound.index
         groups = None
         if by is not None:
             codes, labels = group_codes(self._unit_column(by) if isinstance(by, str) else by, units)
             groups = RowGroups(codes, pd.Index(labels, name=by if isinstance(by, str) else "group"))
-        if any(experiment.carried for experiment in question.experiments):
+        if any(counterfactual.carried for counterfactual in estimand.counterfactuals):
             message = (
                 "Each unit's coefficient of the lagged outcome has a bias of order 1/T (Nickell 1981), and so have "
                 "these effects. SpatialRegression with effects='fixed' and method='qml' has none, with common "
                 "coefficients."
             )
-            question = replace(question, notes=(*question.notes, warn(message)))
-        model = UnitModel(self._coefficients, self._data.weights, self._spread, self._order, units, self._data.y)
-        return replace(model.impacts(question, groups, level), _blocks=self._blocks)
+            estimand = replace(estimand, notes=(*estimand.notes, warn(message)))
+        model = UnitModel(
+            self._coefficients, self._data.weights, self._unit_covariance, self._order, units, self._data.y
+        )
+        return replace(model.impacts(estimand, groups, level), _blocks=self._blocks)
 
     def impacts(
         self, level: float = 0.95, *, horizon: Horizon = None, by: str | pd.Series | Mapping[Any, Any] | None = None
     ) -> UnitImpacts:
         """The regressors' effects, on average and by unit. The options are those of `marginal_effects`."""
         if horizon is not None:
-            question = horizon_question(self._design(self.resids.index), "unit", Horizons.of(horizon))
-            return self._effects_table(question, by, level)
+            estimand = horizon_estimand(self._design(self.resids.index), "unit", Horizons.of(horizon))
+            return self._effects_table(estimand, by, level)
         form = ReducedForm(Filter([], self.nobs), (), tensor(np.zeros((self.nobs, 0))), ())
         structure = Structure(
             form, self._specification.outcomes, self.resids.index, self._channels, impact_caveats(self._specification)
         )
-        return self._effects_table(regressor_question(structure, "unit"), by, level)
+        return self._effects_table(regressor_estimand(structure, "unit"), by, level)
 
     def marginal_effects(
         self,
@@ -250,8 +256,8 @@ class HeterogeneousResults(Results):
         is taken at the unit's mean outcome.
         """
         request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon))
-        question = marginal_question(self._design(self.resids.index), request)
-        return self._effects_table(question, by, level)
+        estimand = marginal_estimand(self._design(self.resids.index), request)
+        return self._effects_table(estimand, by, level)
 
     def _likelihood_basis(self) -> LikelihoodBasis | None:
         return LikelihoodBasis(host(self._data.y).T.reshape(-1, 1), self.nobs)
@@ -279,7 +285,7 @@ class HeterogeneousResults(Results):
         root.attributes |= {"identification": self.identification, "term_places": self._order.tolist()}
         root.attributes["channels"] = channel_records(self._channels, archive.matrices)
         root.groups["data"] = unit_data_group(self._data)
-        root.groups["spread"] = unit_spread_group(self._spread)
+        root.groups["spread"] = unit_covariance_group(self._unit_covariance)
         if self._jackknifed is not None:
             root.put("jackknifed", self._jackknifed, "unit", "term")
 
@@ -297,7 +303,7 @@ class HeterogeneousResults(Results):
             "identification": root["identification"],
             "resids": archive.series("residuals", "row", "residual"),
             "_data": read_unit_data(root.group("data"), lengths),
-            "_spread": read_unit_spread(root.group("spread"), lengths),
+            "_unit_covariance": read_unit_covariance(root.group("spread"), lengths),
             "_order": np.array(root["term_places"]),
             "_channels": read_channels(root["channels"], archive.matrices, rows, terms, equations=1),
             "_jackknifed": root.numbers("jackknifed", units, terms) if "jackknifed" in root.variables else None,

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spatialpyro.effects.equation import FittedEquation
 from spatialpyro.errors import OptionError
+from spatialpyro.fitted.equation import FittedEquation
 from spatialpyro.inference.linear import orthonormal
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.results.likelihood import not_nested
 
@@ -38,8 +38,8 @@ def require_nested(full: FittedEquation, restricted: FittedEquation) -> bool:
         return False
 
     errors = restricted.whitening.error.matrices
-    has_lenders = full.form.lenders is not None
-    if restricted.form.spillovers or has_lenders or not _combine(_lag_products(full), _products(errors, full)):
+    has_boundary = full.form.boundary is not None
+    if restricted.form.spillovers or has_boundary or not _combine(_lag_products(full), _products(errors, full)):
         raise not_nested("its spatial error has other weights, whatever their name")
     if not all(_spanned(full, matrix.apply_host(_columns(restricted))) for matrix in errors):
         raise not_nested("an error model needs the spatial lag of each of its regressors in the Durbin model")

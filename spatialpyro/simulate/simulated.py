@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.errors import OptionError
-from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import Weights

@@ -8,7 +8,7 @@ import pandas as pd
 from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
-from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_count
 from spatialpyro.report.labels import labelled

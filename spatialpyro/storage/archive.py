@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from spatialpyro.effects.structure import Structure
+from spatialpyro.fitted.structure import Structure
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.report.labels import flat_names
 from spatialpyro.storage.group import Group

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from torch import Tensor
 
-from spatialpyro.inference.likelihood.heterogeneous import Data, Spread
+from spatialpyro.inference.likelihood.heterogeneous import Data, UnitCovariance
 from spatialpyro.linalg.tensors import indices, tensor
 from spatialpyro.storage.group import Group
 
@@ -28,7 +28,7 @@ _DATA_AXES = {
     "bounds": ("unit",),
     "lent": ("unit", "period"),
 }
-_SPREAD_AXES = {
+_COVARIANCE_AXES = {
     "loadings": ("unit", "term"),
     "spatial": ("unit", "unit_2"),
     "local": ("unit", "regressor", "regressor_2"),
@@ -52,7 +52,7 @@ def _group_of(parts: Mapping[str, Tensor | None], axes: Mapping[str, Sequence[st
 
 def unit_data_group(data: Data) -> Group:
     """The heterogeneous model's data."""
-    parts = {"y": data.y, "x": data.x, "weights": data.weights, "bounds": data.bounds, "lent": data.lent}
+    parts = {"y": data.y, "x": data.x, "weights": data.weights, "bounds": data.bounds, "lent": data.outside}
     group = _group_of(parts, _DATA_AXES)
     group.attributes["common_variance"] = data.pooled
     if data.groups is not None:
@@ -71,20 +71,20 @@ def read_unit_data(group: Group, lengths: Mapping[str, int]) -> Data:
     )
 
 
-def unit_spread_group(spread: Spread) -> Group:
+def unit_covariance_group(covariance: UnitCovariance) -> Group:
     """The factors of the heterogeneous model's covariance."""
     parts = {
-        "loadings": spread.loadings,
-        "spatial": spread.spatial,
-        "local": spread.local,
-        "influence": spread.influence,
+        "loadings": covariance.loadings,
+        "spatial": covariance.spatial,
+        "local": covariance.local,
+        "influence": covariance.influence,
     }
-    return _group_of(parts, _SPREAD_AXES)
+    return _group_of(parts, _COVARIANCE_AXES)
 
 
-def read_unit_spread(group: Group, lengths: Mapping[str, int]) -> Spread:
-    """The inverse of `unit_spread_group`."""
-    parts = {name: tensor(values) for name, values in read_arrays(group, _SPREAD_AXES, lengths).items()}
+def read_unit_covariance(group: Group, lengths: Mapping[str, int]) -> UnitCovariance:
+    """The inverse of `unit_covariance_group`."""
+    parts = {name: tensor(values) for name, values in read_arrays(group, _COVARIANCE_AXES, lengths).items()}
     if "influence" in parts:
-        return Spread(parts["loadings"], influence=parts["influence"])
-    return Spread(parts["loadings"], parts["spatial"], parts["local"])
+        return UnitCovariance(parts["loadings"], influence=parts["influence"])
+    return UnitCovariance(parts["loadings"], parts["spatial"], parts["local"])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from spatialpyro.inference.system.segments import LATENT_SUM, RATE, SPACED, Run, Tensors, joined
-from spatialpyro.linalg.series import EXACT
+from spatialpyro.linalg.logdet.series import EXACT
 from spatialpyro.linalg.tensors import tensor
 from spatialpyro.storage.group import Group, checked_positions
 from spatialpyro.storage.values import from_json, to_json

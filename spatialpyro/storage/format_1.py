@@ -10,20 +10,20 @@ import ast
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from spatialpyro.effects.absorbed import Effect
-from spatialpyro.effects.reduced_form import ReducedForm, Slope
-from spatialpyro.effects.structure import Channel, Structure
 from spatialpyro.errors import Unavailable
+from spatialpyro.fitted.fixed_effects import Effect
+from spatialpyro.fitted.reduced_form import ReducedForm, Slope
+from spatialpyro.fitted.structure import Channel, Structure
 from spatialpyro.formulas.coding import Coding
-from spatialpyro.formulas.normal_form import Vocabulary
 from spatialpyro.formulas.specification import Formula, Specification
-from spatialpyro.formulas.syntax import Factor, Parsed, Product, names_in
+from spatialpyro.formulas.syntax.normal_form import Vocabulary
+from spatialpyro.formulas.syntax.parser import Factor, Parsed, Product, names_in
 from spatialpyro.formulas.terms import INTERCEPT, Column, Outcomes
-from spatialpyro.inference.likelihood.heterogeneous import Data, Spread
+from spatialpyro.inference.likelihood.heterogeneous import Data, UnitCovariance
 from spatialpyro.inference.system.segments import Run
-from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.storage.archive import ArchiveWriter
-from spatialpyro.storage.arrays import DRAW_AXES, unit_data_group, unit_spread_group
+from spatialpyro.storage.arrays import DRAW_AXES, unit_covariance_group, unit_data_group
 from spatialpyro.storage.checkpoint import SavedRun, checkpoint_group
 from spatialpyro.storage.group import Group
 from spatialpyro.storage.labels import table_group
@@ -141,7 +141,9 @@ def _heterogeneous(archive: ArchiveWriter, old: Any) -> None:
     data = old._data
     root.groups["data"] = unit_data_group(Data(data.y, data.x, data.weights, data.bounds, data.groups, data.pooled))
     spread = old._spread
-    root.groups["spread"] = unit_spread_group(Spread(spread.loadings, spread.spatial, spread.local, spread.influence))
+    root.groups["spread"] = unit_covariance_group(
+        UnitCovariance(spread.loadings, spread.spatial, spread.local, spread.influence)
+    )
 
 
 def _production(archive: ArchiveWriter, old: Any) -> None:

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from spatialpyro.linalg.groups import GroupOperator
-from spatialpyro.linalg.operators import DenseOperator, PeriodOperator, SparseOperator
+from spatialpyro.linalg.operators.base import DenseOperator, PeriodOperator, SparseOperator
+from spatialpyro.linalg.operators.groups import GroupOperator
 from spatialpyro.storage.group import Group
 from spatialpyro.storage.labels import typed_index
 from spatialpyro.storage.matrices import checked_sparse

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spatialpyro.linalg.groups import GroupOperator
-from spatialpyro.linalg.operators import Block, DenseOperator, Operator, PeriodOperator, SparseOperator
+from spatialpyro.linalg.operators.base import Block, DenseOperator, Operator, PeriodOperator, SparseOperator
+from spatialpyro.linalg.operators.groups import GroupOperator
 from spatialpyro.storage.group import Group, InvalidContentError, checked_positions
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from spatialpyro.errors import StorageError, Unavailable
 from spatialpyro.formulas.coding import Coding
-from spatialpyro.formulas.functions import forbidden_part
-from spatialpyro.formulas.normal_form import Vocabulary
 from spatialpyro.formulas.specification import Classes, Formula, Specification
-from spatialpyro.formulas.syntax import Factor, Parsed, Product
+from spatialpyro.formulas.syntax.functions import forbidden_part
+from spatialpyro.formulas.syntax.normal_form import Vocabulary
+from spatialpyro.formulas.syntax.parser import Factor, Parsed, Product
 from spatialpyro.formulas.terms import Column, Outcomes
 from spatialpyro.storage.group import Group
 from spatialpyro.storage.labels import can_be_read, index_group, read_index

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpyro.effects.absorbed import Effect
-from spatialpyro.effects.reduced_form import ReducedForm, Slope
-from spatialpyro.effects.structure import Channel, Structure
 from spatialpyro.errors import Unavailable
-from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.fitted.fixed_effects import Effect
+from spatialpyro.fitted.reduced_form import ReducedForm, Slope
+from spatialpyro.fitted.structure import Channel, Structure
+from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.tensors import tensor
 from spatialpyro.storage.group import Group, InvalidContentError, checked_positions
 from spatialpyro.storage.labels import index_group, read_index
@@ -51,9 +51,9 @@ def structure_group(structure: Structure, matrices: MatrixWriter) -> Group:
             for link, operator in zip(form.errors.links, form.errors.matrices, strict=True)
         ]
     group.put("x", form.x, "row", "regressor")
-    if form.lenders is not None:
-        group.put("used", form.lenders.used, "row")
-        group.put("lent", form.lenders.y, "reached_row", "equation")
+    if form.boundary is not None:
+        group.put("used", form.boundary.used, "row")
+        group.put("lent", form.boundary.y, "reached_row", "equation")
     return group
 
 
@@ -80,15 +80,17 @@ def read_structure(group: Group, matrices: MatrixReader, index: pd.Index, coeffi
     equations = len(group["outcomes"])
     x = group.numbers("x", len(index), None)
     used = np.arange(len(index))
-    lent = np.zeros((len(index), equations))
+    outside = np.zeros((len(index), equations))
     if "used" in group.variables:
-        lent = group.numbers("lent", None, equations)
-        used = group.positions("used", len(index), len(lent))
+        outside = group.numbers("lent", None, equations)
+        used = group.positions("used", len(index), len(outside))
         if (np.diff(used) <= 0).any():
             raise InvalidContentError("the variable used must rise")
 
     records = group["links"]
-    operators = [None if link["matrix"] is None else matrices.operator(link["matrix"], len(lent)) for link in records]
+    operators = [
+        None if link["matrix"] is None else matrices.operator(link["matrix"], len(outside)) for link in records
+    ]
     links = map(Link, _places(records, "equation", equations), _places(records, "source", equations), operators)
     slopes = map(
         Slope,
@@ -96,19 +98,19 @@ def read_structure(group: Group, matrices: MatrixReader, index: pd.Index, coeffi
         _places(group["slopes"], "equation", equations),
         _places(group["slopes"], "column", x.shape[1]),
     )
-    wide = Filter(list(links), len(lent), equations)
+    wide = Filter(list(links), len(outside), equations)
     form = ReducedForm.of(
-        wide, _places(records, "coefficient", coefficients), tensor(x), list(slopes), used, tensor(lent)
+        wide, _places(records, "coefficient", coefficients), tensor(x), list(slopes), used, tensor(outside)
     )
     if records := group.attributes.get("error_links"):
         pairs = zip(_places(records, "equation", equations), records, strict=True)
-        errors = [Link(g, g, matrices.operator(record["matrix"], len(lent))) for g, record in pairs]
-        form = replace(form, errors=Filter(errors, len(lent), equations))
+        errors = [Link(g, g, matrices.operator(record["matrix"], len(outside))) for g, record in pairs]
+        form = replace(form, errors=Filter(errors, len(outside), equations))
     return Structure(
         form=form,
         outcomes=tuple(group["outcomes"]),
         index=index,
-        channels=read_channels(group["channels"], matrices, len(lent), coefficients, equations),
+        channels=read_channels(group["channels"], matrices, len(outside), coefficients, equations),
         caveats=tuple(group["caveats"]),
         obstacle=None if group["obstacle"] is None else Unavailable(group["obstacle"]),
     )

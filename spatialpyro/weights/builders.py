@@ -13,7 +13,7 @@ import torch
 from spatialpyro.arguments import checked
 from spatialpyro.errors import WeightsError, some, suggestion
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.operators import Block, DenseOperator, SparseOperator
+from spatialpyro.linalg.operators.base import Block, DenseOperator, SparseOperator
 from spatialpyro.options import check_count
 from spatialpyro.tables.columns import plain_column, plain_columns
 from spatialpyro.tables.ids import id_positions

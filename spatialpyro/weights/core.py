@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import WeightsError, some, warn
-from spatialpyro.linalg.eigen import spectral_radius
-from spatialpyro.linalg.operators import Block, Operator, PeriodOperator, SparseOperator
+from spatialpyro.linalg.operators.base import Block, Operator, PeriodOperator, SparseOperator
+from spatialpyro.linalg.operators.eigen import spectral_radius
 from spatialpyro.options import check_choice
 from spatialpyro.tables.ids import id_positions, id_text
 from spatialpyro.tables.panel import Panel

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError, WeightsError, warn
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.operators import Block, DenseOperator, SparseOperator
+from spatialpyro.linalg.operators.base import Block, DenseOperator, SparseOperator
 from spatialpyro.optional import require
 from spatialpyro.options import check_choice, check_count
 from spatialpyro.tables.panel import Panel
@@ -72,7 +72,7 @@ class Locations:
         """The true distance for a straight-line one."""
         return chord if self.radius is None else 2 * self.radius * np.arcsin(np.minimum(chord / (2 * self.radius), 1))
 
-    def _reach(self, cutoff: float) -> float:
+    def _search_radius(self, cutoff: float) -> float:
         if not cutoff > 0:
             raise OptionError(f"cutoff must be positive, not {cutoff!r}.")
         return (1 + _TIE) * (
@@ -83,7 +83,7 @@ class Locations:
         """decay(distance) between different points within the cutoff. Above 1 in 16 pairs, dense is leaner."""
         n = len(self.points)
         tree = KDTree(self.points)
-        if cutoff is not None and tree.count_neighbors(tree, self._reach(cutoff)) <= max(n**2 / 16, 1e6):
+        if cutoff is not None and tree.count_neighbors(tree, self._search_radius(cutoff)) <= max(n**2 / 16, 1e6):
             first, second, distance = self.pairs(cutoff)
             upper = sp.csr_array((decay(distance), (first, second)), shape=(n, n))
             return SparseOperator(upper + upper.T)
@@ -92,7 +92,7 @@ class Locations:
         for start in range(0, n, 256):
             chords = cdist(self.points[start : start + 256], self.points)
             matrix[start : start + 256] = decay(self.distance(chords)) * (
-                cutoff is None or chords <= self._reach(cutoff)
+                cutoff is None or chords <= self._search_radius(cutoff)
             )
         np.fill_diagonal(matrix, 0.0)
         return DenseOperator(matrix)
@@ -100,9 +100,9 @@ class Locations:
     def pairs(self, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """All i < j at most ``cutoff`` apart, and their distances."""
         tree = KDTree(self.points)
-        reach = self._reach(cutoff)
-        require_memory(60 * tree.count_neighbors(tree, reach), "The links within this cutoff", "Lower it, or use knn.")
-        first, second = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
+        radius = self._search_radius(cutoff)
+        require_memory(60 * tree.count_neighbors(tree, radius), "The links within this cutoff", "Lower it, or use knn.")
+        first, second = tree.query_pairs(radius, output_type="ndarray").astype(np.int32).T
         squared = sum((axis[first] - axis[second]) ** 2 for axis in self.points.T)
         return first, second, self.distance(np.sqrt(squared))
 
@@ -124,8 +124,8 @@ def _within_kth(tree: KDTree, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
     last = distances[:, k]
     is_tied = distances[:, k + 1] <= last * (1 + _TIE)
     tied = np.flatnonzero(is_tied)
-    reach = last[tied] * (1 + _TIE)
-    counts = tree.query_ball_point(tree.data[tied], reach, return_length=True)
+    radius = last[tied] * (1 + _TIE)
+    counts = tree.query_ball_point(tree.data[tied], radius, return_length=True)
     require_memory(
         LINK_BYTES * counts.sum(), "The links of so many units at one location", "Use within_groups for them."
     )
@@ -133,7 +133,7 @@ def _within_kth(tree: KDTree, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return (
         last,
         rows,
-        np.concatenate([nearest[~is_tied, : k + 1].ravel(), *tree.query_ball_point(tree.data[tied], reach)]),
+        np.concatenate([nearest[~is_tied, : k + 1].ravel(), *tree.query_ball_point(tree.data[tied], radius)]),
     )
 
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import WeightsError, some
-from spatialpyro.linalg.groups import GroupOperator
+from spatialpyro.linalg.operators.groups import GroupOperator
 from spatialpyro.tables.ids import id_positions
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.builders import numeric_column, require_complete

@@ -17,7 +17,7 @@ from spatialpyro.distributions import (
     SpatialSystemNormal,
 )
 from spatialpyro.distributions.constraints import Stable
-from spatialpyro.linalg.region import Region
+from spatialpyro.linalg.filters.region import Region
 from tests.helpers import as_weights, dense_weights, directed, panel_of, random_panel, same_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")

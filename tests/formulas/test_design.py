@@ -5,8 +5,8 @@ import pytest
 
 import spatialpyro as spp
 from spatialpyro.errors import DataError, FormulaError
-from spatialpyro.formulas.build import build_design
-from spatialpyro.formulas.syntax import parse
+from spatialpyro.formulas.design.build import build_design
+from spatialpyro.formulas.syntax.parser import parse
 from tests.helpers import as_weights, dense_weights, panel_of, random_panel
 
 LINKS = np.random.default_rng(0).uniform(1, 2, (8, 8)) * (1 - np.eye(8))

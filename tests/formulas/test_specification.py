@@ -5,9 +5,9 @@ import torch
 
 import spatialpyro as spp
 from spatialpyro.errors import DataError
-from spatialpyro.formulas.build import build_design, design_on
-from spatialpyro.formulas.normal_form import Lag, NormalForm, Use
-from spatialpyro.formulas.syntax import parse
+from spatialpyro.formulas.design.build import build_design, design_on
+from spatialpyro.formulas.syntax.normal_form import Lag, NormalForm, Use
+from spatialpyro.formulas.syntax.parser import parse
 from tests.helpers import as_weights, panel_of, random_panel
 
 LINKS = np.random.default_rng(0).uniform(1, 2, (8, 8)) * (1 - np.eye(8))

@@ -9,7 +9,7 @@ import spatialpyro as spp
 from spatialpyro.distributions import InverseWishart
 from spatialpyro.inference.system.problem import Problem
 from spatialpyro.inference.system.state import State
-from spatialpyro.linalg.logdet import LogDet
+from spatialpyro.linalg.logdet.determinant import LogDet
 from spatialpyro.linalg.tensors import CPU
 from tests.helpers import as_weights, dense_weights, directed, panel_of, random_panel
 

@@ -6,12 +6,12 @@ import scipy.sparse as sp
 import torch
 from scipy.sparse.linalg import splu
 
-from spatialpyro.linalg.filter import Filter, Link
-from spatialpyro.linalg.groups import GroupOperator
-from spatialpyro.linalg.logdet import LogDet
-from spatialpyro.linalg.multipliers import Multipliers
-from spatialpyro.linalg.operators import PeriodOperator, SparseOperator
-from spatialpyro.linalg.propagation import Shock
+from spatialpyro.linalg.filters.filter import Filter, Link
+from spatialpyro.linalg.logdet.determinant import LogDet
+from spatialpyro.linalg.multipliers.factorised import Multipliers
+from spatialpyro.linalg.multipliers.propagation import Shock
+from spatialpyro.linalg.operators.base import PeriodOperator, SparseOperator
+from spatialpyro.linalg.operators.groups import GroupOperator
 from tests.helpers import delaunay, directed
 
 

@@ -9,9 +9,9 @@ import scipy.linalg
 import torch
 
 from spatialpyro.errors import WeightsError
-from spatialpyro.linalg.eigen import lowest_real_eigenvalue, spectral_radius, symmetric_form
-from spatialpyro.linalg.groups import GroupOperator
-from spatialpyro.linalg.operators import DenseOperator, PeriodOperator, SparseOperator
+from spatialpyro.linalg.operators.base import DenseOperator, PeriodOperator, SparseOperator
+from spatialpyro.linalg.operators.eigen import lowest_real_eigenvalue, spectral_radius, symmetric_form
+from spatialpyro.linalg.operators.groups import GroupOperator
 from tests.helpers import delaunay, directed, row_normalised
 
 LINKS = directed(9).toarray()

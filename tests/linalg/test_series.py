@@ -6,11 +6,13 @@ import pytest
 import torch
 
 import spatialpyro as spp
-from spatialpyro.linalg import factor, filter, locality, series
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.logdet import LogDet, exact_logdet
+from spatialpyro.linalg.filters import factor, filter
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.logdet import series
+from spatialpyro.linalg.logdet.determinant import LogDet, exact_logdet
+from spatialpyro.linalg.logdet.spectrum import partial_spectrum
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.spectrum import partial_spectrum
+from spatialpyro.linalg.operators import locality
 from spatialpyro.linalg.tensors import CPU
 from tests.helpers import as_weights, directed
 from tests.linalg.test_logdet import MAKERS, reference, systems
@@ -23,7 +25,7 @@ def pretend_large(monkeypatch):
     """Small weights take the route of large ones, and are dear to factorise."""
     for module in (series, filter):
         monkeypatch.setattr(module, "LARGE_ROWS", 100)
-        monkeypatch.setattr(module, "factor_price", lambda pencil: 1e12)
+        monkeypatch.setattr(module, "factor_cost", lambda pencil: 1e12)
     monkeypatch.setattr(locality, "_CACHED_ROWS", 100)
 
 
@@ -44,7 +46,7 @@ def test_the_measured_effect_bounds_the_real_one(kind, rho, level, monkeypatch):
     assert (measured < series.PROMISED_EFFECT) == (rho < 0.9 or level == 2)
 
 
-def test_a_system_and_a_sample_with_lenders(monkeypatch):
+def test_a_system_and_a_sample_with_boundary_units(monkeypatch):
     W, used = MAKERS["directed"](UNITS), np.arange(0, UNITS, 3)
     pretend_large(monkeypatch)
     spatial, (_, point) = systems(W, W)["complex"]
@@ -79,8 +81,8 @@ def test_qml_and_its_impacts_without_a_factorisation(rho, options, monkeypatch):
 
     exact, exact_impacts = fitted()
     pretend_large(monkeypatch)
-    monkeypatch.setattr("spatialpyro.linalg.multipliers.factor_price", lambda pencil: 1e12)
-    monkeypatch.setattr("spatialpyro.linalg.expansion._EIGEN_ROWS", 0)
+    monkeypatch.setattr("spatialpyro.linalg.multipliers.factorised.factor_cost", lambda pencil: 1e12)
+    monkeypatch.setattr("spatialpyro.linalg.multipliers.expansion._EIGEN_ROWS", 0)
     forbid_factorisations(monkeypatch)
     with torch.device("meta"):  # a tensor that is not placed on purpose fails
         fit, impacts = fitted()

@@ -268,7 +268,7 @@ def test_a_class_cannot_be_lent():
     data = spp.simulate.limited_outcome("binary", units=40, seed=0)
     with pytest.warns(spp.SpatialWarning, match="biases its coefficient towards zero"):
         model = model_of(data, subset="unit % 4 > 0")
-    assert model._prepared.system.lent is None
+    assert model._prepared.system.outside is None
 
 
 def test_wooldridges_terms_are_the_columns_that_one_would_make():

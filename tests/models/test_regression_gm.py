@@ -163,10 +163,10 @@ def test_two_spatial_errors_against_dense_moments(robust):
     fit = model.fit(heteroskedastic=robust)
     np.testing.assert_allclose(fit.params, np.r_[delta, rho], atol=1e-6)
     np.testing.assert_allclose(fit.cov, covariance, atol=1e-7)
-    reach = np.linalg.inv(np.eye(n) - delta[3] * W) @ np.linalg.inv(B(rho))
+    extended = np.linalg.inv(np.eye(n) - delta[3] * W) @ np.linalg.inv(B(rho))
     np.testing.assert_allclose(
         fit.shock_multiplier().table.loc[("y", "shock"), ["direct", "total"]],
-        np.array([reach.trace(), reach.sum()]) / n,
+        np.array([extended.trace(), extended.sum()]) / n,
         rtol=1e-5,
     )
 

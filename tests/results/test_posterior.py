@@ -64,7 +64,7 @@ def test_impacts_against_the_dense_inverse(fit, scale):
 
 
 def test_interpolated_multipliers_match_the_closed_form(monkeypatch):
-    monkeypatch.setattr("spatialpyro.effects.routes.cheapest_basis", lambda *_: None)
+    monkeypatch.setattr("spatialpyro.fitted.routes.cheapest_basis", lambda *_: None)
     data = spp.datasets.columbus()
     fit = spp.SpatialSystem("CRIME ~ W(CRIME) + INC", data.panel, data.weights).sample(500, seed=0)
     impacts, (_, lag, slope) = fit.impacts(), fit._flat("coef").T

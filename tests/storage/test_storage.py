@@ -16,7 +16,7 @@ import xarray
 
 import spatialpyro as spp
 from spatialpyro.errors import StorageError
-from spatialpyro.formulas.evaluate import Evaluator
+from spatialpyro.formulas.sample.evaluate import Evaluator
 from spatialpyro.storage.files import FORMAT
 from tests import cases
 from tests.helpers import panel_of

@@ -1,7 +1,7 @@
 """The model y = Σ_j φ_j z_j + Xβ + Dα + u, with the effects α and the slopes β concentrated out. It runs on the host.
 
 Each z_j is a lag B_j y in space, in time or in both. D holds the unit, period and absorbed effects, and a dummy for
-each row that only lends its outcome to lags. C(η) whitens u, and Q(η) annihilates C D.
+each row that only enters lags. C(η) whitens u, and Q(η) annihilates C D.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ from torch import Tensor
 from spatialpyro.inference.likelihood.search import Layout, concentrated_normal
 from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.absorb import Dummies, Projection
-from spatialpyro.linalg.dynamics import DynamicFilter
-from spatialpyro.linalg.eigen import stability_radius
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.filters.dynamics import DynamicFilter
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.operators.base import Operator
+from spatialpyro.linalg.operators.eigen import stability_radius
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.rank import tall_qr
 from spatialpyro.linalg.tensors import host, indices, tensor
@@ -31,7 +31,7 @@ _STEP = 1e-5  # of finite differences, as a share of a parameter's range
 
 @dataclass(frozen=True)
 class AbsorbedModel:
-    """The data on all n rows. Values in a lender's row do not matter, since its dummy absorbs them.
+    """The data on all n rows. Values in a boundary row do not matter, since its dummy absorbs them.
 
     Attributes:
         y: (n,), the outcome.
@@ -41,7 +41,7 @@ class AbsorbedModel:
         error: The spatial error's filter.
         dummies: D. Its last ``reported`` columns are terms of the formula, whose coefficients are wanted.
         unit_codes: Each row's unit.
-        used: The positions of the rows that are no lenders.
+        used: The positions of the sample's rows.
         unit_effects: ``"none"``, ``"fixed"`` (the first grouping of D) or ``"random"``.
     """
 
@@ -73,7 +73,7 @@ class AbsorbedModel:
 
     @cached_property
     def used_units(self) -> Units:
-        """The units of the rows that are no lenders."""
+        """The units of the sample's rows."""
         return Units.from_codes(indices(np.unique(self.unit_codes[self.used], return_inverse=True)[1]))
 
     @property
@@ -144,7 +144,7 @@ class Concentrated:
         weights = outcome_weights(lags)
         return float(weights @ self.gram @ weights)
 
-    def pulls(self, lags: np.ndarray) -> np.ndarray:
+    def raw_scores(self, lags: np.ndarray) -> np.ndarray:
         """−∂(e′e)/2 in (φ, η)."""
         weights = outcome_weights(lags)
         return np.r_[(self.gram @ weights)[: len(lags)], [weights @ gram @ weights for gram in self.slope_grams]]
@@ -193,8 +193,8 @@ class UncorrectedProfile:
     def _gradient(self, theta: np.ndarray) -> np.ndarray:
         point = self.point(theta)
         fit = self.model.at(point.eta)
-        pulls = np.delete(fit.pulls(point.lags), np.s_[self.layout.lag_count : len(point.lags)])
-        gradient = self.rows * pulls / fit.squares(point.lags)
+        raw_scores = np.delete(fit.raw_scores(point.lags), np.s_[self.layout.lag_count : len(point.lags)])
+        gradient = self.rows * raw_scores / fit.squares(point.lags)
         gradient[self.layout.ratio] -= self.share * np.array(fit.whitening.half_logdet_slope)
         return gradient
 

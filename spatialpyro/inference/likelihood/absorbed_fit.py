@@ -37,7 +37,7 @@ class AbsorbedFit:
     """The estimates in the order (the reported columns of D, β, φ, ρ).
 
     Attributes:
-        residuals: The whitened errors in the rows that are no lenders.
+        residuals: The whitened errors in the sample's rows.
         loglik: The uncorrected likelihood's maximum.
         logdet: log|S| + log|B| at the estimate.
         at_bound: For each spatial lag and each ρ.
@@ -184,12 +184,12 @@ class _Sampling:
         own = self._slope_influence() * self.variance**0.5
         scores = self._score_columns() / self.variance**0.5
         if recentred:
-            spread = scores.T @ scores + self._pair_traces()
+            of_scores = scores.T @ scores + self._pair_traces()
         else:
-            spread = tensor(-(self.root.jacobian + self.root.jacobian.T) / 2 / self.variance)
+            of_scores = tensor(-(self.root.jacobian + self.root.jacobian.T) / 2 / self.variance)
         if self.root.exists and len(self.root.free):
-            inverse_information(spread[np.ix_(self.root.free, self.root.free)])  # raises if they are not identified
-        middle = torch.block_diag(own.T @ own, spread)
+            inverse_information(of_scores[np.ix_(self.root.free, self.root.free)])  # raises if they are not identified
+        middle = torch.block_diag(own.T @ own, of_scores)
         if robust:
             middle = middle + self._excess(torch.cat([own, scores], 1))
         return self._gain @ middle @ self._gain.T

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from spatialpyro.inference.likelihood.probing import PROBES, probe_columns
 from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.probes import Probes
+from spatialpyro.linalg.traces.probes import Probes
 
 
 class Cumulants(NamedTuple):
@@ -56,8 +56,8 @@ def transformed_cumulants(deviations: Tensor, periods: int) -> Cumulants:
 
     A unit's sum of squared deviations has variance 2(T − 1) + κ₄ (T − 1)²/T, and skewness cancels.
     """
-    spread = deviations.view(periods - 1, -1).square().sum(0).var(correction=0)
-    return Cumulants(0.0, float(spread / (periods - 1) - 2))
+    variance = deviations.view(periods - 1, -1).square().sum(0).var(correction=0)
+    return Cumulants(0.0, float(variance / (periods - 1) - 2))
 
 
 def within_cumulants(errors: Tensor, units: Units) -> Cumulants:

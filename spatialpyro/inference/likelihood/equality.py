@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.inference.diagnostics import Statistic
 from spatialpyro.inference.likelihood.heterogeneous import Data, Fit
+from spatialpyro.inference.statistics import Statistic
 from spatialpyro.inference.streams import generator
 from spatialpyro.inference.tasks import Tasks, batches
 from spatialpyro.linalg.tensors import indices

@@ -18,8 +18,8 @@ from spatialpyro.linalg.tensors import eye, tensor
 class Data:
     """y (..., N, T), x (..., N, T, K), dense weights, and each unit's bound on |ψ|.
 
-    Units with the same entry of ``groups`` share ψ, and ``pooled`` gives all one variance. ``lent`` (N, T) is the part
-    of the spatial lag that comes from units outside the sample.
+    Units with the same entry of ``groups`` share ψ, and ``pooled`` gives all one variance. ``outside`` (N, T) is the
+    part of the spatial lag that comes from units outside the sample.
     """
 
     y: Tensor
@@ -28,21 +28,21 @@ class Data:
     bounds: Tensor
     groups: Tensor | None = None
     pooled: bool = False
-    lent: Tensor | None = None
+    outside: Tensor | None = None
 
     @property
     def lag(self) -> Tensor:
         """(..., N, T): the spatial lag of y."""
-        return self.weights @ self.y if self.lent is None else self.weights @ self.y + self.lent
+        return self.weights @ self.y if self.outside is None else self.weights @ self.y + self.outside
 
     def during(self, periods: slice) -> Data:
         """Only some of the periods."""
-        lent = None if self.lent is None else self.lent[:, periods]
-        return replace(self, y=self.y[..., periods], x=self.x[..., periods, :], lent=lent)
+        outside = None if self.outside is None else self.outside[:, periods]
+        return replace(self, y=self.y[..., periods], x=self.x[..., periods, :], outside=outside)
 
     def reduced_form(self, psi: Tensor, linear: Tensor) -> Tensor:
         """(..., N, T): the y that these ψ make of Xβ + ε."""
-        given = linear if self.lent is None else linear + psi[:, None] * self.lent
+        given = linear if self.outside is None else linear + psi[:, None] * self.outside
         return torch.linalg.inv(eye(len(psi), psi) - psi[:, None] * self.weights) @ given
 
     def gather(self, values: Tensor, axis: int = -1) -> Tensor:
@@ -53,7 +53,7 @@ class Data:
         shape[axis] = self.count
         return values.new_zeros(shape).index_add_(axis, self.groups, values)
 
-    def spread(self, values: Tensor, axis: int = -1) -> Tensor:
+    def by_unit(self, values: Tensor, axis: int = -1) -> Tensor:
         """From groups to units."""
         return values if self.groups is None else values.index_select(axis, self.groups)
 
@@ -71,7 +71,7 @@ class Data:
 
 
 @dataclass(frozen=True)
-class Spread:
+class UnitCovariance:
     """The covariance of each unit's (ψ, β), without forming it.
 
     The sandwich is FF′ for the per-period ``influence`` F (..., N, 1 + K, T). The inverse Hessian is ``local``
@@ -139,8 +139,8 @@ class Fit:
         bounds = data.group_bounds
         start = torch.clamp(data.gather(self.products) / data.gather(self.lag_squares) / 2, -bounds / 2, bounds / 2)
         self.optimum: Optimum = maximize(self._value, self._derivatives, start, -bounds, bounds, 1e-10)
-        self.psi = data.spread(self.optimum.point)
-        self.at_bound = data.spread(self.optimum.point.abs() >= bounds * (1 - 1e-8))
+        self.psi = data.by_unit(self.optimum.point)
+        self.at_bound = data.by_unit(self.optimum.point.abs() >= bounds * (1 - 1e-8))
 
     def _filter(self, psi: Tensor) -> Tensor:
         return eye(psi.shape[-1], psi) - psi[..., None] * self.data.weights
@@ -150,7 +150,7 @@ class Fit:
         return variances.mean(-1, keepdim=True).expand_as(variances) if self.data.pooled else variances
 
     def _value(self, point: Tensor) -> Tensor:
-        psi = self.data.spread(point)
+        psi = self.data.by_unit(point)
         entropy = ((2 * math.pi * self._variances(psi)).log() + 1).sum(-1)
         return self.periods * (torch.linalg.slogdet(self._filter(psi))[1] - entropy / 2)
 
@@ -160,7 +160,7 @@ class Fit:
     def _derivatives(self, point: Tensor) -> tuple[Tensor, Tensor]:
         data = self.data
         periods = self.periods
-        psi = self.data.spread(point)
+        psi = self.data.by_unit(point)
         g = self._g(psi)
         variances = self._variances(psi)
         pull = (self.products - self.lag_squares * psi) / variances
@@ -201,7 +201,7 @@ class Fit:
         """(..., N, T)."""
         return self.rest[..., 0] - self.psi[..., None] * self.rest[..., 1]
 
-    def spread(self, robust: bool) -> Spread:
+    def covariance(self, robust: bool) -> UnitCovariance:
         """H⁻¹JH⁻¹ or H⁻¹, through the Schur complement for ψ, which is the concentrated likelihood's Hessian."""
         data = self.data
         variances = self.variances
@@ -209,7 +209,9 @@ class Fit:
         loadings = torch.nn.functional.pad(-self._fitted[..., 1], (1, 0), value=1.0)
         root = torch.linalg.solve_triangular(self.triangle, eye(self.triangle.shape[-1], variances), upper=True)
         if not robust:
-            return Spread(loadings, data.spread(data.spread(inverse), -2), variances[..., None, None] * root @ root.mT)
+            return UnitCovariance(
+                loadings, data.by_unit(data.by_unit(inverse), -2), variances[..., None, None] * root @ root.mT
+            )
         errors = self.residuals
         surprise = errors.square() / variances[..., None] - 1
         surprise = surprise.mean(-2, keepdim=True) if data.pooled else surprise
@@ -219,9 +221,9 @@ class Fit:
             - products.mean(-1, keepdim=True) * surprise
             - self._g_at_optimum.diagonal(dim1=-2, dim2=-1)[..., None]
         )
-        of_psi = data.spread(inverse @ data.gather(scores, -2), -2)
+        of_psi = data.by_unit(inverse @ data.gather(scores, -2), -2)
         own = torch.nn.functional.pad(root @ (self.basis * errors[..., None]).mT, (0, 0, 1, 0))
-        return Spread(loadings, influence=own + loadings[..., None] * of_psi[..., None, :])
+        return UnitCovariance(loadings, influence=own + loadings[..., None] * of_psi[..., None, :])
 
     def identification(self) -> tuple[Tensor, Tensor]:
         """The smallest eigenvalue of Proposition 3's matrix, and each unit's share in its eigenvector."""
@@ -236,4 +238,4 @@ class Fit:
         if data.pooled:
             matrix -= 2 * torch.outer(own, own) / len(own)
         values, vectors = torch.linalg.eigh(data.gather(data.gather(matrix), -2))
-        return values[0], data.spread(vectors[:, 0].square())
+        return values[0], data.by_unit(vectors[:, 0].square())

@@ -24,7 +24,7 @@ from spatialpyro.inference.likelihood.cumulants import (
 from spatialpyro.inference.likelihood.probing import PROBES, probe_columns, row_probes
 from spatialpyro.inference.likelihood.qml import Likelihood, Maximum
 from spatialpyro.inference.whitening import Whitening
-from spatialpyro.linalg.probes import Probes
+from spatialpyro.linalg.traces.probes import Probes
 
 _TOLERANCE = 1e-4  # of a large filter's solves, which is below the probes' error
 

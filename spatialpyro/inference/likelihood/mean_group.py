@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.inference.likelihood.heterogeneous import Data, Fit, Spread
+from spatialpyro.inference.likelihood.heterogeneous import Data, Fit, UnitCovariance
 from spatialpyro.linalg.rank import spanned_columns
 from spatialpyro.linalg.tensors import eye
 
@@ -20,7 +20,7 @@ class MeanGroup(NamedTuple):
     std_error: Tensor
 
 
-def mean_group(coefficients: Tensor, members: np.ndarray, spread: Spread, data: Data) -> MeanGroup:
+def mean_group(coefficients: Tensor, members: np.ndarray, covariance: UnitCovariance, data: Data) -> MeanGroup:
     """The mean of the (N, 1 + K) ``coefficients`` over some of the units.
 
     Their variance over the units, divided by their number n, would do if their errors were uncorrelated. But one
@@ -31,8 +31,8 @@ def mean_group(coefficients: Tensor, members: np.ndarray, spread: Spread, data: 
     width = coefficients.shape[1]
     averaging = coefficients.new_zeros((width, *coefficients.shape))
     averaging[:, members] = eye(width, coefficients)[:, None] / count
-    of_errors = spread.of(averaging, diagonal=True)
-    own = spread.variances()[members].sum(0)
+    of_errors = covariance.of(averaging, diagonal=True)
+    own = covariance.variances()[members].sum(0)
     between_units = (count**2 * of_errors - own) / (count * (count - 1))
     variances = torch.maximum(coefficients[members].var(0) / count + between_units, of_errors)
     if data.groups is not None:

@@ -9,13 +9,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from spatialpyro.linalg.factor import Pencil
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.operators import Operator
-from spatialpyro.linalg.prices import LARGE_ROWS
-from spatialpyro.linalg.probes import Probes, distant_colours, make_probes
-from spatialpyro.linalg.series import LADDER
+from spatialpyro.linalg.filters.costs import LARGE_ROWS
+from spatialpyro.linalg.filters.factor import Pencil
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.logdet.series import LADDER
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import CPU, tensor
+from spatialpyro.linalg.traces.probes import Probes, distant_colours, make_probes
 from spatialpyro.progress import tracked
 
 EXACT_ROWS_OF_TRACES = 1500

@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 
 from spatialpyro.inference.likelihood.search import Layout, Search, concentrated_normal
 from spatialpyro.inference.optimize import autograd_derivatives
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.operators import PeriodOperator
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.operators.base import PeriodOperator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import tensor
 

@@ -20,8 +20,8 @@ from scipy import optimize
 from spatialpyro.inference.likelihood.absorbed import AbsorbedModel, Point, forward_jacobian
 from spatialpyro.inference.likelihood.probing import unit_colours
 from spatialpyro.inference.likelihood.search import Search
-from spatialpyro.linalg.probes import Probes
 from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.linalg.traces.probes import Probes
 
 _EXACT_CELLS = 4_000_000  # up to this many rows times effects, every effect has a probe of its own
 _COLOURS = 32
@@ -131,7 +131,8 @@ class Root:
 
 
 class ScoreEquations:
-    """pulls − t × e′e as a function of (φ, η), for the ``shares`` t of a corrected or an uncorrected estimator."""
+    """The scores less t × e′e as a function of (φ, η), for the ``shares`` t of a corrected or an uncorrected
+    estimator."""
 
     def __init__(
         self, model: AbsorbedModel, search: Search, shares: Callable[[Point], np.ndarray], near: Point
@@ -151,7 +152,7 @@ class ScoreEquations:
         squares = fit.squares(near.lags)
         natural = np.sqrt(squares / fit.gram.diagonal()[: self._count])
         self.sizes = np.r_[natural, host(search.bounds.high[layout.rho]), [1.0] * layout.has_ratio]
-        self.spreads = squares / np.sqrt(model.dimension) / self.sizes
+        self.score_sds = squares / np.sqrt(model.dimension) / self.sizes
 
     def point(self, vector: np.ndarray) -> Point:
         """(φ, η) in its parts."""
@@ -171,7 +172,7 @@ class ScoreEquations:
         if not all(math.isfinite(determinant.value) for determinant in determinants):
             return np.full(len(self.sizes), np.inf)  # the solver steps back from here
         fit = self.model.at(point.eta)
-        return fit.pulls(point.lags) - self.shares(point) * fit.squares(point.lags)
+        return fit.raw_scores(point.lags) - self.shares(point) * fit.squares(point.lags)
 
     def jacobian(self, vector: np.ndarray) -> np.ndarray:
         """The equations' derivatives."""
@@ -202,11 +203,11 @@ class ScoreEquations:
             return vector
 
         def scores(values: np.ndarray) -> np.ndarray:
-            return (self(whole(values)) / self.spreads)[free]
+            return (self(whole(values)) / self.score_sds)[free]
 
         def slopes(values: np.ndarray) -> np.ndarray:
             jacobians[values.tobytes()] = self.jacobian(whole(values))
-            return (jacobians[values.tobytes()] * self.sizes / self.spreads[:, None])[np.ix_(free, free)]
+            return (jacobians[values.tobytes()] * self.sizes / self.score_sds[:, None])[np.ix_(free, free)]
 
         if not len(free):
             return self.at(self.point(start))

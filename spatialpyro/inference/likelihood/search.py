@@ -17,12 +17,12 @@ import torch
 from torch import Tensor
 
 from spatialpyro.inference.optimize import Optimum, maximize
-from spatialpyro.linalg.eigen import is_admissible, lowest_real_eigenvalue, stability_radius
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.logdet import exact_with_gradient
-from spatialpyro.linalg.series import ALLOWED_EFFECT, EXACT, TraceSeries, next_level, trace_series
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.logdet.determinant import exact_with_gradient
+from spatialpyro.linalg.logdet.series import ALLOWED_EFFECT, EXACT, TraceSeries, next_level, trace_series
+from spatialpyro.linalg.operators.eigen import is_admissible, lowest_real_eigenvalue, stability_radius
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.linalg.traces import product_trace
+from spatialpyro.linalg.traces.products import product_trace
 
 _EDGE = 1 - 1e-5  # of the admissible interval
 _FACTORISATIONS = 10  # real ones, that an exact search costs as much as

@@ -13,10 +13,10 @@ from torch.nn.functional import pad
 
 from spatialpyro.inference.covariance import Meat
 from spatialpyro.inference.linear import LinearFit, orthonormal, regress
+from spatialpyro.inference.moments.covariance import MomentCovariance
 from spatialpyro.inference.moments.quadratic import Moments
 from spatialpyro.inference.moments.solver import moment_gain, optimal_weights, solve_moments
-from spatialpyro.inference.moments.spread import MomentSpread
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.panel import Units
 
 
@@ -56,14 +56,14 @@ class GMData:
 class RhoSampling:
     """ρ̂ − ρ = gain × (quadratic forms + linear′ε), at the estimated ``errors`` ε."""
 
-    spread: MomentSpread
+    moment_covariance: MomentCovariance
     gain: Tensor
     linear: Tensor | None
     errors: Tensor
 
     def clustered(self, groups: Units) -> Tensor:
         """The covariance of ρ̂, if errors are dependent in any way inside these groups."""
-        of_moments = self.spread.clustered(self.errors, groups)
+        of_moments = self.moment_covariance.clustered(self.errors, groups)
         if self.linear is not None:
             of_moments = of_moments + Meat(groups)(self.linear * self.errors[:, None])
         return self.gain @ of_moments @ self.gain.T
@@ -136,7 +136,7 @@ class _CrossSection:
         self.data = data
         self.robust = robust
         self.moments = Moments.cross_section(data.errors, robust, data.y, data.effects)
-        self.spread = MomentSpread(self.moments)
+        self.moment_covariance = MomentCovariance(self.moments)
         self.lags = torch.stack([operator @ data.joined for operator in data.errors], -1)
 
     def filtered(self, rho: Tensor) -> Tensor:
@@ -160,10 +160,10 @@ class _CrossSection:
             linear = linear_terms(self.moments, fit.influence, filtered[:, 1:], errors)
             linear = self.moments.onto_errors(rho, linear) if is_unfiltered else linear
         if self.robust:
-            return _Noise(errors, errors.square()[:, None], linear, self.spread.robust(errors))
+            return _Noise(errors, errors.square()[:, None], linear, self.moment_covariance.robust(errors))
         (space,) = self.moments.spaces
         variance = space.project(errors[:, None]).square().sum(0) / space.dimension
-        return _Noise(errors, variance[None], linear, self.spread.normal(variance))
+        return _Noise(errors, variance[None], linear, self.moment_covariance.normal(variance))
 
 
 def cross_section(data: GMData, robust: bool, optimal: bool, refit: bool) -> GMFit:
@@ -189,7 +189,7 @@ def cross_section(data: GMData, robust: bool, optimal: bool, refit: bool) -> GMF
     from_first = not (refit and optimal)
     noise = steps.noise(rho, delta, first if from_first else final, is_unfiltered=from_first)
     gain = moment_gain(moments, coefficients, rho, noise.optimal_weights()) if optimal else solution.gain
-    sampling = RhoSampling(steps.spread, gain, noise.linear, noise.errors)
+    sampling = RhoSampling(steps.moment_covariance, gain, noise.linear, noise.errors)
     influence = final.influence if refit else moments.onto_errors(rho, first.influence)
     return GMFit(
         coefficients=delta,

@@ -13,11 +13,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from spatialpyro.inference.diagnostics import Statistic, Verdict, contrast
 from spatialpyro.inference.linear import LinearFit, orthonormal, regress
 from spatialpyro.inference.moments.gm import fit_joined, residual_weights
 from spatialpyro.inference.moments.panel import Components, PanelMoments, within_then_between
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.inference.statistics import Statistic, Verdict, contrast
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.rank import independent
 
@@ -155,7 +155,7 @@ class HausmanTaylor:
         own = periods / (periods - 2) * (squares - self.units.between(squares) / (periods - 1))
         return own * x + estimate.components.unit.clamp(min=0) * periods * self.units.between(x)
 
-    def spread(self, estimate: Estimate) -> Tensor:
+    def slope_covariance(self, estimate: Estimate) -> Tensor:
         """The covariance of the coefficients."""
         return estimate.influence.T @ self._omega(estimate, estimate.influence)
 
@@ -166,7 +166,7 @@ class HausmanTaylor:
         sampling = found.sampling(estimate.first if first_step_matters else None, estimate.filtered_terms)
         joint = found.covariance(estimate.influence, sampling)
         rho = slice(len(estimate.columns), None)
-        return torch.block_diag(self.spread(estimate), joint[rho, rho]) if self.robust else joint
+        return torch.block_diag(self.slope_covariance(estimate), joint[rho, rho]) if self.robust else joint
 
     def tests(self) -> dict[str, Verdict]:
         """Random effects, and Hausman-Taylor, against fixed effects (eqs. 16, 17 and 26 to 29)."""
@@ -175,10 +175,10 @@ class HausmanTaylor:
         places = [self.data.varying[j] for j in tested]
 
         def against(fixed: Estimate, other: Estimate, errors_from: Estimate, rank: int, subtract: bool) -> Verdict:
-            reference = self.spread(fixed)[tested][:, tested]
+            reference = self.slope_covariance(fixed)[tested][:, tested]
             gap = other.final.coefficients[places] - fixed.final.coefficients[tested]
             if subtract:  # random effects have their own ρ and variances, so eq. 16's difference can be indefinite
-                plain = contrast(gap, reference - self.spread(other)[places][:, places], reference, rank)
+                plain = contrast(gap, reference - self.slope_covariance(other)[places][:, places], reference, rank)
                 if isinstance(plain, Statistic):
                     return plain
             difference = other.influence[:, places] - fixed.influence[:, tested]

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from spatialpyro.inference.linear import LinearFit, regress
+from spatialpyro.inference.moments.covariance import MomentCovariance
 from spatialpyro.inference.moments.gm import GMData, GMFit, RhoSampling, fit_joined, linear_terms, residual_weights
 from spatialpyro.inference.moments.quadratic import Moments, Space
 from spatialpyro.inference.moments.solver import Solution, optimal_weights, solve_moments
-from spatialpyro.inference.moments.spread import MomentSpread
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.panel import Units, commutes
 from spatialpyro.linalg.rank import independent
 
@@ -26,7 +26,7 @@ class Components:
     """
 
     units: Units
-    spread: MomentSpread
+    moment_covariance: MomentCovariance
     solution: Solution
     errors: Tensor
     within: Tensor
@@ -39,7 +39,7 @@ class Components:
 
     def filtered(self, x: Tensor) -> Tensor:
         """(I − Σ ρ_m M_m) x."""
-        return self.spread.moments.filter.apply_to_columns(self.rho, x)
+        return self.moment_covariance.moments.filter.apply_to_columns(self.rho, x)
 
     def omega(self, x: Tensor) -> Tensor:
         """Ω x for Ω = σ_ν² I + σ_μ² ZZ′."""
@@ -55,16 +55,20 @@ class Components:
             return None
         linear = None
         if first is not None:
-            moments = self.spread.moments
+            moments = self.moment_covariance.moments
             linear = moments.onto_errors(self.rho, linear_terms(moments, first, filtered_z, self.errors))
-        return RhoSampling(self.spread, self.solution.gain, linear, self.errors)
+        return RhoSampling(self.moment_covariance, self.solution.gain, linear, self.errors)
 
     def covariance(self, influence: Tensor, sampling: RhoSampling | None) -> Tensor:
         """Of (δ, ρ), given δ̂'s ``influence`` on ε."""
         if sampling is None:
             return influence.T @ self.omega(influence)
-        is_robust = self.spread.moments.robust
-        quadratic = self.spread.robust(self.errors) if is_robust else self.spread.normal(self.solution.variances)
+        is_robust = self.moment_covariance.moments.robust
+        quadratic = (
+            self.moment_covariance.robust(self.errors)
+            if is_robust
+            else self.moment_covariance.normal(self.solution.variances)
+        )
         return sampling.joint_covariance(influence, quadratic, self.omega)
 
 
@@ -98,14 +102,14 @@ class PanelMoments:
             return space.project(lagged @ residual_weights(rho)[:, None]).square().sum() / max(space.dimension, 1)
 
         solution = solve_moments(moments, moments.coefficients(lagged))
-        spread = MomentSpread(moments)
+        moment_covariance = MomentCovariance(moments)
         if self.operators and not is_robust and self.weighting != "identity":
             variances = solution.variances
             if self.between:
                 moments = Moments.panel(self.operators, [within, between])
-                spread = MomentSpread(moments)
+                moment_covariance = MomentCovariance(moments)
                 variances = torch.cat([variances, mean_square(between, solution.rho)[None]])
-            solution = solve_moments(moments, moments.coefficients(lagged), self._weights(spread, variances))
+            solution = solve_moments(moments, moments.coefficients(lagged), self._weights(moment_covariance, variances))
 
         fitted = dict(zip(moments.spaces, solution.variances, strict=False))
         of_within = fitted.get(within, mean_square(within, solution.rho))
@@ -113,12 +117,14 @@ class PanelMoments:
         # E[ε′Qε] = σ_ν² tr(Q) + σ_μ² tr(Z′QZ) in the between space.
         of_effects = (len(u) - self.units.sums(between.removed).square().sum()).clamp(min=1.0)
         unit = between.dimension * (of_between - of_within) / of_effects
-        return Components(self.units, spread, solution, lagged @ residual_weights(solution.rho), of_within, unit)
+        return Components(
+            self.units, moment_covariance, solution, lagged @ residual_weights(solution.rho), of_within, unit
+        )
 
-    def _weights(self, spread: MomentSpread, variances: Tensor) -> Tensor:
+    def _weights(self, moment_covariance: MomentCovariance, variances: Tensor) -> Tensor:
         if self.weighting == "optimal":
-            return optimal_weights(spread.normal(variances))
-        moments = spread.moments
+            return optimal_weights(moment_covariance.normal(variances))
+        moments = moment_covariance.moments
         pairs = zip(moments.spaces, variances, strict=True)
         of_space = {space: 1 / (space.dimension * variance.square()) for space, variance in pairs}
         return torch.diag(torch.stack([of_space[form.space] for form in moments.forms]))

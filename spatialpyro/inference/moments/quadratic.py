@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from spatialpyro.inference.linear import orthonormal
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import tensor
-from spatialpyro.linalg.traces import column_squares
+from spatialpyro.linalg.traces.products import column_squares
 
 SpaceKind = Literal["all", "within", "between"]
 

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from spatialpyro.errors import IdentificationError
 from spatialpyro.inference.moments.quadratic import Moments
 from spatialpyro.inference.optimize import maximize
-from spatialpyro.linalg.eigen import stability_radius
+from spatialpyro.linalg.operators.eigen import stability_radius
 from spatialpyro.linalg.tensors import eye, tensor
 
 BOUND = 0.999  # on |ρ| r(M)

@@ -15,8 +15,8 @@ from scipy import stats
 from torch import Tensor
 
 from spatialpyro.inference.covariance import Meat
-from spatialpyro.inference.diagnostics import Statistic
 from spatialpyro.inference.linear import LinearFit, orthonormal
+from spatialpyro.inference.statistics import Statistic
 from spatialpyro.linalg.tensors import eye
 
 
@@ -37,7 +37,7 @@ def instrument_strength(
     """From a 2SLS ``fit`` of whitened data, whose errors have this ``variance``.
 
     For a term whose first-stage error is G ε, ``onto_errors`` applies G′ to (n, k) columns, with the rows of any
-    lenders' errors below the sample's. The noise of the other terms is measured by their first-stage residuals.
+    boundary units' errors below the sample's. The noise of the other terms is measured by their first-stage residuals.
     """
     exogenous = [j for j in range(fit.z.shape[1]) if j not in endogenous]
     rotation = torch.linalg.qr(fit.basis.T @ fit.z[:, exogenous], mode="complete")[0]

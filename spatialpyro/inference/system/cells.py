@@ -11,23 +11,23 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host, indices, tensor
 
 
 @dataclass(frozen=True)
 class Lag:
-    """An outcome after these ``operators``, in order, plus what rows outside the sample have ``lent`` to it."""
+    """An outcome after these ``operators``, in order, plus what rows outside the sample have ``outside`` to it."""
 
     operators: tuple[Operator, ...]
-    lent: Tensor | None = None
+    outside: Tensor | None = None
 
     def change(self, y: Tensor) -> Tensor:
         """Its linear part, for (..., n) values."""
         return reduce(lambda values, operator: operator @ values, self.operators, y[..., None])[..., 0]
 
     def __call__(self, y: Tensor) -> Tensor:
-        return self.change(y) if self.lent is None else self.change(y) + self.lent.to(y)
+        return self.change(y) if self.outside is None else self.change(y) + self.outside.to(y)
 
 
 class Entries(NamedTuple):

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from spatialpyro.inference.system.cells import Cells, Lag
 from spatialpyro.inference.system.definition import System
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host, indices, tensor
 
 
@@ -26,7 +26,7 @@ class _Variable(NamedTuple):
     is_outcome: bool
     number: int
     operators: tuple[Operator, ...] = ()
-    link: int | None = None  # a link whose lenders add to it
+    link: int | None = None  # a link whose boundary units add to it
 
 
 class _Use(NamedTuple):
@@ -72,9 +72,9 @@ class Columns:
         self.error_selectors = tensor(np.reshape(of_errors, (-1, *self.selector.shape)), device)
 
     def _lag(self, variable: _Variable, device: torch.device) -> Lag:
-        if variable.link is None or self._system.lent is None:
+        if variable.link is None or self._system.outside is None:
             return Lag(variable.operators)
-        return Lag(variable.operators, Lag(variable.operators[1:])(self._system.lent[variable.link]).to(device))
+        return Lag(variable.operators, Lag(variable.operators[1:])(self._system.outside[variable.link]).to(device))
 
     def _values(self, variable: _Variable) -> Tensor:
         source = (self._system.y if variable.is_outcome else self._system.x)[:, variable.number]
@@ -140,8 +140,8 @@ def _uses(system: System) -> list[_Use]:
     for link in links:
         operators = () if link.operator is None else (link.operator,)
         alike = (j for j, other in enumerate(links) if (other.source, other.operator) == (link.source, link.operator))
-        lending = next(alike) if operators and system.lent is not None else None
-        uses.append(_Use(_Variable(True, link.source, operators, lending), link.equation, len(uses)))
+        in_lags = next(alike) if operators and system.outside is not None else None
+        uses.append(_Use(_Variable(True, link.source, operators, in_lags), link.equation, len(uses)))
     constant = len(uses)
     uses += [_Use(_Variable(True, g), g, constant) for g in range(system.y.shape[1])]
     lagged = [

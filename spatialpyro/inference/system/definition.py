@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.linalg.filters.filter import Filter, Link
+from spatialpyro.linalg.filters.region import Region
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.region import Region
 from spatialpyro.linalg.tensors import tensor
 
 LEAST_DF = 2.0  # of Student errors, which then have a variance
@@ -58,7 +58,7 @@ class System:
         intercepts: The positions in β that are means of the unit effects.
         spatial: L(φ) among these rows.
         units: The units, if they have random effects.
-        lent: (links, n): what rows outside the sample add to each spatial lag, if there are any.
+        outside: (links, n): what rows outside the sample add to each spatial lag, if there are any.
         errors: The filter B(ρ) of the spatial errors, with at most one link for each equation.
         discrete: The binary and the ordered equations, in which Σ_gg is one.
         ordered: Those with thresholds to estimate. Their cells' bounds are those of thresholds at 0, 1, 2, …
@@ -73,7 +73,7 @@ class System:
     intercepts: Sequence[int]
     spatial: Filter
     units: Units | None
-    lent: Tensor | None = None
+    outside: Tensor | None = None
     errors: Filter | None = None
     discrete: tuple[int, ...] = ()
     ordered: tuple[Ordered, ...] = ()
@@ -100,4 +100,4 @@ class System:
         source = self.y[:, self.spatial.links[link].source]
         if operator is None:
             return source
-        return operator @ source if self.lent is None else operator @ source + self.lent[link]
+        return operator @ source if self.outside is None else operator @ source + self.outside[link]

@@ -30,7 +30,7 @@ from spatialpyro.inference.system.segments import (
 )
 from spatialpyro.inference.system.starts import disperse
 from spatialpyro.inference.system.state import PARAMETERS, State
-from spatialpyro.linalg.series import ALLOWED_EFFECT, next_level
+from spatialpyro.linalg.logdet.series import ALLOWED_EFFECT, next_level
 
 Scheme = CollapsedScheme | PaperScheme
 
@@ -163,7 +163,7 @@ def _sufficient_level(scheme: Scheme, level: int, recent: Tensors) -> int:
         error = problem.series_error(recent["coefficients"], recent.get("rho"))
         if error.effect <= ALLOWED_EFFECT:
             break
-        level = next_level(level, error.reach)
+        level = next_level(level, error.radius)
     return level
 
 

@@ -24,8 +24,8 @@ from spatialpyro.inference.system.gibbs import cholesky, draw_effects, inverse
 from spatialpyro.inference.system.scales import Scales
 from spatialpyro.inference.system.state import State
 from spatialpyro.inference.system.strata import Strata
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.logdet import LogDet, SeriesError
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.logdet.determinant import LogDet, SeriesError
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import eye, host, indices, moved, tensor
 
@@ -118,7 +118,7 @@ class Problem:
         if rho is None:
             return of_lags
         of_errors = self.error_logdet.series_error(host(rho.flatten(0, -2)))
-        return SeriesError(math.hypot(of_lags.effect, of_errors.effect), max(of_lags.reach, of_errors.reach))
+        return SeriesError(math.hypot(of_lags.effect, of_errors.effect), max(of_lags.radius, of_errors.radius))
 
     @property
     def cells(self) -> list[Cells]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from spatialpyro.formulas.instruments import Instruments, in_sample
+from spatialpyro.formulas.design.instruments import Instruments, in_sample
 from spatialpyro.formulas.terms import INTERCEPT
-from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.models.regression.problem import Regression
 
 _SAFE = 0.9  # a first estimate is pulled this far inside the stable region
@@ -29,7 +29,7 @@ def best_instruments(regression: Regression, given: Instruments, coefficients: T
     design = regression.design
     equation = design.complete.equations[0]
     rows = design.complete.rows
-    neighbours = design.reach.neighbours
+    neighbours = design.extended.neighbours
     expected = equation.x.to(coefficients.device).clone()
     lags = equation.formula.where(lambda term: term.link)
     others = [j for j in regression.endogenous if j not in lags]

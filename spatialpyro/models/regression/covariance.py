@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import OptionError, muted, warn
-from spatialpyro.formulas.design import Design
+from spatialpyro.formulas.design.design import Design
 from spatialpyro.inference.bootstrap import Resampled, bootstrap
 from spatialpyro.inference.covariance import Meat, without_negative_part
 from spatialpyro.inference.linear import LinearFit
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host, indices
 from spatialpyro.models.common import usable_draws

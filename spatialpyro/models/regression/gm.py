@@ -9,18 +9,18 @@ from spatialpyro.errors import DataError, IdentificationError, OptionError, Unav
 from spatialpyro.inference.covariance import Meat, with_leading_block, with_trailing_block
 from spatialpyro.inference.moments.gm import GMFit
 from spatialpyro.linalg.panel import commutes
-from spatialpyro.models.cautions import (
+from spatialpyro.models.equation import EquationFit
+from spatialpyro.models.regression.covariance import Spent
+from spatialpyro.models.regression.gm_estimation import GMEstimation
+from spatialpyro.models.regression.gm_tests import gm_tests
+from spatialpyro.models.regression.problem import Options, Regression
+from spatialpyro.models.warnings import (
     dynamics_warning,
     negative_variance_warning,
     rho_warnings,
     shared_column_warning,
     unknown_error_warning,
 )
-from spatialpyro.models.equation import EquationFit
-from spatialpyro.models.regression.covariance import Spent
-from spatialpyro.models.regression.gm_estimation import GMEstimation
-from spatialpyro.models.regression.gm_tests import gm_tests
-from spatialpyro.models.regression.problem import Options, Regression
 
 _NO_LIKELIHOOD = Unavailable("Moment estimators have no likelihood. Use method='qml'.")
 
@@ -47,9 +47,9 @@ def fit_gm(regression: Regression, options: Options) -> EquationFit:
         kind = "robust to heteroskedasticity" if options.heteroskedastic else "homoskedastic"
         facts["Moments and errors of rho"] = f"{kind}, {options.weighting} weighting"
         notes += rho_warnings(regression.errors, regression.error_operators, fit.rho, fit.converged)
-        notes += unknown_error_warning(design, regression.errors, lenders_serve=False)
-    tests, cautions = gm_tests(estimation, solved, meat, covariance.diagonal().sqrt())
-    notes += cautions
+        notes += unknown_error_warning(design, regression.errors, uses_boundary=False)
+    tests, warnings_given = gm_tests(estimation, solved, meat, covariance.diagonal().sqrt())
+    notes += warnings_given
     used = () if solved.basis is None else solved.basis.used
     dropped = () if solved.basis is None else solved.basis.dropped
     if used:

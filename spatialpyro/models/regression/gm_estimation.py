@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.effects.absorbed import Absorber
 from spatialpyro.errors import IdentificationError, some
-from spatialpyro.formulas.instruments import Basis, Instruments, given_instruments, spatial_instruments
+from spatialpyro.fitted.fixed_effects import Absorber
+from spatialpyro.formulas.design.instruments import Basis, Instruments, given_instruments, spatial_instruments
 from spatialpyro.inference.covariance import Meat, with_leading_block
 from spatialpyro.inference.linear import orthonormal, regress, two_step
 from spatialpyro.inference.moments.gm import GMData, GMFit, cross_section, residual_weighted

@@ -9,25 +9,25 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from spatialpyro.effects.structure import structure_of
 from spatialpyro.errors import Unavailable, warn
-from spatialpyro.inference import diagnostics
+from spatialpyro.fitted.structure import structure_of
+from spatialpyro.inference import statistics
 from spatialpyro.inference.bootstrap import Resampled, bootstrap
 from spatialpyro.inference.covariance import Meat
-from spatialpyro.inference.diagnostics import Statistic, Verdict
 from spatialpyro.inference.linear import orthonormal, regress
 from spatialpyro.inference.moments.gm import GMFit
 from spatialpyro.inference.moments.quadratic import Space
-from spatialpyro.inference.moments.spatial_tests import SpatialTests
 from spatialpyro.inference.moments.strength import instrument_strength
+from spatialpyro.inference.statistics import Statistic, Verdict
+from spatialpyro.inference.tests.spatial import SpatialTests
 from spatialpyro.inference.whitening import Whitening
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.rank import independent
 from spatialpyro.linalg.tensors import indices
-from spatialpyro.models.cautions import TEST_LEVEL, WEAK_F
 from spatialpyro.models.regression.best_instruments import stable_coefficients
 from spatialpyro.models.regression.gm_estimation import GMEstimation, Solved
+from spatialpyro.models.warnings import TEST_LEVEL, WEAK_F
 
 _LARGEST_BIAS = 0.5  # in standard errors; beyond it a 95% interval covers less than 92%
 _DENSE_CELLS = 20_000_000  # of the dummies for which the spatial tests are recentred
@@ -44,7 +44,7 @@ def gm_tests(
     if regression.is_random:
         residuals = estimation.units.within(residuals[:, None])[:, 0]
     units = None if regression.unit_effects == "none" else estimation.units
-    found["breusch_pagan"] = diagnostics.breusch_pagan(residuals, estimation.z[:, estimation.exogenous_terms], units)
+    found["breusch_pagan"] = statistics.breusch_pagan(residuals, estimation.z[:, estimation.exogenous_terms], units)
     notes: list[str] = []
     if estimation.endogenous:
         found |= _instrument_tests(estimation, fit, meat, std_errors, notes)
@@ -85,7 +85,7 @@ def _instrument_tests(
     endogenous = estimation.endogenous
     absorbed = estimation.absorber.rank
     names = [estimation.regression.equation.names[j] for j in endogenous]
-    stages = diagnostics.first_stage(final.z[:, endogenous], final.z[:, estimation.exogenous], final.basis, absorbed)
+    stages = statistics.first_stage(final.z[:, endogenous], final.z[:, estimation.exogenous], final.basis, absorbed)
     strength = instrument_strength(final, endogenous, float(fit.variance), _first_stage_errors(estimation, fit), meat)
     found: dict[str, Verdict] = {f"first_stage_f[{name}]": stage for name, stage in zip(names, stages, strict=True)}
     found |= {f"effective_f[{name}]": test for name, test in zip(names, strength.effective_f, strict=True)}
@@ -96,7 +96,7 @@ def _instrument_tests(
             notes.append(warn(_weak_message(estimation, name, test, bias)))
 
     weighing = Meat(estimation.units) if estimation.options.iv == "gmm" else meat
-    verdict = found["overidentification"] = diagnostics.overidentification(final, weighing, absorbed)
+    verdict = found["overidentification"] = statistics.overidentification(final, weighing, absorbed)
     if isinstance(verdict, Statistic) and verdict.pvalue < TEST_LEVEL:
         message = (
             f"The over-identification test rejects (p = {verdict.pvalue:.2g}): some instruments are correlated with "
@@ -129,7 +129,7 @@ def _first_stage_errors(estimation: GMEstimation, fit: GMFit) -> dict[int, Calla
         error, stable_coefficients(error, fit.rho), estimation.units if regression.is_random else None, ratio
     )
     used = indices(form.used, lags.device)
-    lenders = indices(regression.design.reach.lenders, lags.device)
+    boundary = indices(regression.design.extended.boundary, lags.device)
 
     def solved(filtered_by: Filter, coefficients: Tensor, columns: Tensor) -> Tensor:
         return filtered_by.solve_transposed(coefficients, columns.T[..., None], tolerance=1e-2)[..., 0].T
@@ -139,7 +139,7 @@ def _first_stage_errors(estimation: GMEstimation, fit: GMFit) -> dict[int, Calla
         wide[used] = whitening.apply(columns, transpose=True)
         reached = solved(spatial, lags, matrix.apply(wide, transpose=True))
         of_sample = whitening.power(solved(error, whitening.rho, reached[used]), 0.5)
-        return torch.cat([of_sample, reached[lenders] * (1 + ratio) ** 0.5])
+        return torch.cat([of_sample, reached[boundary] * (1 + ratio) ** 0.5])
 
     return {j: partial(onto_errors, matrix) for j, matrix in zip(form.spillovers, spatial.matrices, strict=True)}
 
@@ -166,5 +166,5 @@ def _hausman(estimation: GMEstimation, solved: Solved) -> Verdict:
     if usable.sum() < len(draws) / 2:
         return Unavailable("most bootstrap samples lack the few units behind some term")
     gap = (within.coefficients - fit.coefficients[varying])[tested]
-    spread = torch.atleast_2d(difference[usable].T.cov())
-    return diagnostics.contrast(gap, spread, torch.atleast_2d(fixed[usable].T.cov()), len(tested))
+    of_difference = torch.atleast_2d(difference[usable].T.cov())
+    return statistics.contrast(gap, of_difference, torch.atleast_2d(fixed[usable].T.cov()), len(tested))

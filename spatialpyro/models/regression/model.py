@@ -13,17 +13,17 @@ from torch import Tensor
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import SpatialError, muted
-from spatialpyro.formulas.neighbours import WeightsArgument
-from spatialpyro.formulas.sample import Subset
+from spatialpyro.formulas.sample.neighbours import WeightsArgument
+from spatialpyro.formulas.sample.selection import Subset
 from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.linalg.tensors import host, resolve_device
-from spatialpyro.models.cautions import dynamic_columns, island_rows, island_warning
 from spatialpyro.models.equation import EquationFit, equation_results, error_matrices
 from spatialpyro.models.regression.covariance import Covariance
 from spatialpyro.models.regression.gm import fit_gm
 from spatialpyro.models.regression.problem import Effects, Options, Regression, Request, prepare
 from spatialpyro.models.regression.pyro_model import PyroRegression
 from spatialpyro.models.regression.qml import fit_qml
+from spatialpyro.models.warnings import dynamic_columns, island_rows, island_warning
 from spatialpyro.options import as_list, check_choice
 from spatialpyro.progress import showing
 from spatialpyro.results.likelihood import Likelihoods
@@ -154,7 +154,7 @@ class SpatialRegression:
         islands = island_rows(design)
         if not islands.any():
             return []
-        rest = pd.Series(design.reach.in_sample & ~islands, design.panel.index)
+        rest = pd.Series(design.extended.in_sample & ~islands, design.panel.index)
         quick = replace(options, covariance=Covariance("unadjusted", None, None, 10, 0, None))
         try:
             with muted():
@@ -195,11 +195,11 @@ def _follow_ups(regression: Regression, options: Options, found: EquationFit) ->
     has_instrumented_regressors = set(regression.endogenous) - set(formula.where(lambda term: term.link))
     is_inconsistent = (options.iv is None and regression.endogenous) or options.fgls == "residual"
     has_nickell_bias = regression.has_unit_effects and dynamic_columns(design)
-    has_unknown_errors = regression.errors and design.reach.has_lenders
+    has_unknown_errors = regression.errors and design.extended.has_boundary
     if has_instrumented_regressors or is_inconsistent or has_nickell_bias or has_unknown_errors:
         return ("durbin",)
     wanted = ["durbin"]
-    if (is_likelihood or regression.errors) and not design.reach.has_lenders:
+    if (is_likelihood or regression.errors) and not design.extended.has_boundary:
         wanted.append("robust spatial" if options.heteroskedastic else "spatial")
     if regression.groupings and (is_likelihood or options.covariance.kind == "unadjusted"):
         wanted.append("effects")

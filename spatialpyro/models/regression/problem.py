@@ -9,22 +9,22 @@ from typing import Literal
 import numpy as np
 import torch
 
-from spatialpyro.effects.absorbed import Absorber
 from spatialpyro.errors import DataError, FormulaError, IdentificationError, OptionError, WeightsError, some
-from spatialpyro.formulas.build import build_design
-from spatialpyro.formulas.checks import (
+from spatialpyro.fitted.fixed_effects import Absorber
+from spatialpyro.formulas.design.build import build_design
+from spatialpyro.formulas.design.checks import (
     require_full_rank,
     require_repeated_units,
     require_varying_outcome,
     require_zero_diagonal,
 )
-from spatialpyro.formulas.design import Design, Equation
-from spatialpyro.formulas.groupings import Grouping, absorbed_columns, effect_columns, spans_units
-from spatialpyro.formulas.neighbours import WeightsArgument, named_weights
-from spatialpyro.formulas.redundant import without_redundant_levels
-from spatialpyro.formulas.sample import Subset
-from spatialpyro.formulas.syntax import parse
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.formulas.design.design import Design, Equation
+from spatialpyro.formulas.design.groupings import Grouping, absorbed_columns, effect_columns, spans_units
+from spatialpyro.formulas.design.redundant import without_redundant_levels
+from spatialpyro.formulas.sample.neighbours import WeightsArgument, named_weights
+from spatialpyro.formulas.sample.selection import Subset
+from spatialpyro.formulas.syntax.parser import parse
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host
 from spatialpyro.models.regression.covariance import Covariance
 from spatialpyro.tables.panel import Panel, require_panel

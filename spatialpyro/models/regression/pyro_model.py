@@ -10,18 +10,18 @@ from torch import Tensor
 
 from spatialpyro.distributions.priors import CoefficientPrior
 from spatialpyro.distributions.spatial import ErrorFiltered, FilteredNormal
-from spatialpyro.effects.reduced_form import ReducedForm
 from spatialpyro.errors import DataError, OptionError
+from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.inference.likelihood.qml import Likelihood
-from spatialpyro.linalg.filter import Filter
-from spatialpyro.linalg.logdet import LogDet
-from spatialpyro.linalg.operators import PeriodOperator
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.logdet.determinant import LogDet
+from spatialpyro.linalg.operators.base import PeriodOperator
 from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.tensors import indices, moved, tensor
-from spatialpyro.models.cautions import unknown_error_warning
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.regression.problem import Regression
 from spatialpyro.models.regression.qml_common import likelihood_form
+from spatialpyro.models.warnings import unknown_error_warning
 
 
 class PyroRegression:
@@ -37,20 +37,20 @@ class PyroRegression:
         self.slopes = indices(form.slope_positions, device)
         self.spillovers = indices(form.spillovers, device)
 
-        # What the lenders add to each lag is a regressor whose coefficient is that lag's.
-        lent = form.x.new_zeros((design.nobs, len(form.spillovers)))
-        if form.lenders is not None and form.spillovers:
-            lent = form.lenders.lags[..., 0].T
+        # What the boundary units add to each lag is a regressor whose coefficient is that lag's.
+        outside = form.x.new_zeros((design.nobs, len(form.spillovers)))
+        if form.boundary is not None and form.spillovers:
+            outside = form.boundary.lags[..., 0].T
         error = Filter.of(regression.error_operators, design.nobs)
         units = design.units.to(device) if regression.is_random else None
-        x = torch.cat([form.x, lent], 1).to(device)
+        x = torch.cat([form.x, outside], 1).to(device)
         likelihood = Likelihood(design.equation.y.to(device), x, form.spatial, error, units)
         self.lag = (
             _within_logdet(regression, form, device) if regression.is_fixed else LogDet(form.wide, device, form.used)
         )
         self.likelihood = likelihood.without_fixed_effects(design.periods) if regression.is_fixed else likelihood
         self.error = LogDet(self.likelihood.error, device)
-        unknown_error_warning(design, regression.errors, lenders_serve=False)
+        unknown_error_warning(design, regression.errors, uses_boundary=False)
 
         sds = tensor(Priors()._sds(design.equation, has_effects=False), device)
         self.priors = {
@@ -79,7 +79,8 @@ class PyroRegression:
 
 
 def _within_logdet(regression: Regression, form: ReducedForm, device: torch.device) -> LogDet:
-    """log|A| for the T − 1 orthonormal deviations, which takes the first period's rows and lenders T − 1 times."""
+    """log|A| for the T − 1 orthonormal deviations, which takes the first period's rows and boundary units T − 1
+    times."""
     design = regression.design
     if not design.is_balanced or not commutes(form.spatial.matrices + regression.error_operators, design.units):
         raise DataError(

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import torch
 
-from spatialpyro.effects.reduced_form import ReducedForm
 from spatialpyro.errors import OptionError
+from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.inference.likelihood import information, qml
 from spatialpyro.inference.likelihood.probing import PROBES
-from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.logdet.series import series_note
 from spatialpyro.linalg.panel import commutes
-from spatialpyro.linalg.series import series_note
-from spatialpyro.models.cautions import bound_warnings, dynamics_warning
 from spatialpyro.models.equation import EquationFit
 from spatialpyro.models.regression.problem import Options, Regression
 from spatialpyro.models.regression.qml_common import (
@@ -23,6 +22,7 @@ from spatialpyro.models.regression.qml_common import (
     spatial_names,
 )
 from spatialpyro.models.regression.recentred import delayed_columns, fit_recentred
+from spatialpyro.models.warnings import bound_warnings, dynamics_warning
 from spatialpyro.results.likelihood import Likelihoods, LikelihoodValue
 
 
@@ -51,7 +51,7 @@ def _is_classic(regression: Regression, form: ReducedForm, bias_correction: bool
     matrices = form.wide.matrices + regression.error_operators
     is_dynamic = bias_correction and regression.is_fixed and bool(delayed_columns(regression))
     has_dummies = bias_correction and bool(regression.dummy_columns)
-    if regression.other_groupings or is_dynamic or has_dummies or (design.reach.has_lenders and matrices):
+    if regression.other_groupings or is_dynamic or has_dummies or (design.extended.has_boundary and matrices):
         return False
     return not regression.is_fixed or (design.is_balanced and commutes(matrices, design.units))
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from spatialpyro.effects.reduced_form import ReducedForm
-from spatialpyro.effects.structure import structure_of
 from spatialpyro.errors import FormulaError, OptionError, warn
-from spatialpyro.inference.diagnostics import breusch_pagan
+from spatialpyro.fitted.reduced_form import ReducedForm
+from spatialpyro.fitted.structure import structure_of
+from spatialpyro.inference.statistics import breusch_pagan
 from spatialpyro.linalg.tensors import indices
-from spatialpyro.models.cautions import unknown_error_warning
 from spatialpyro.models.equation import EquationFit
 from spatialpyro.models.regression.problem import Regression
+from spatialpyro.models.warnings import unknown_error_warning
 from spatialpyro.results.likelihood import Likelihoods
 
 ROBUST_FACT = "robust to errors that are not normal"
@@ -57,7 +57,7 @@ def qml_fit(
     regression: Regression, form: ReducedForm, found: QMLEstimates, facts: Mapping[str, str], notes: Sequence[str]
 ) -> EquationFit:
     """Add the variances, the test and the warnings that every QML fit has."""
-    notes = [*notes, *unknown_error_warning(regression.design, regression.errors, lenders_serve=True)]
+    notes = [*notes, *unknown_error_warning(regression.design, regression.errors, uses_boundary=True)]
     variances = {"error": found.variance}
     if regression.is_random:
         variances["unit"] = found.ratio * found.variance

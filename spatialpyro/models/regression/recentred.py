@@ -1,24 +1,25 @@
-"""QML with fixed effects in any panel, with lenders, or with dynamics: from a regression to the recentred scores."""
+"""QML with fixed effects in any panel, with boundary units, or with dynamics: from a regression to the recentred
+scores."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from spatialpyro.effects.reduced_form import ReducedForm
 from spatialpyro.errors import ConvergenceWarning, warn
+from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.inference.likelihood.absorbed import AbsorbedModel
 from spatialpyro.inference.likelihood.absorbed_fit import AbsorbedFit, fit_absorbed
 from spatialpyro.inference.likelihood.probing import PROBES
 from spatialpyro.inference.likelihood.search import concentrated_normal
 from spatialpyro.linalg.absorb import Dummies
-from spatialpyro.linalg.dynamics import DynamicFilter
-from spatialpyro.linalg.filter import Filter
+from spatialpyro.linalg.filters.dynamics import DynamicFilter
+from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.models.cautions import bound_warnings, dynamics_warning
 from spatialpyro.models.equation import EquationFit
 from spatialpyro.models.regression.problem import Options, Regression
 from spatialpyro.models.regression.qml_common import ROBUST_FACT, QMLEstimates, formula_order, qml_fit, spatial_names
+from spatialpyro.models.warnings import bound_warnings, dynamics_warning
 from spatialpyro.results.likelihood import Likelihoods, LikelihoodValue
 
 _LARGEST_PROBING_ERROR = 0.1  # in standard errors
@@ -81,31 +82,31 @@ def fit_recentred(regression: Regression, form: ReducedForm, options: Options) -
 def _absorbed_model(
     regression: Regression, form: ReducedForm, dummies: list[int], slopes: list[int], delayed: list[int]
 ) -> AbsorbedModel:
-    """The sample and its lenders, with the formula's columns sorted by their roles."""
-    reach = regression.design.reach
+    """The sample and its boundary units, with the formula's columns sorted by their roles."""
+    extended = regression.design.extended
     equation = regression.equation
-    rows = len(reach.rows)
-    codes = [reach.widened(grouping.codes, -1).astype(np.int64) for grouping in regression.groupings]
-    if reach.has_lenders:
-        of_lenders = np.arange(rows)
-        of_lenders[reach.used] = -1
-        codes.append(of_lenders)
-    x = reach.widened(host(equation.x))
+    rows = len(extended.rows)
+    codes = [extended.widened(grouping.codes, -1).astype(np.int64) for grouping in regression.groupings]
+    if extended.has_boundary:
+        of_boundary = np.arange(rows)
+        of_boundary[extended.used] = -1
+        codes.append(of_boundary)
+    x = extended.widened(host(equation.x))
 
     chains = []
     for column in (equation.columns[j] for j in delayed):
         assert column.term.feedback is not None
-        chains.append(reach.steps(column.term.feedback, equation.multipliers.get(column)))
+        chains.append(extended.steps(column.term.feedback, equation.multipliers.get(column)))
     return AbsorbedModel(
-        y=tensor(reach.widened(host(equation.y))),
+        y=tensor(extended.widened(host(equation.y))),
         lags=tensor(x[:, [*form.spillovers, *delayed]]),
         x=tensor(x[:, slopes]),
-        filter=DynamicFilter(form.wide, chains, reach.period_sizes),
-        error=Filter.of([reach.operator(name) for name in regression.errors], rows),
+        filter=DynamicFilter(form.wide, chains, extended.period_sizes),
+        error=Filter.of([extended.operator(name) for name in regression.errors], rows),
         dummies=Dummies.of(codes, rows).with_columns(x[:, dummies]),
         reported=len(dummies),
-        unit_codes=reach.unit_codes,
-        used=reach.used,
+        unit_codes=extended.unit_codes,
+        used=extended.used,
         unit_effects=regression.unit_effects,
     )
 
@@ -143,7 +144,7 @@ def _transformed_loglik(regression: Regression, model: AbsorbedModel, found: Abs
     where r is the sum of every row.
     """
     design = regression.design
-    if regression.is_random or design.reach.has_lenders or not model.filter.is_static:
+    if regression.is_random or design.extended.has_boundary or not model.filter.is_static:
         return None
     if regression.is_fixed and not (design.is_balanced and commutes(model.matrices, design.units)):
         return None

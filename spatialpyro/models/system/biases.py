@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import warn
-from spatialpyro.formulas.groupings import effect_columns
+from spatialpyro.formulas.design.groupings import effect_columns
 from spatialpyro.inference.whitening import Whitening
-from spatialpyro.linalg.filter import Filter, Link
+from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.models.cautions import island_rows, island_warning
 from spatialpyro.models.system.problem import PreparedSystem
+from spatialpyro.models.warnings import island_rows, island_warning
 from spatialpyro.report.labels import flat_names
 from spatialpyro.results.posterior.fields import COVARIANCES
 from spatialpyro.results.posterior.results import SystemResults

@@ -59,7 +59,7 @@ class Checkpoint:
         if not set(differing).isdisjoint(_POSTERIOR):
             message += ", so its draws are from another posterior"
         message += ". It is left as it is. Repeat that run's model and settings, or name a new file."
-        if "weights" in differing and prepared.design.dropped and prepared.design.reach.lags_use_all_rows:
+        if "weights" in differing and prepared.design.dropped and prepared.design.extended.lags_use_all_rows:
             message += " If it left the dropped rows out of the lags, as format 1 did, pass neighbours='sample'."
         if "data" in differing and prepared.observed.is_missing.any():
             message += " If it left out the rows with a missing outcome, pass missing='drop'."
@@ -106,7 +106,7 @@ def _digests(problem: Problem, prepared: PreparedSystem) -> dict[str, str]:
         matrix.to_sparse() for matrix in (*system.spatial.matrices, *prepared.structure.form.sample_errors.matrices)
     ]
     entries = [part for matrix in matrices for part in (matrix.data, matrix.indices, matrix.indptr)]
-    lent = [] if system.lent is None else [system.lent]
+    outside = [] if system.outside is None else [system.outside]
     # A model that format 1 could hold keeps the digests that it had there.
     is_censored_only = (
         not prepared.observed.is_missing.any() and not system.discrete and not prepared.design.specification.intervals
@@ -126,7 +126,7 @@ def _digests(problem: Problem, prepared: PreparedSystem) -> dict[str, str]:
             system.y, system.x, *prepared.limits, [] if system.units is None else system.units.codes, *kinds
         ),
         "formulas": _digest(problem.columns.selector),
-        "weights": _digest(*entries, *lent),
+        "weights": _digest(*entries, *outside),
         "priors": _prior_digest(problem.prior),
         "device": problem.device.type,
     }

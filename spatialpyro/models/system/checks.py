@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from spatialpyro.errors import DataError, FormulaError, some, warn
-from spatialpyro.formulas.checks import require_full_rank, require_within_limits, require_zero_diagonal
-from spatialpyro.formulas.design import Design
+from spatialpyro.formulas.design.checks import require_full_rank, require_within_limits, require_zero_diagonal
+from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.observations import Observations, selections
 from spatialpyro.formulas.terms import SHARED_COLUMN_CURE
 from spatialpyro.linalg.rank import independent
-from spatialpyro.models.cautions import unknown_error_warning
 from spatialpyro.models.system.discrete_checks import selection_warnings, separation_warnings
+from spatialpyro.models.warnings import unknown_error_warning
 
 _GRAM_TOLERANCE = 1e-6  # the samplers work on cross-products, which square the condition number
 
@@ -26,7 +26,7 @@ def check_system(design: Design, observed: Observations) -> list[str]:
         require_full_rank(equation.x, equation.names, f" in the equation of {equation.outcome}", _GRAM_TOLERANCE)
     errors = list(dict.fromkeys(design.specification.errors.values()))
     require_zero_diagonal(design, errors, "error")
-    notes += unknown_error_warning(design, errors, lenders_serve=False)
+    notes += unknown_error_warning(design, errors, uses_boundary=False)
     notes += _missing_notes(design, observed)
     return (
         notes + _check_exclusions(design) + separation_warnings(design, observed) + selection_warnings(design, observed)

@@ -7,7 +7,7 @@ import torch
 from scipy import optimize
 
 from spatialpyro.errors import some, warn
-from spatialpyro.formulas.design import Design, Equation
+from spatialpyro.formulas.design.design import Design, Equation
 from spatialpyro.formulas.observations import Observations, class_codes, selections
 from spatialpyro.linalg.rank import independent
 from spatialpyro.linalg.tensors import host

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from spatialpyro.errors import some, warn
-from spatialpyro.formulas.derived import summarised
-from spatialpyro.formulas.design import Design, Equation
-from spatialpyro.models.cautions import dynamic_columns
+from spatialpyro.formulas.design.derived import summarised
+from spatialpyro.formulas.design.design import Design, Equation
+from spatialpyro.models.warnings import dynamic_columns
 
 _MOST_NAMED = 5
 

@@ -14,19 +14,19 @@ from torch import Tensor
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import FormulaError, OptionError, some
-from spatialpyro.formulas.build import build_design
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.evaluate import Lack
-from spatialpyro.formulas.neighbours import WeightsArgument
-from spatialpyro.formulas.sample import Subset
-from spatialpyro.formulas.syntax import parse
+from spatialpyro.formulas.design.build import build_design
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.sample.evaluate import Lack
+from spatialpyro.formulas.sample.neighbours import WeightsArgument
+from spatialpyro.formulas.sample.selection import Subset
+from spatialpyro.formulas.syntax.parser import parse
 from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.inference.system import driver
 from spatialpyro.inference.system.kernel import SystemKernel
 from spatialpyro.inference.system.problem import Problem
 from spatialpyro.inference.system.segments import Settings, spacing_of
+from spatialpyro.linalg.logdet.series import EXACT
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.series import EXACT
 from spatialpyro.linalg.tensors import host, indices, resolve_device
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.system.checkpoint import Checkpoint

@@ -15,7 +15,7 @@ import pandas as pd
 from spatialpyro.errors import DataError, FormulaError, OptionError, some, suggestion
 from spatialpyro.formulas.coding import is_categorical
 from spatialpyro.formulas.specification import Classes, Limit
-from spatialpyro.formulas.syntax import Factor, term_name
+from spatialpyro.formulas.syntax.parser import Factor, term_name
 from spatialpyro.inference.system.definition import LEAST_DF
 from spatialpyro.options import as_list
 from spatialpyro.tables.panel import Panel

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 import torch
 
-from spatialpyro.effects.structure import Structure, structure_of
-from spatialpyro.formulas.checks import require_repeated_units
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.lenders import with_latent_lenders
+from spatialpyro.fitted.structure import Structure, structure_of
+from spatialpyro.formulas.design.boundary import with_latent_boundary
+from spatialpyro.formulas.design.checks import require_repeated_units
+from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.observations import Observations, class_codes
 from spatialpyro.inference.system.definition import Ordered, Prior, System
 from spatialpyro.inference.system.driver import focused
 from spatialpyro.inference.system.problem import Problem
-from spatialpyro.linalg.logdet import LogDet
-from spatialpyro.linalg.prices import product_price
+from spatialpyro.linalg.filters.costs import product_cost
+from spatialpyro.linalg.logdet.determinant import LogDet
 from spatialpyro.linalg.tensors import indices, tensor
-from spatialpyro.models.cautions import unknown_outcome_notes
 from spatialpyro.models.priors import Priors, error_labels
 from spatialpyro.models.system.checks import check_system
 from spatialpyro.models.system.initial_conditions import initial_conditions_warning
+from spatialpyro.models.warnings import unknown_outcome_notes
 from spatialpyro.report.labels import flat_names, labelled
 from spatialpyro.results.posterior.fields import COVARIANCES, threshold_labels
 
@@ -88,7 +88,7 @@ class PreparedSystem:
         """About what the data and a sweep of so many chains take on a device."""
         system = self.system
         links = sum(
-            product_price(block) * share
+            product_cost(block) * share
             for link in system.spatial.links
             if link.operator is not None and (share := float(system.is_latent[:, link.source].double().mean()))
             for block in link.operator.blocks
@@ -103,12 +103,12 @@ class PreparedSystem:
 
 def prepare_system(design: Design, has_effects: bool, student: float | None, priors: Priors) -> PreparedSystem:
     """Check the design, and put it in the samplers' terms."""
-    observed = design.observations.take(design.reach.used)
+    observed = design.observations.take(design.extended.used)
     notes = [*design.notes, *check_system(design, observed), *unknown_outcome_notes(design)]
     if has_effects:
         require_repeated_units(design, "A random unit effect", "Use effects='none'.")
         notes += initial_conditions_warning(design)
-    design, stand_in_notes = with_latent_lenders(design, observed.lower, observed.upper)
+    design, stand_in_notes = with_latent_boundary(design, observed.lower, observed.upper)
     structure = structure_of(design)
     form = structure.form
     specification = design.specification
@@ -128,7 +128,7 @@ def prepare_system(design: Design, has_effects: bool, student: float | None, pri
         intercepts=[j for j, slope in enumerate(form.slopes) if columns[slope.position].term.is_intercept],
         spatial=form.spatial,
         units=design.units if has_effects else None,
-        lent=form.lenders.lags.sum(-1) if form.lenders is not None and form.spatial.matrices else None,
+        outside=form.boundary.lags.sum(-1) if form.boundary is not None and form.spatial.matrices else None,
         errors=None if form.errors is None else form.sample_errors,
         discrete=tuple(codes),
         ordered=tuple(Ordered(g, int(own.max()) + 1, indices(own)) for g, own in codes.items() if own.max() > 1),

@@ -19,7 +19,7 @@ from spatialpyro.distributions.priors import CoefficientPrior
 from spatialpyro.distributions.spatial import ErrorFiltered, FilteredNormal
 from spatialpyro.inference.system.definition import LEAST_DF
 from spatialpyro.inference.system.problem import Problem
-from spatialpyro.linalg.region import Region
+from spatialpyro.linalg.filters.region import Region
 from spatialpyro.linalg.tensors import indices, tensor
 from spatialpyro.models.system.problem import PreparedSystem
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from spatialpyro.effects.uncertainty import evenly_spaced
 from spatialpyro.errors import ConvergenceWarning, Unavailable, some, warn
+from spatialpyro.fitted.uncertainty import evenly_spaced
 from spatialpyro.inference.system.problem import Problem
 from spatialpyro.inference.system.segments import LATENT_SUM, RATE, SPACED, Run, Settings, joined
-from spatialpyro.linalg.series import PROMISED_EFFECT, series_note
+from spatialpyro.linalg.logdet.series import PROMISED_EFFECT, series_note
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.common import common_fields, sample_facts
 from spatialpyro.models.system.biases import bias_warnings

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from spatialpyro.errors import DataError, some, warn
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.evaluate import Evaluator, Lack
-from spatialpyro.formulas.redundant import without_redundant_levels
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.design.redundant import without_redundant_levels
+from spatialpyro.formulas.sample.evaluate import Evaluator, Lack
 from spatialpyro.formulas.specification import Classes
 from spatialpyro.linalg.tensors import host
 
@@ -23,7 +23,7 @@ def system_design(build: Callable[[Sequence[Lack]], Design], binary: Sequence[st
     left_out: list[Lack] = []
     while True:
         design = build(left_out)
-        y = Evaluator(design.specification, design.reach.neighbours).outcomes()[design.rows]
+        y = Evaluator(design.specification, design.extended.neighbours).outcomes()[design.rows]
         uninformed = _uninformed_rows(design, np.isnan(y))
         if not uninformed:
             return _with_classes(without_redundant_levels(design), y, binary)

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.formulas.neighbours import Neighbours, WeightsArgument, named_weights
 from spatialpyro.formulas.observations import selections
+from spatialpyro.formulas.sample.neighbours import Neighbours, WeightsArgument, named_weights
 from spatialpyro.inference.streams import resolve_seed
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.options import check_level
 from spatialpyro.report.labels import labelled
 from spatialpyro.results.posterior.replicas import SystemReplicas

@@ -9,16 +9,16 @@ from typing import Any
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.groups import RowGroups
-from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
-from spatialpyro.effects.impacts import Impacts
-from spatialpyro.effects.marginal import MarginalRequest, marginal_question
-from spatialpyro.effects.measurement import STUDENT_MIXTURE, Measurement
-from spatialpyro.effects.question import Per, Question, regressor_question
-from spatialpyro.effects.routes import Effort
-from spatialpyro.effects.uncertainty import Posterior
 from spatialpyro.errors import some
-from spatialpyro.formulas.changes import Variables
+from spatialpyro.fitted.measurement import STUDENT_MIXTURE, Measurement
+from spatialpyro.fitted.routes import Effort
+from spatialpyro.fitted.uncertainty import Posterior
+from spatialpyro.formulas.derivatives.changes import Variables
+from spatialpyro.impacts.estimand import Estimand, Per, regressor_estimand
+from spatialpyro.impacts.groups import RowGroups
+from spatialpyro.impacts.horizons import Horizon, Horizons, horizon_estimand
+from spatialpyro.impacts.impacts import Impacts
+from spatialpyro.impacts.marginal import MarginalRequest, marginal_estimand
 from spatialpyro.linalg.tensors import resolve_device
 from spatialpyro.results.base import ShockSystem
 from spatialpyro.results.posterior.fields import Scale, SystemFields
@@ -36,7 +36,7 @@ class SystemEffects(SystemFields):
 
     def _effects_table(
         self,
-        question: Question,
+        estimand: Estimand,
         scale: Scale,
         by: str | pd.Series | None,
         level: float,
@@ -44,27 +44,27 @@ class SystemEffects(SystemFields):
         effort: Effort,
     ) -> Impacts:
         effort = replace(effort, may_thin=draws is None)
-        is_costly = scale != "latent" or None in (question.to_logs or ())
+        is_costly = scale != "latent" or None in (estimand.to_logs or ())
         draws = draws if draws is not None else 400 if is_costly else 4000
         groups = None if by is None else RowGroups.of(by, self._require_table(), self._structure.index)
         uncertainty = Posterior(self._flat("coef", draws))
         censoring = self._measurement(scale, draws)
-        question = self._worded(question, scale, censoring)
+        estimand = self._worded(estimand, scale, censoring)
         return Impacts(
             self._structure,
             uncertainty,
             level=level,
             censoring=censoring,
-            question=question,
+            estimand=estimand,
             groups=groups,
             effort=effort,
             blocks=self._blocks,
         )
 
-    def _worded(self, question: Question, scale: Scale, measurement: Measurement | None) -> Question:
-        """The question with words for its scale."""
+    def _worded(self, estimand: Estimand, scale: Scale, measurement: Measurement | None) -> Estimand:
+        """The estimand with words for its scale."""
         discrete = list(self._specification.classes)
-        notes = question.notes
+        notes = estimand.notes
         if measurement is not None:
             outcome = "the observed outcome's expectation"
             if discrete:
@@ -78,7 +78,7 @@ class SystemEffects(SystemFields):
             )
         else:
             outcome = "the outcome before any censoring" if self._specification.limits else "the outcome"
-        return replace(question, outcome=outcome, notes=notes)
+        return replace(estimand, outcome=outcome, notes=notes)
 
     def impacts(
         self,
@@ -107,10 +107,10 @@ class SystemEffects(SystemFields):
             progress: Show bars for what takes long; by default in terminals and notebooks.
         """
         if horizon is None:
-            question = regressor_question(self._structure, per)
+            estimand = regressor_estimand(self._structure, per)
         else:
-            question = horizon_question(self._design(self._structure.index), per, Horizons.of(horizon))
-        return self._effects_table(question, scale, by, level, draws, Effort(resolve_device(device), progress))
+            estimand = horizon_estimand(self._design(self._structure.index), per, Horizons.of(horizon))
+        return self._effects_table(estimand, scale, by, level, draws, Effort(resolve_device(device), progress))
 
     def marginal_effects(
         self,
@@ -134,7 +134,7 @@ class SystemEffects(SystemFields):
         is_censored = self._measurement(scale, 2) is not None
         request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon), is_censored)
         return self._effects_table(
-            marginal_question(self._with_latent_lenders(self._design(self._structure.index)), request),
+            marginal_estimand(self._with_latent_boundary(self._design(self._structure.index)), request),
             scale,
             by,
             level,

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.measurement import Measurement, Reported
-from spatialpyro.effects.structure import Structure
-from spatialpyro.effects.uncertainty import evenly_spaced
 from spatialpyro.errors import OptionError, muted
-from spatialpyro.formulas.design import Design
-from spatialpyro.formulas.lenders import with_latent_lenders
+from spatialpyro.fitted.measurement import Measurement, Reported
+from spatialpyro.fitted.structure import Structure
+from spatialpyro.fitted.uncertainty import evenly_spaced
+from spatialpyro.formulas.design.boundary import with_latent_boundary
+from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.observations import Observations
 from spatialpyro.formulas.specification import Classes, Specification
 from spatialpyro.options import check_choice, check_count
@@ -195,9 +195,9 @@ class SystemFields(Results):
         covariances = np.stack([self._flat(name, draws) for name in COVARIANCES if name in self._draws], 1)
         return Measurement(self._reported(scale), cells.low.T, cells.high.T, covariances, edges, self._df(draws))
 
-    def _with_latent_lenders(self, design: Design) -> Design:
+    def _with_latent_boundary(self, design: Design) -> Design:
         with muted():  # its warning is of the estimates' bias
-            latent, _ = with_latent_lenders(design, self._observed.cells.lower, self._observed.cells.upper)
+            latent, _ = with_latent_boundary(design, self._observed.cells.lower, self._observed.cells.upper)
         return latent
 
     def _store(self, archive: ArchiveWriter) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.conditionals import Conditionals, Point
-from spatialpyro.effects.routes import in_batches
 from spatialpyro.errors import UnavailableError
+from spatialpyro.fitted.conditionals import Conditionals, Point
+from spatialpyro.fitted.routes import in_batches
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host, indices, tensor
 from spatialpyro.progress import showing

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.measurement import Measured, Measurement
-from spatialpyro.effects.predictions import Predictions
-from spatialpyro.effects.reduced_form import ReducedForm
-from spatialpyro.effects.routes import in_batches
-from spatialpyro.effects.uncertainty import Estimates
-from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.fitted.measurement import Measured, Measurement
+from spatialpyro.fitted.moments import Predictions
+from spatialpyro.fitted.reduced_form import ReducedForm
+from spatialpyro.fitted.routes import in_batches
+from spatialpyro.fitted.uncertainty import Estimates
 from spatialpyro.formulas.observations import Observations
+from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.options import check_level
 from spatialpyro.prediction.conditional import Given
 from spatialpyro.prediction.innovations import Errors
@@ -31,7 +31,7 @@ class SystemPredictions(SystemFields):
 
     def _system_target(self, panel: Panel | None, weights: WeightsArgument, given: Given) -> Target:
         target = self._target(self._structure.index, panel, weights, given)
-        return Target(self._with_latent_lenders(target.design)) if target.reach.has_lenders else target
+        return Target(self._with_latent_boundary(target.design)) if target.extended.has_boundary else target
 
     def _predictor(self, target: Target, given: Given) -> SystemPredictor:
         """At the posterior means. Student errors are taken as normal with their variance."""
@@ -148,4 +148,4 @@ class SystemPredictions(SystemFields):
 
 
 def _cells_of(target: Target) -> Observations:
-    return target.design.observations.take(target.reach.used)
+    return target.design.observations.take(target.extended.used)

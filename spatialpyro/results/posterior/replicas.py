@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.predictions import Predictions
-from spatialpyro.effects.routes import in_batches
-from spatialpyro.effects.uncertainty import evenly_spaced
+from spatialpyro.fitted.moments import Predictions
+from spatialpyro.fitted.routes import in_batches
+from spatialpyro.fitted.uncertainty import evenly_spaced
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_count

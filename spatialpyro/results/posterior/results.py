@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.uncertainty import Posterior
 from spatialpyro.errors import Unavailable, UnavailableError
-from spatialpyro.inference.diagnostics import Statistic
+from spatialpyro.fitted.uncertainty import Posterior
+from spatialpyro.inference.statistics import Statistic
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_count
 from spatialpyro.report import figures

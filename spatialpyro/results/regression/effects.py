@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.decomposition import block_sums, variance_shares
-from spatialpyro.effects.groups import RowGroups
-from spatialpyro.effects.horizons import Horizon, Horizons, horizon_question
-from spatialpyro.effects.impacts import Impacts
-from spatialpyro.effects.marginal import MarginalRequest, marginal_question, own_slopes
-from spatialpyro.effects.question import Per, Question, regressor_question
-from spatialpyro.effects.routes import Effort
-from spatialpyro.effects.shocks import common_shock_parts, shock_structure
-from spatialpyro.effects.structure import Structure
-from spatialpyro.effects.translog import is_variable, translog_slopes
-from spatialpyro.effects.uncertainty import DeltaMethod
 from spatialpyro.errors import OptionError, UnavailableError, suggestion
-from spatialpyro.formulas.changes import Variables
-from spatialpyro.formulas.syntax import term_name
+from spatialpyro.fitted.routes import Effort
+from spatialpyro.fitted.structure import Structure
+from spatialpyro.fitted.uncertainty import DeltaMethod
+from spatialpyro.formulas.derivatives.changes import Variables
+from spatialpyro.formulas.syntax.parser import term_name
+from spatialpyro.impacts.decomposition import block_sums, variance_shares
+from spatialpyro.impacts.estimand import Estimand, Per, regressor_estimand
+from spatialpyro.impacts.groups import RowGroups
+from spatialpyro.impacts.horizons import Horizon, Horizons, horizon_estimand
+from spatialpyro.impacts.impacts import Impacts
+from spatialpyro.impacts.marginal import MarginalRequest, marginal_estimand, own_slopes
+from spatialpyro.impacts.shocks import common_shock_parts, shock_structure
+from spatialpyro.impacts.translog import is_variable, translog_slopes
 from spatialpyro.linalg.tensors import host, resolve_device
 from spatialpyro.options import as_list
 from spatialpyro.results.base import ShockSystem
@@ -37,15 +37,18 @@ class EquationEffects(EquationFields):
     def _delta_method(self, costly: Sequence[int] = ()) -> DeltaMethod:
         return DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), costly)
 
-    def _effects_table(self, question: Question, by: str | pd.Series | None, level: float, effort: Effort) -> Impacts:
+    def _effects_table(self, estimand: Estimand, by: str | pd.Series | None, level: float, effort: Effort) -> Impacts:
         structure = self._structure
-        costly = [*structure.form.spillovers, *(position for one in question.experiments for position in one.carried)]
+        costly = [
+            *structure.form.spillovers,
+            *(position for one in estimand.counterfactuals for position in one.carried),
+        ]
         groups = None if by is None else RowGroups.of(by, self._require_table(), structure.index)
         return Impacts(
             structure,
             self._delta_method(costly),
             level=level,
-            question=question,
+            estimand=estimand,
             groups=groups,
             effort=effort,
             blocks=self._blocks,
@@ -67,10 +70,10 @@ class EquationEffects(EquationFields):
         """
         structure = self._structure.require()
         if horizon is None:
-            question = regressor_question(structure, per)
+            estimand = regressor_estimand(structure, per)
         else:
-            question = horizon_question(self._design(structure.index), per, Horizons.of(horizon))
-        return self._effects_table(question, by, level, Effort(resolve_device(device), progress))
+            estimand = horizon_estimand(self._design(structure.index), per, Horizons.of(horizon))
+        return self._effects_table(estimand, by, level, Effort(resolve_device(device), progress))
 
     def marginal_effects(
         self,
@@ -108,9 +111,9 @@ class EquationEffects(EquationFields):
             ['INC']
         """
         request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon))
-        question = marginal_question(self._design(self._structure.require().index), request)
+        estimand = marginal_estimand(self._design(self._structure.require().index), request)
         return self._effects_table(
-            replace(question, absorbed=self._fitted.absorbed()), by, level, Effort(resolve_device(device), progress)
+            replace(estimand, absorbed=self._fitted.absorbed()), by, level, Effort(resolve_device(device), progress)
         )
 
     def shock_multiplier(self, level: float = 0.95) -> Impacts:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.effects.absorbed import Effect
-from spatialpyro.effects.equation import FittedEquation
-from spatialpyro.effects.structure import Structure
 from spatialpyro.errors import UnavailableError
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.fitted.equation import FittedEquation
+from spatialpyro.fitted.fixed_effects import Effect
+from spatialpyro.fitted.structure import Structure
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.results.base import Results
 from spatialpyro.results.likelihood import Likelihoods
 from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter

@@ -6,7 +6,7 @@ import pandas as pd
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import UnavailableError, warn
-from spatialpyro.formulas.neighbours import WeightsArgument
+from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_level
 from spatialpyro.prediction.conditional import Given

@@ -8,11 +8,11 @@ import numpy as np
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError, Unavailable
-from spatialpyro.formulas.neighbours import Neighbours
-from spatialpyro.formulas.syntax import Product
+from spatialpyro.formulas.sample.neighbours import Neighbours
+from spatialpyro.formulas.syntax.parser import Product
 from spatialpyro.formulas.terms import INTERCEPT
-from spatialpyro.inference.diagnostics import Statistic
-from spatialpyro.linalg.operators import Operator
+from spatialpyro.inference.statistics import Statistic
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.results import follow_ups
 from spatialpyro.results.base import LikelihoodBasis
 from spatialpyro.results.hypotheses import TestResult

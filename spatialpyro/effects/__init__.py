@@ -1,1 +1,0 @@
-"""What a fitted model implies: its reduced form, impacts and predictions."""

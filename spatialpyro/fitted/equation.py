@@ -1,0 +1,118 @@
+"""A fitted single equation in numbers: what its predictions and its later tests are made from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialpyro.errors import UnavailableError
+from spatialpyro.fitted.fixed_effects import Absorber, Effect
+from spatialpyro.fitted.reduced_form import ReducedForm
+from spatialpyro.inference.whitening import Whitening
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.operators.base import Operator
+from spatialpyro.linalg.panel import Units
+from spatialpyro.linalg.tensors import host, indices, tensor
+from spatialpyro.linalg.traces.probes import Probes
+
+_EFFECT_PROBES = 256
+_TOLERANCE = 1e-6  # of a large filter's solves
+
+
+@dataclass(frozen=True)
+class FittedEquation:
+    """y = Zδ + effects + u, with u = Σ ρ_m M_m u + μ + ν. The ``estimate`` is (δ, ρ).
+
+    ``errors`` holds the M_m on the rows of the form's wide filter, and ``unit_variance`` is None without random
+    effects.
+    """
+
+    y: np.ndarray
+    form: ReducedForm
+    errors: Mapping[str, Operator]
+    effects: tuple[Effect, ...]
+    unit_codes: np.ndarray
+    estimate: np.ndarray
+    covariance: np.ndarray
+    variance: float
+    unit_variance: float | None
+
+    @property
+    def terms(self) -> int:
+        """The length of δ."""
+        return len(self.estimate) - len(self.errors)
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        """(n, terms)."""
+        form = self.form
+        if len(form.slopes) + len(form.spillovers) < self.terms:
+            raise UnavailableError("This needs a model whose lags of the outcome are linear and of the first order.")
+        z = np.zeros((len(self.y), self.terms))
+        for slope in form.slopes:
+            z[:, slope.position] = host(form.x[:, slope.column])
+        z[:, list(form.spillovers)] = self.lags_of(self.y)
+        return z
+
+    @property
+    def x(self) -> np.ndarray:
+        """The exogenous columns of `z`."""
+        return self.z[:, self.form.slope_positions]
+
+    def lags_of(self, outcome: np.ndarray) -> np.ndarray:
+        """(n, spatial lags): the terms that these values of the outcome give, beside the boundary units' own."""
+        form = self.form
+        wide = np.zeros(form.wide.rows) if form.boundary is None else host(form.boundary.y)[:, 0].copy()
+        wide[form.used] = outcome
+        lags = [matrix.apply_host(wide)[form.used] for matrix in form.wide.matrices]
+        return np.reshape(lags, (-1, len(outcome))).T
+
+    @cached_property
+    def absorber(self) -> Absorber:
+        """Of the fixed effects."""
+        return Absorber([effect.grouping for effect in self.effects], len(self.y), self.whitening)
+
+    def absorbed(self, codes: Sequence[np.ndarray] | None = None) -> Callable[[np.ndarray], np.ndarray]:
+        """The sum of the effects in rows with these levels, by default the sample's, as a function of the
+        parameters."""
+        if not self.effects:
+            return lambda _: np.zeros(1)
+        levels = codes or [effect.codes for effect in self.effects]
+        fitted = self.absorber.fitted(np.column_stack([self.y, self.z]), levels)
+        return lambda point: fitted[:, 0] - fitted[:, 1:] @ point[: self.terms]
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        """Among the sample's rows."""
+        error = Filter.of(list(self.errors.values()), self.form.wide.rows).among(self.form.used)
+        units = None if self.unit_variance is None else Units.from_codes(indices(self.unit_codes))
+        return Whitening(
+            error, tensor(self.estimate[self.terms :]), units, (self.unit_variance or 0.0) / self.variance, _TOLERANCE
+        )
+
+    def effect_errors(self, codes: Sequence[np.ndarray]) -> np.ndarray:
+        """Columns whose outer products sum to the covariance that the errors give the effects of rows with these
+        levels.
+
+        Beyond a few hundred rows they are random probes. Their error is a small share of a small part of a
+        prediction's.
+        """
+        rows = len(self.y)
+        colours = np.random.default_rng(0).permutation(rows) % _EFFECT_PROBES
+        parts = [
+            self.absorber.fitted(host(self.whitening.solve(tensor(columns))), codes)
+            for columns in Probes(colours, np.ones(rows)).resigned(0).chunks(rows)
+        ]
+        return self.variance**0.5 * np.column_stack(parts)
+
+    def intercept(self) -> tuple[float, float]:
+        """The mean of y − Zδ, which is that of the fixed effects, and its standard error."""
+        means = self.z.mean(0)
+        of_errors = self.whitening.solve(tensor(np.ones((len(self.y), 1))), transpose=True) / len(self.y)
+        variance = means @ self.covariance[: self.terms, : self.terms] @ means + self.variance * float(
+            of_errors.square().sum()
+        )
+        return float(self.y.mean() - means @ self.estimate[: self.terms]), float(variance**0.5)

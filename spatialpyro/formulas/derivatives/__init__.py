@@ -1,0 +1,1 @@
+"""How a design's columns move with a variable."""

@@ -1,0 +1,1 @@
+"""A Specification evaluated on a table."""

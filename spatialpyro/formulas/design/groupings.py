@@ -1,0 +1,112 @@
+"""Fixed effects: the sets that a model absorbs, and those that its formula spells out as dummies."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from spatialpyro.errors import OptionError
+from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.syntax.normal_form import Use
+from spatialpyro.formulas.syntax.parser import called, operands, parse_term
+from spatialpyro.formulas.terms import Term
+from spatialpyro.linalg.memory import require_memory
+from spatialpyro.linalg.panel import Units
+from spatialpyro.linalg.tensors import host, indices
+from spatialpyro.tables.panel import Panel
+from spatialpyro.weights.ids import plain_index
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """One set of effects: its ``levels``, named for their columns, and the level of each of the sample's rows."""
+
+    levels: pd.Index
+    codes: np.ndarray
+    is_unit: bool
+    is_period: bool
+
+    @classmethod
+    def of(cls, design: Design, columns: Sequence[str]) -> Grouping:
+        """The combinations of these columns."""
+        panel = design.panel
+        if list(columns) == [panel.unit]:
+            return cls(design.unit_ids, host(design.units.codes), is_unit=True, is_period=False)
+        if list(columns) == [panel.time]:
+            periods = design.index.get_level_values(-1).unique()
+            return cls(periods, design.period_codes, is_unit=False, is_period=True)
+        codes, levels = levels_of(design, columns).factorize(sort=True)
+        return cls(levels.set_names(list(columns)), codes, is_unit=False, is_period=False)
+
+    def dummies(self) -> np.ndarray:
+        """(n, levels), dense."""
+        what = f"With a spatial error or random effects, the dummies of {len(self.levels):,} absorbed levels"
+        require_memory(100 * len(self.codes) * len(self.levels), what, "Use method='qml'.")
+        return (self.codes[:, None] == np.arange(len(self.levels))).astype(float)
+
+
+def levels_of(design: Design, columns: Sequence[str]) -> pd.Index:
+    """The values of these columns in each of the sample's rows."""
+    values = [plain_index(design.data(column)).rename(column) for column in columns]
+    return values[0] if len(values) == 1 else pd.MultiIndex.from_arrays(values)
+
+
+def absorbed_columns(text: str, panel: Panel) -> tuple[str, ...]:
+    """The columns in one entry of ``absorb``, such as ``"region:year"`` or ``"C(region):C(year)"``."""
+    if isinstance(text, str) and text in panel.frame.columns:
+        return (text,)
+    term = parse_term(text)
+    nodes = [factor.tree for factor in term.factors] if term is not None else []
+    nodes = [operands(node)[0] if called(node) == "C" and operands(node) else node for node in nodes]
+    names = [node.id for node in nodes if isinstance(node, ast.Name)]
+    if not names or len(names) < len(nodes):
+        raise OptionError(f"absorb takes columns and their interactions, such as ['region:year'], not {text!r}.")
+    return tuple(names)
+
+
+def effect_columns(design: Design, has_constant: bool, number: int = 0) -> list[int]:
+    """The positions of an equation's columns that are effects of periods, of units, or of groups in each period.
+
+    A full set of period or unit dummies is known by what it spans, however it is spelt. ``has_constant`` says that
+    absorbed effects span the constant. If there are any effects, the intercept is one of them.
+    """
+    equation = design.equations[number]
+    formula = equation.formula
+    if design.periods == 1:
+        return []
+    exogenous = formula.where(lambda term: not term.is_endogenous and not term.is_dynamic)
+    found = _spanning(equation.x, exogenous, Units.from_codes(indices(design.period_codes)), has_constant)
+    if design.units.count < design.nobs:
+        found += _spanning(equation.x, exogenous, design.units, has_constant)
+
+    def is_dummy(term: Term) -> bool:
+        return all(map(design.specification.is_categorical, term.factors)) and not term.is_dynamic
+
+    by_period = Use(str(design.panel.time))
+    terms = dict.fromkeys(column.term for column in formula.columns)
+    crossed = [
+        set(term.factors) for term in terms if len(term.factors) > 1 and is_dummy(term) and by_period in term.uses
+    ]
+    found += formula.where(lambda term: any(set(term.factors) <= factors for factors in crossed))
+    return sorted(set(found))
+
+
+def _spanning(x: Tensor, candidates: list[int], groups: Units, has_constant: bool) -> list[int]:
+    """Those columns that are constant within the groups, if they span a dummy for every group; else none."""
+    if len(candidates) + has_constant < groups.count:
+        return []
+    is_constant = groups.within(x).norm(dim=0) <= 1e-10 * x.norm(dim=0)
+    constant = [j for j in candidates if is_constant[j]]
+    return constant if len(constant) + has_constant >= groups.count else []  # the terms have full rank
+
+
+def spans_units(design: Design, columns: Sequence[int], has_constant: bool) -> bool:
+    """Whether these columns hold a dummy for every unit."""
+    return design.units.count < design.nobs and bool(
+        _spanning(design.equation.x, list(columns), design.units, has_constant)
+    )

@@ -1,0 +1,1 @@
+"""The rows that a model uses, and the values of its factors there."""

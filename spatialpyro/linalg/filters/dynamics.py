@@ -1,0 +1,146 @@
+"""The filter S(φ) = I − Σ_j φ_j B_j of one equation with lags in time as well as in space, on the host.
+
+Rows are sorted by period, so S is block triangular, and is solved one period after another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatialpyro.linalg.filters.factor import Factor
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.operators.base import Block, Operator
+
+
+@dataclass(frozen=True)
+class TimeShift:
+    """Row i takes row ``earlier[i]`` times ``factors[i]``; nothing where ``earlier`` is −1."""
+
+    earlier: np.ndarray
+    factors: np.ndarray | None = None
+
+    def scale_rows(self, factors: np.ndarray) -> TimeShift:
+        """diag(factors) times this map."""
+        return TimeShift(self.earlier, factors if self.factors is None else factors * self.factors)
+
+    def to_sparse(self) -> Any:
+        """The map as a SciPy CSR array."""
+        linked = np.flatnonzero(self.earlier >= 0)
+        values = np.ones(len(linked)) if self.factors is None else self.factors[linked]
+        return sp.csr_array((values, (linked, self.earlier[linked])), shape=(len(self.earlier),) * 2)
+
+    def apply_host(self, x: np.ndarray) -> np.ndarray:
+        """The map's product with x."""
+        return self.to_sparse() @ x
+
+
+Step = Operator | TimeShift
+
+
+class _Passage(NamedTuple):
+    """How one period's values reach the period ``target``: through ``maps``, in order."""
+
+    source: int
+    target: int
+    maps: tuple[Any, ...]
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        for step in self.maps:
+            x = step.apply_host(x) if isinstance(step, Block) else step @ x
+        return x
+
+    def backward(self, x: np.ndarray) -> np.ndarray:
+        for step in reversed(self.maps):
+            x = step.apply_host(x, transpose=True) if isinstance(step, Block) else step.T @ x
+        return x
+
+
+class DynamicFilter:
+    """φ holds the coefficients of the ``current`` filter's links, and then one for each chain of steps in
+    ``delayed``."""
+
+    def __init__(self, current: Filter, delayed: Sequence[Sequence[Step]], period_sizes: Sequence[int]) -> None:
+        self.current = current
+        self.size = len(current.links) + len(delayed)
+        self._ends = np.cumsum(period_sizes)
+        self._periods = [slice(end - size, end) for end, size in zip(self._ends, period_sizes, strict=True)]
+        self._passages = [self._split(steps) for steps in delayed]
+        self._factorised: tuple[bytes, dict[int, Factor]] | None = None
+
+    @property
+    def is_static(self) -> bool:
+        """Whether no term reaches into an earlier period."""
+        return not self._passages
+
+    def _split(self, steps: Sequence[Step]) -> dict[int, _Passage]:
+        """The passage into each period that has one."""
+        passages = {}
+        for target in range(len(self._periods)):
+            source = target
+            maps: list[Any] = []
+            for step in reversed(steps):
+                if isinstance(step, Operator):
+                    maps.append(step.blocks[source])
+                    continue
+                earlier = step.earlier[self._periods[source]]
+                linked = np.flatnonzero(earlier >= 0)
+                if not len(linked):
+                    break
+                values = np.ones(len(linked)) if step.factors is None else step.factors[self._periods[source]][linked]
+                source = int(np.searchsorted(self._ends, earlier[linked[0]], side="right"))
+                rows = self._periods[source]
+                shape = (len(earlier), rows.stop - rows.start)
+                maps.append(sp.csr_array((values, (linked, earlier[linked] - rows.start)), shape=shape))
+            else:
+                passages[target] = _Passage(source, target, tuple(reversed(maps)))
+        return passages
+
+    def lag(self, j: int, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """B_j x, or B_j′ x, for x of shape (n, k)."""
+        matrices = self.current.matrices
+        if j < len(matrices):
+            return matrices[j].apply_host(x, transpose)
+        result = np.zeros_like(x)
+        for passage in self._passages[j - len(matrices)].values():
+            source = self._periods[passage.source]
+            target = self._periods[passage.target]
+            if transpose:
+                result[source] += passage.backward(x[target])
+            else:
+                result[target] = passage.forward(x[source])
+        return result
+
+    def _factors(self, spatial: np.ndarray) -> dict[int, Factor]:
+        """The factorisation of each period, by its first row. The last point's are kept."""
+        if self._factorised is None or self._factorised[0] != spatial.tobytes():
+            factors: dict[int, Factor] = {}
+            for pencil, periods in self.current.pencils if len(spatial) else []:
+                factor = pencil.factor(spatial)
+                factors |= {rows.start: factor for rows in periods}
+            self._factorised = (spatial.tobytes(), factors)
+        return self._factorised[1]
+
+    def solve(self, coefficients: np.ndarray, sides: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """S⁻¹ sides, or S′⁻¹ sides, for sides of shape (n, k)."""
+        spatial, delayed = np.split(coefficients, [len(self.current.links)])
+        factors = self._factors(spatial)
+        result = sides.copy()
+        order = range(len(self._periods))
+        for period in reversed(order) if transpose else order:
+            rows = self._periods[period]
+            pairs = zip(delayed, self._passages, strict=True)
+            arriving = [(value, passages[period]) for value, passages in pairs if period in passages]
+            if not transpose:
+                for value, passage in arriving:
+                    result[rows] += value * passage.forward(result[self._periods[passage.source]])
+            if factors:
+                result[rows] = factors[rows.start].solve(result[rows], transpose)
+            if transpose:
+                for value, passage in arriving:
+                    result[self._periods[passage.source]] += value * passage.backward(result[rows])
+        return result

@@ -1,0 +1,1 @@
+"""log|L(φ)|, from a spectrum, a series or factorisations."""

@@ -1,0 +1,1 @@
+"""Square matrices that are used through their products, and their eigenvalues."""

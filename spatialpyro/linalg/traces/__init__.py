@@ -1,0 +1,1 @@
+"""Traces and diagonals of products of weights: exact ones, and by probes."""
