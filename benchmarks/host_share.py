@@ -11,7 +11,7 @@ from common import arguments, lag_data, show, timed
 from torch.overrides import TorchFunctionMode
 
 import spatialpyro as spp
-from spatialpyro.inference.likelihood import information, qml
+from spatialpyro.inference.likelihood import closed_form, information
 from spatialpyro.inference.system import driver
 from spatialpyro.inference.system.problem import Problem
 from spatialpyro.linalg.logdet import series
@@ -56,7 +56,7 @@ def measured(job):
 Problem.sequential = False
 clock(driver, "advance")
 clock(series, "_block_traces")
-clock(qml, "maximum")
+clock(closed_form, "maximum")
 clock(information, "covariance")
 clock(bases.PowerBasis, "apply")
 clock(bases.PowerBasis, "diagonals")

@@ -169,7 +169,7 @@ def test_no_bare_nan(name):
 def test_impacts_pair_terms_by_name_under_any_normalisation(name):
     W = LINKS / 1.7
     found = fit(name, weights=cases.weights(links=W, normalize=None), terms=" + W(z)")
-    draws = found._flat("coef") if name == "system" else found.params.to_numpy()[None]
+    draws = found._posterior.flat("coef") if name == "system" else found.params.to_numpy()[None]
     totals = []
     for p in pd.DataFrame(draws, columns=found.params.index.get_level_values(-1)).to_dict("records"):
         inverse = np.linalg.inv(np.eye(UNITS) - p.get("W(y)", p.get("W(c)", 0)) * W)

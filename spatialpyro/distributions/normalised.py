@@ -10,8 +10,8 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 from torch.distributions import Transform, biject_to, transform_to
 
-from spatialpyro.distributions.priors import InverseWishart, half_logdet, safe_cholesky
-from spatialpyro.linalg.tensors import eye
+from spatialpyro.distributions.priors import InverseWishart
+from spatialpyro.linalg.tensors import eye, half_logdet, safe_cholesky
 
 
 class Normalised(constraints.Constraint):

@@ -13,12 +13,7 @@ from spatialpyro.distributions.constraints import Covariance, Stable
 from spatialpyro.distributions.parameters import as_tensors
 from spatialpyro.errors import SpatialError
 from spatialpyro.linalg.filters.region import Region
-from spatialpyro.linalg.tensors import eye
-
-
-def half_logdet(root: Tensor) -> Tensor:
-    """½ log|A| from A's Cholesky factor."""
-    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+from spatialpyro.linalg.tensors import half_logdet, safe_cholesky
 
 
 def inverse_wishart(scale_root: Tensor, chi_squared: Tensor, normal: Tensor) -> Tensor:
@@ -70,13 +65,6 @@ class InverseWishart(TorchDistribution):
         spread = torch.linalg.solve_triangular(root, scale_root, upper=False).square().sum((-2, -1))
         constant = self.df * (half_logdet(scale_root) - size * math.log(2) / 2) - torch.mvlgamma(self.df / 2, size)
         return torch.where(valid, constant - (self.df + size + 1) * half_logdet(root) - spread / 2, -math.inf)
-
-
-def safe_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor, with the identity in place of a matrix that is not positive definite, and which are."""
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    valid = failed == 0
-    return torch.where(valid[..., None, None], root, eye(matrix.shape[-1], matrix)), valid
 
 
 class CoefficientPrior(TorchDistribution):

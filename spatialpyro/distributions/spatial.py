@@ -12,63 +12,20 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from spatialpyro.distributions.parameters import as_tensors
-from spatialpyro.distributions.priors import half_logdet, safe_cholesky
 from spatialpyro.errors import SpatialError, WeightsError
 from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.logdet.determinant import LogDet
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.options import check_choice
+from spatialpyro.structure.errors.model import Errors
+from spatialpyro.structure.errors.spatial import SpatialFilter
 
 Form = Literal["lag", "error"]
 
 
-def component_log_prob(
-    errors: Tensor, covariance: Tensor, unit_covariance: Tensor | None, units: Units | None
-) -> Tensor:
-    """The log density of errors α_i + ν_it of shape (..., n, G), with α ~ N(0, V) and ν ~ N(0, Σ)."""
-    rows, equations = errors.shape[-2:]
-    root, valid = safe_cholesky(covariance)
-    within = errors if units is None else units.within(errors)
-    value = -0.5 * torch.linalg.solve_triangular(root, within.mT, upper=False).square().sum((-2, -1))
-    value = value - (rows - (0 if units is None else units.count)) * half_logdet(root)
-    if units is not None and unit_covariance is not None:
-        sizes, group, counts = units.sizes.to(errors.dtype).unique(return_inverse=True, return_counts=True)
-        roots, each = safe_cholesky(
-            covariance[..., None, :, :] + sizes[:, None, None] * unit_covariance[..., None, :, :]
-        )
-        means = units.means(errors) * sizes[group, None].sqrt()
-        scatter = errors.new_zeros((*errors.shape[:-2], len(sizes), equations, equations))
-        scatter = scatter.index_add(-3, group, means[..., :, None] * means[..., None, :])
-        value = value - 0.5 * torch.cholesky_solve(scatter, roots).diagonal(dim1=-2, dim2=-1).sum((-2, -1))
-        value = value - half_logdet(roots) @ counts.to(errors.dtype)
-        valid = valid & each.all(-1)
-    return torch.where(valid, value - 0.5 * rows * equations * math.log(2 * math.pi), -math.inf)
-
-
-def weighted_log_prob(
-    errors: Tensor, covariance: Tensor, unit_covariance: Tensor | None, units: Units | None, weights: Tensor
-) -> Tensor:
-    """The same if each row's ν has the covariance Σ/w, for (..., n) ``weights``."""
-    equations = errors.shape[-1]
-    weights = weights[..., None]
-    constant = equations / 2 * weights.log().sum((-2, -1))
-    if units is None or unit_covariance is None:
-        return component_log_prob(errors * weights.sqrt(), covariance, None, None) + constant
-    totals = units.sums(weights)
-    means = units.sums(errors * weights) / totals
-    within = component_log_prob((errors - units.expand(means)) * weights.sqrt(), covariance, None, None)
-    # The unit means have the covariance Σ + τV over their total weight τ, in the place of Σ.
-    roots, valid = safe_cholesky(covariance[..., None, :, :] + totals[..., None] * unit_covariance[..., None, :, :])
-    whitened = torch.linalg.solve_triangular(roots, (means * totals.sqrt())[..., None], upper=False)
-    between = -0.5 * whitened.square().sum((-3, -2, -1)) - half_logdet(roots).sum(-1)
-    return torch.where(
-        valid.all(-1), within + between + units.count * half_logdet(safe_cholesky(covariance)[0]) + constant, -math.inf
-    )
-
-
 class FilteredNormal(TorchDistribution):
-    """L(φ) y = loc + errors (the lag form), or L(φ)(y − loc) = errors (the error form), for any filter."""
+    """L(φ) y = loc + u (the lag form), or L(φ)(y − loc) = u (the error form), for any filter and any ``errors`` u."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
     support = constraints.independent(constraints.real, 2)
@@ -78,36 +35,27 @@ class FilteredNormal(TorchDistribution):
         self,
         loc: Tensor,
         coefficients: Tensor,
-        covariance: Tensor,
         logdet: LogDet,
+        errors: Errors,
         form: Form = "lag",
-        unit_covariance: Tensor | None = None,
-        units: Units | None = None,
-        validate_args: bool | None = None,
-        row_weights: Tensor | None = None,
+        validate_args: bool | None = False,
     ) -> None:
-        self.row_weights = row_weights
         self.loc = loc
         self.coefficients = coefficients
-        self.covariance = covariance
-        self.unit_covariance = unit_covariance
         self.logdet = logdet
         self.spatial = logdet.spatial
+        self.errors = errors
         self.form = form
-        self.units = units
-        shapes = [
-            loc.shape[:-2],
-            coefficients.shape[:-1],
-            covariance.shape[:-2],
-            () if row_weights is None else row_weights.shape[:-1],
-        ]
-        batch = torch.broadcast_shapes(*shapes, () if unit_covariance is None else unit_covariance.shape[:-2])
+        batch = torch.broadcast_shapes(loc.shape[:-2], coefficients.shape[:-1], errors.batch_shape)
         super().__init__(batch, torch.Size((self.spatial.rows, self.spatial.equations)), validate_args=validate_args)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
         expanded = copy.copy(self)
         expanded._batch_shape = torch.broadcast_shapes(self.batch_shape, batch_shape)
         return expanded
+
+    def _errors_like(self, values: Tensor) -> Errors:
+        return self.errors
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
@@ -118,28 +66,15 @@ class FilteredNormal(TorchDistribution):
             errors = self.spatial.apply(coefficients, value) - self.loc
         else:
             errors = self.spatial.apply(coefficients, value - self.loc)
-        covariance = self.covariance.to(errors)
-        of_units = None if self.unit_covariance is None else self.unit_covariance.to(errors)
-        if self.row_weights is None:
-            density = component_log_prob(errors, covariance, of_units, self.units)
-        else:
-            density = weighted_log_prob(errors, covariance, of_units, self.units, self.row_weights)
-        density = torch.where(stable, density + self.logdet(coefficients), -math.inf)
+        density = self._errors_like(errors).log_prob(errors) + self.logdet(coefficients)
+        density = torch.where(stable, density, -math.inf)
         return density.expand(torch.broadcast_shapes(density.shape, self.batch_shape))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        shape = torch.Size(sample_shape) + self.batch_shape
-
-        def normal(rows: int, covariance: Tensor) -> Tensor:
-            noise = torch.randn((*shape, rows, self.spatial.equations), dtype=self.loc.dtype, device=self.loc.device)
-            return noise @ torch.linalg.cholesky(covariance).mT
-
-        errors = normal(self.spatial.rows, self.covariance)
-        if self.row_weights is not None:
-            errors = errors / self.row_weights[..., None].sqrt()
-        if self.units is not None and self.unit_covariance is not None:
-            errors = errors + self.units.expand(normal(self.units.count, self.unit_covariance))
-        return self._reduced_form(errors)
+        if not torch.as_tensor(self.errors.components.logdet()).isfinite().all():
+            raise SpatialError("The errors' covariance is not positive definite. Give it a prior on such matrices.")
+        shape = self._extended_shape(torch.Size(sample_shape))
+        return self._reduced_form(self.errors.colour(torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device)))
 
     @property
     def mean(self) -> Tensor:
@@ -151,31 +86,6 @@ class FilteredNormal(TorchDistribution):
         if self.form == "lag":
             return self.spatial.solve(self.coefficients, self.loc + errors)
         return self.loc + self.spatial.solve(self.coefficients, errors)
-
-
-class ErrorFiltered(TorchDistribution):
-    """L(φ) y = loc + u, where u follows ``errors``: a lag and a spatial error together."""
-
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
-    support = constraints.independent(constraints.real, 2)
-    has_rsample = True
-
-    def __init__(self, loc: Tensor, coefficients: Tensor, logdet: LogDet, errors: FilteredNormal) -> None:
-        self.loc = loc
-        self.coefficients = coefficients
-        self.logdet = logdet
-        self.errors = errors.expand(torch.broadcast_shapes(loc.shape[:-2], coefficients.shape[:-1], errors.batch_shape))
-        super().__init__(self.errors.batch_shape, errors.event_shape, validate_args=False)
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> ErrorFiltered:
-        return ErrorFiltered(self.loc, self.coefficients, self.logdet, self.errors.expand(batch_shape))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        residuals = self.logdet.spatial.apply(self.coefficients, value) - self.loc
-        return self.errors.log_prob(residuals) + self.logdet(self.coefficients)
-
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self.logdet.spatial.solve(self.coefficients, self.loc + self.errors.rsample(sample_shape))
 
 
 class SpatialSystemNormal(FilteredNormal):
@@ -235,14 +145,24 @@ class SpatialSystemNormal(FilteredNormal):
             return LogDet(Filter(links, operators[0].n, equations), loc.device)
 
         logdet = operators[0].cached((operators, len(pairs), loc.device), prepare)
-        grouping = _grouping(units, unit_covariance, operators[0].n, loc.device)
-        unit_covariance = None if unit_covariance is None else unit_covariance.to(loc)
-        super().__init__(loc, coefficients, covariance, logdet, form, unit_covariance, grouping, validate_args)
+        self.units = _grouping(units, unit_covariance, operators[0].n, loc.device)
+        self.covariance = covariance
+        self.unit_covariance = None if unit_covariance is None else unit_covariance.to(loc)
+        self._no_filter = Filter([], operators[0].n, equations)
+        super().__init__(loc, coefficients, logdet, self._errors_of_type(loc), form, validate_args)
+
+    def _errors_of_type(self, like: Tensor) -> Errors:
+        of_units = None if self.unit_covariance is None else self.unit_covariance.to(like)
+        spatial = SpatialFilter(self._no_filter, like.new_zeros(0))
+        return Errors(spatial, self.covariance.to(like), self.units, of_units)
+
+    def _errors_like(self, values: Tensor) -> Errors:
+        return self.errors if values.dtype == self.loc.dtype else self._errors_of_type(values)
 
 
 def _grouping(units: Any, unit_covariance: Tensor | None, rows: int, device: torch.device) -> Units | None:
     if (units is None) != (unit_covariance is None):
-        raise SpatialError("Unit effects need both their spread and units=, the unit of each row.")
+        raise SpatialError("Unit effects need both their variance and units=, the unit of each row.")
     if units is None:
         return None
     codes = units.to(device) if isinstance(units, Tensor) else torch.tensor(units, device=device)

@@ -9,14 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from spatialpyro.errors import UnavailableError
-from spatialpyro.fitted.fixed_effects import Absorber, Effect
+from spatialpyro.fitted.fixed_effects import Effect, absorbing
 from spatialpyro.fitted.reduced_form import ReducedForm
-from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host, indices, tensor
 from spatialpyro.linalg.traces.probes import Probes
+from spatialpyro.structure.absorbed.effects import AbsorbedEffects
+from spatialpyro.structure.errors.model import Errors
 
 _EFFECT_PROBES = 256
 _TOLERANCE = 1e-6  # of a large filter's solves
@@ -71,9 +72,18 @@ class FittedEquation:
         return np.reshape(lags, (-1, len(outcome))).T
 
     @cached_property
-    def absorber(self) -> Absorber:
+    def absorber(self) -> AbsorbedEffects:
         """Of the fixed effects."""
-        return Absorber([effect.grouping for effect in self.effects], len(self.y), self.whitening)
+        return absorbing([effect.grouping for effect in self.effects], len(self.y))
+
+    @cached_property
+    def _whitened_absorber(self) -> AbsorbedEffects:
+        return self.absorber.under(self.whitening)
+
+    def _fitted_effects(self, values: np.ndarray, codes: Sequence[np.ndarray]) -> np.ndarray:
+        """The sum of the effects that fit the (n, k) values, in rows that have these levels of each set."""
+        pairs = zip(self._whitened_absorber.refit(values), codes, strict=True)
+        return np.sum([own[levels] for own, levels in pairs], axis=0)
 
     def absorbed(self, codes: Sequence[np.ndarray] | None = None) -> Callable[[np.ndarray], np.ndarray]:
         """The sum of the effects in rows with these levels, by default the sample's, as a function of the
@@ -81,15 +91,15 @@ class FittedEquation:
         if not self.effects:
             return lambda _: np.zeros(1)
         levels = codes or [effect.codes for effect in self.effects]
-        fitted = self.absorber.fitted(np.column_stack([self.y, self.z]), levels)
+        fitted = self._fitted_effects(np.column_stack([self.y, self.z]), levels)
         return lambda point: fitted[:, 0] - fitted[:, 1:] @ point[: self.terms]
 
     @cached_property
-    def whitening(self) -> Whitening:
+    def whitening(self) -> Errors:
         """Among the sample's rows."""
         error = Filter.of(list(self.errors.values()), self.form.wide.rows).among(self.form.used)
         units = None if self.unit_variance is None else Units.from_codes(indices(self.unit_codes))
-        return Whitening(
+        return Errors.of_equation(
             error, tensor(self.estimate[self.terms :]), units, (self.unit_variance or 0.0) / self.variance, _TOLERANCE
         )
 
@@ -103,7 +113,7 @@ class FittedEquation:
         rows = len(self.y)
         colours = np.random.default_rng(0).permutation(rows) % _EFFECT_PROBES
         parts = [
-            self.absorber.fitted(host(self.whitening.solve(tensor(columns))), codes)
+            self._fitted_effects(host(self.whitening.colour(tensor(columns))), codes)
             for columns in Probes(colours, np.ones(rows)).resigned(0).chunks(rows)
         ]
         return self.variance**0.5 * np.column_stack(parts)
@@ -111,7 +121,7 @@ class FittedEquation:
     def intercept(self) -> tuple[float, float]:
         """The mean of y − Zδ, which is that of the fixed effects, and its standard error."""
         means = self.z.mean(0)
-        of_errors = self.whitening.solve(tensor(np.ones((len(self.y), 1))), transpose=True) / len(self.y)
+        of_errors = self.whitening.colour(tensor(np.ones((len(self.y), 1))), transpose=True) / len(self.y)
         variance = means @ self.covariance[: self.terms, : self.terms] @ means + self.variance * float(
             of_errors.square().sum()
         )

@@ -130,8 +130,8 @@ class Predictions:
         """What is observed. Student errors are mixed as if all rows that reach a row had one weight."""
         assert self.measurement is not None
         own = self.measurement.at(draws)
-        factors, shares = own.mixture()
+        factors, shares = own.tails.mixture()
         variances = self.variance(draws, own.covariances.sum(1))[None]
-        if own.df is not None:
+        if len(shares) > 1:
             variances = variances + (factors[..., None, None] - 1) * self.variance(draws, own.covariances[:, 0])
         return Measured(own, self.mean(draws, form), np.sqrt(variances), shares)

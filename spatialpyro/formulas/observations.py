@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from spatialpyro.errors import DataError, some
 from spatialpyro.formulas.specification import Classes, Limit, Specification
+from spatialpyro.structure.families.base import Family
+from spatialpyro.structure.families.censored import Censored
+from spatialpyro.structure.families.classes import Ordinal
 from spatialpyro.tables.panel import Panel
 
 _NO_LIMITS = (-np.inf, np.inf)
@@ -36,6 +40,11 @@ class Observations(NamedTuple):
     def is_missing(self) -> np.ndarray:
         """Where nothing is known."""
         return np.isnan(self.y)
+
+    @property
+    def is_latent(self) -> np.ndarray:
+        """Where y* is not seen exactly."""
+        return self.lower < self.upper
 
     def take(self, rows: np.ndarray) -> Observations:
         """Some of the rows."""
@@ -90,19 +99,34 @@ def class_codes(name: str, classes: Classes, y: np.ndarray) -> np.ndarray:
     return codes
 
 
+def families_of(
+    specification: Specification, low: np.ndarray, high: np.ndarray, thresholds: Mapping[str, Any] | None = None
+) -> dict[str, Family]:
+    """Each outcome's, in rows with these (rows, G) limits. The ``thresholds`` by outcome default to the nominal
+    ones."""
+    families: dict[str, Family] = {}
+    for g, outcome in enumerate(specification.outcomes):
+        if outcome in specification.classes:
+            labels, values, _ = specification.classes[outcome]
+            own = (thresholds or {}).get(outcome, np.arange(len(values) - 1.0))
+            families[outcome] = Ordinal(labels, np.array(values), own)
+        elif np.isfinite([low[:, g], high[:, g]]).any():
+            families[outcome] = Censored(low[:, g], high[:, g])
+        else:
+            families[outcome] = Family()
+    return families
+
+
 def observations(specification: Specification, panel: Panel, rows: np.ndarray, y: np.ndarray) -> Observations:
     """For the outcomes ``y`` in these rows of the panel's frame."""
     low, high, lower, upper = np.empty((4, *y.shape))
     for g, outcome in enumerate(specification.outcomes):
         limits = limit_values(panel, specification.limits.get(outcome, _NO_LIMITS))
         low[:, g], high[:, g] = (side[rows] for side in limits)
-        lower[:, g] = np.where(y[:, g] <= low[:, g], -np.inf, y[:, g])
-        upper[:, g] = np.where(y[:, g] >= high[:, g], np.inf, y[:, g])
         if outcome in specification.classes:
-            classes = specification.classes[outcome]
-            codes = class_codes(outcome, classes, y[:, g])
-            lower[:, g] = np.where(codes > 0, codes - 1.0, -np.inf)
-            upper[:, g] = np.where(codes < len(classes.values) - 1, codes, np.inf)
+            class_codes(outcome, specification.classes[outcome], y[:, g])  # raises for a value that is no class
+    for g, (outcome, family) in enumerate(families_of(specification, low, high).items()):
+        lower[:, g], upper[:, g] = family.bounds(y[:, g])
         columns = specification.intervals.get(outcome)
         if columns is not None and all(column in panel.frame.columns for column in columns):
             lower[:, g], upper[:, g] = (side[rows] for side in interval_bounds(panel, outcome, columns))

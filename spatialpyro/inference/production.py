@@ -11,7 +11,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from spatialpyro.inference.bootstrap import unit_counts, weighted_products
+from spatialpyro.inference.covariance.bootstrap import unit_counts, weighted_products
 from spatialpyro.inference.optimize import autograd_derivatives, maximize
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import indices, tensor

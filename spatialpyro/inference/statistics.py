@@ -9,7 +9,7 @@ from scipy import stats
 from torch import Tensor
 
 from spatialpyro.errors import Unavailable
-from spatialpyro.inference.covariance import Meat
+from spatialpyro.inference.covariance.estimators import Clustered, Robust
 from spatialpyro.inference.linear import LinearFit, moment_whitener, orthonormal, regress
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import eye
@@ -57,7 +57,8 @@ def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> V
     if units.count <= 2 * basis.shape[1]:
         return Unavailable("there are too few units for so many regressors")
     return chi_squared(
-        score @ torch.linalg.pinv(Meat(units)(basis * centred[:, None]), hermitian=True) @ score, basis.shape[1]
+        score @ torch.linalg.pinv(Clustered(units).meat(basis * centred[:, None]), hermitian=True) @ score,
+        basis.shape[1],
     )
 
 
@@ -80,16 +81,16 @@ def first_stage(endogenous: Tensor, exogenous: Tensor, basis: Tensor, absorbed: 
     return [Statistic(value, df, float(stats.f.sf(value, df, free))) for value in ratios]
 
 
-def overidentification(fit: LinearFit, meat: Meat | None, absorbed: int) -> Verdict:
-    """Sargan's test or, given the moments' ``meat``, Hansen's J at the efficient estimate."""
+def overidentification(fit: LinearFit, estimator: Robust | None, absorbed: int) -> Verdict:
+    """Sargan's test or, given an ``estimator`` of the moments' covariance, Hansen's J at the efficient estimate."""
     df = fit.basis.shape[1] - fit.z.shape[1]
     if df == 0:
         return Unavailable("the model is exactly identified")
     first = regress(fit.y, fit.z, fit.basis)
-    if meat is None:
+    if estimator is None:
         e = first.residuals
         return chi_squared((len(e) - absorbed) * (fit.basis.T @ e).square().sum() / e.square().sum(), df)
-    whitener = moment_whitener(first, meat)
+    whitener = moment_whitener(first, estimator.meat)
     if whitener is None:
         return Unavailable("there are too few clusters for so many instruments")
     return chi_squared(

@@ -58,6 +58,21 @@ def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
+def half_logdet(root: Tensor) -> Tensor:
+    """½ log|A| from A's Cholesky factor."""
+    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def safe_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor, with the identity in place of a matrix that is not positive definite, and which are."""
+    if matrix.shape[-1] == 1:
+        is_positive = matrix > 0
+        return torch.where(is_positive, matrix, 1.0).sqrt(), is_positive[..., 0, 0]
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    valid = failed == 0
+    return torch.where(valid[..., None, None], root, eye(matrix.shape[-1], matrix)), valid
+
+
 def sparse_tensor(matrix: Any, device: torch.device) -> Tensor:
     """A SciPy matrix as a CSR tensor. Torch warns at its first such tensor; users need not see that."""
     matrix = sp.csr_array(matrix)

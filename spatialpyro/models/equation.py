@@ -10,12 +10,11 @@ import pandas as pd
 from torch import Tensor
 
 from spatialpyro.errors import ConvergenceWarning, IdentificationError, OptionError, Unavailable, some, warn
-from spatialpyro.fitted.fixed_effects import Absorber
+from spatialpyro.fitted.fixed_effects import absorbing, labelled_effects
 from spatialpyro.fitted.structure import structure_of
 from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.design.groupings import Grouping
 from spatialpyro.inference.statistics import Verdict
-from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.eigen import is_admissible
 from spatialpyro.linalg.tensors import host, tensor
@@ -24,6 +23,7 @@ from spatialpyro.models.warnings import unknown_outcome_notes
 from spatialpyro.options import as_list
 from spatialpyro.results.likelihood import Likelihoods
 from spatialpyro.results.regression.results import RegressionResults
+from spatialpyro.structure.errors.model import Errors
 
 
 def error_matrices(error: str | Sequence[str] | None) -> list[str]:
@@ -74,18 +74,19 @@ def equation_results(
         notes.append(warn(_outside(rho), ConvergenceWarning))
 
     y = host(equation.y)
-    whitening = None
+    absorber = absorbing(groupings, design.nobs)
+    estimator = absorber
     if groupings and error_is_admissible:
         error = Filter.of(list(operators.values()), len(design.extended.rows)).among(design.extended.used)
         units = design.units if "unit" in fit.variances else None
-        whitening = Whitening(
+        whitening = Errors.of_equation(
             error, tensor(rho.to_numpy()), units, fit.variances.get("unit", 0.0) / fit.variances["error"]
         )
-    absorber = Absorber(groupings, design.nobs, whitening)
+        estimator = absorber.under(whitening)
     unexplained = y - host(equation.x) @ coefficients.to_numpy()
-    effects = absorber.effects(unexplained)
+    effects = labelled_effects(groupings, estimator.refit(unexplained[:, None]))
     residuals = unexplained - sum(effect.values.to_numpy()[effect.codes] for effect in effects)
-    centred = host(absorber.within(equation.y[:, None]))[:, 0] if groupings else y - y.mean()
+    centred = host(absorber.residualise(equation.y[:, None]))[:, 0] if groupings else y - y.mean()
 
     tests, reasons = sorted_tests(fit.tests)
     likelihoods = fit.likelihoods

@@ -24,7 +24,7 @@ from spatialpyro.errors import ConvergenceWarning, warn
 from spatialpyro.fitted.uncertainty import Estimates
 from spatialpyro.linalg.selected import Precision, sparse_product
 from spatialpyro.linalg.tensors import host, tensor
-from spatialpyro.prediction.innovations import Carry, Errors, Innovations, Parameters
+from spatialpyro.prediction.innovations import Carry, ErrorParameters, Innovations, Parameters
 from spatialpyro.prediction.limited import Limited
 from spatialpyro.prediction.target import Target
 from spatialpyro.progress import tracked
@@ -51,7 +51,7 @@ class Conditional:
     """The outcomes of a target at the parameters ``centre``. Without ``limited``, all are observed exactly."""
 
     def __init__(
-        self, target: Target, errors: Errors, centre: Parameters, given: Given, limited: Limited | None = None
+        self, target: Target, errors: ErrorParameters, centre: Parameters, given: Given, limited: Limited | None = None
     ) -> None:
         is_conditional = given == "outcomes"
         if not is_conditional and not target.depth and errors.unit_covariance is not None:
@@ -65,7 +65,7 @@ class Conditional:
         is_known = ~np.isnan(self.observed)
         is_predicted = np.isin(np.arange(model.cells), model.predicted)
         is_bounded = self.limited.is_nonlinear
-        is_on_limit = self.limited.lower < self.limited.upper
+        is_on_limit = self.limited.bounds.lower < self.limited.bounds.upper
         is_told = is_predicted & is_known & is_conditional
         self.exact = np.flatnonzero(is_told & ~is_on_limit)
         self.censored = np.flatnonzero(is_told & is_on_limit)
@@ -129,14 +129,14 @@ class Conditional:
                 return
             before = self._mode
             cavity = self._cavity(self._mode, variances)
-            tail = _within(cavity, self.limited.lower[cells], self.limited.upper[cells])
+            tail = _within(cavity, self.limited.bounds.lower[cells], self.limited.bounds.upper[cells])
             precisions = 1 / tail.variance - 1 / cavity.variance
             shifts = tail.mean / tail.variance - cavity.mean / cavity.variance
             self._site_precisions[cells] += _DAMPING * (precisions - self._site_precisions[cells])
             self._site_shifts[cells] += _DAMPING * (shifts - self._site_shifts[cells])
 
             lagged = self._clipped
-            expectation, slope = self.limited.observed(lagged, self._mode[lagged], np.sqrt(variances[lagged]))
+            expectation, slope = self.limited.recorded(lagged, self._mode[lagged], np.sqrt(variances[lagged]))
             self.carry.slope[lagged] = slope
             self.carry.constant[lagged] = expectation - slope * self._mode[lagged]
         warn(

@@ -15,11 +15,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import linalg as spla
 
+from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators.base import DenseOperator, Operator
+from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.selected import sparse_product
-from spatialpyro.linalg.tensors import host
+from spatialpyro.linalg.tensors import host, indices, tensor
 from spatialpyro.prediction.target import OutcomeLag, Target
+from spatialpyro.structure.errors.model import Errors
+from spatialpyro.structure.errors.spatial import SpatialFilter
 
 Product = Callable[[Any, Any], Any]
 
@@ -33,17 +37,20 @@ class Parameters(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Errors:
-    """The (G, G) covariance of the innovations and of any random effects, and the spatial error's ``matrices``.
+class ErrorParameters:
+    """What gives the error structure on any table.
 
-    ``sds`` scales the innovations in each predicted row. ``equations`` has the equation of each matrix in a system.
+    Attributes:
+        covariance: Σ, of shape (G, G).
+        unit_covariance: V, if there are random effects.
+        matrices: The equation and the name of each matrix of the spatial error.
+        weights: The w of each predicted row.
     """
 
     covariance: np.ndarray
     unit_covariance: np.ndarray | None = None
-    matrices: Sequence[str] = ()
-    sds: np.ndarray | float = 1.0
-    equations: Sequence[int] = ()
+    matrices: Sequence[tuple[int, str]] = ()
+    weights: np.ndarray | float = 1.0
 
 
 class Carry(NamedTuple):
@@ -56,7 +63,7 @@ class Carry(NamedTuple):
 class Innovations:
     """The pieces of A and c that do not depend on the coefficients. ``predicted`` are the cells with an equation."""
 
-    def __init__(self, target: Target, errors: Errors) -> None:
+    def __init__(self, target: Target, errors: ErrorParameters) -> None:
         self.target = target
         extended = target.extended
         self.rows, self.equations = target.observed.shape
@@ -69,39 +76,31 @@ class Innovations:
         if errors.matrices:
             erring = np.flatnonzero(extended.neighbours.in_periods_of(target.design.rows)[extended.rows])
         unmodelled = self._cells_of(np.setdiff1d(erring, extended.used))
-        ids, units = np.unique(extended.unit_codes[erring], return_inverse=True)
-        effects = 0 if errors.unit_covariance is None else self.equations * len(ids)
-        self.size = self.cells + len(unmodelled) + effects
-
+        weights = np.zeros(self.rows)  # a row that has no error counts for nothing
+        weights[erring] = extended.widened(np.broadcast_to(errors.weights, len(extended.used)), 1.0)[erring]
+        links = [Link(g, g, extended.operator(name)) for g, name in errors.matrices]
+        self._filter = Filter(links, self.rows, self.equations)
+        structure = Errors(
+            SpatialFilter(self._filter, tensor(np.zeros(len(links)))),
+            covariance=tensor(errors.covariance),
+            units=Units.from_codes(indices(extended.unit_codes)),
+            unit_covariance=None if errors.unit_covariance is None else tensor(errors.unit_covariance),
+            weights=tensor(weights),
+        )
+        self._whitening, of_effects = structure.with_explicit_effects()
+        others = sp.csr_array((of_effects.shape[0], self.cells + len(unmodelled)))
+        self._effects = sp.hstack([others, of_effects], format="csr")
+        self.size = self._effects.shape[1]
         states = np.r_[self.predicted, self.cells + np.arange(len(unmodelled))]
         self._own = _selection(np.r_[self.predicted, unmodelled], states, (self.cells, self.size))
         self._lags = [self._placed(lag) for lag in target.lags]
-        self._errors = [
-            sp.kron(
-                _selection(np.array([g]), np.array([g]), (self.equations, self.equations)),
-                extended.operator(name).to_sparse(),
-                "csr",
-            )
-            for g, name in zip(errors.equations or [0] * len(errors.matrices), errors.matrices, strict=True)
-        ]
-
-        sds = extended.widened(np.broadcast_to(errors.sds, len(extended.used)), 1.0)[erring]
-        every = np.arange(len(erring))
-        scaled = sp.diags_array(1 / sds) @ _selection(every, erring, (len(erring), self.rows))
-        root = _inverse_root(errors.covariance)
-        self._whitening = sp.vstack([sp.kron(root, scaled), sp.csr_array((effects, self.cells))], format="csr")
-        self._effects = sp.csr_array((self._whitening.shape[0], self.size - effects))
-        if errors.unit_covariance is not None:
-            members = sp.diags_array(1 / sds) @ _selection(every, units, (len(erring), len(ids)))
-            prior = sp.kron(_inverse_root(errors.unit_covariance), sp.eye_array(len(ids)))
-            self._effects = sp.hstack([self._effects, sp.vstack([-sp.kron(root, members), prior])], format="csr")
 
     def _cells_of(self, rows: np.ndarray) -> np.ndarray:
         return (np.arange(self.equations)[:, None] * self.rows + rows).ravel()
 
-    def _require_memory(self, errors: Errors) -> None:
+    def _require_memory(self, errors: ErrorParameters) -> None:
         steps = [step for lag in self.target.lags for step in lag.steps if isinstance(step, Operator)]
-        operators = [*steps, *map(self.target.extended.operator, errors.matrices)]
+        operators = [*steps, *(self.target.extended.operator(name) for _, name in errors.matrices)]
         entries = sum(block.n**2 for one in operators for block in one.blocks if isinstance(block, DenseOperator))
         require_memory(
             100 * entries, "With these dense weights, the outcomes' covariance", "Give the weights a cutoff."
@@ -125,10 +124,9 @@ class Innovations:
         return np.pad(cells, (0, self.size - self.cells))
 
     def _whitened(self, parameters: Parameters, errors: Any, product: Product) -> Any:
-        filtered = errors
-        for value, matrix in zip(parameters.rho, self._errors, strict=True):
-            filtered = filtered - value * product(matrix, errors)
-        return product(self._whitening, filtered)
+        if self._filter.links:
+            errors = product(SpatialFilter(self._filter, tensor(parameters.rho)).to_sparse(), errors)
+        return product(self._whitening, errors)
 
     def _assembled(self, parameters: Parameters, carry: Carry, wrap: Callable[[Any], Any], product: Product) -> Any:
         errors = wrap(self._own)
@@ -163,7 +161,3 @@ class Innovations:
 
 def _selection(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
     return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
-
-
-def _inverse_root(covariance: np.ndarray) -> np.ndarray:
-    return np.linalg.inv(np.linalg.cholesky(covariance))

@@ -1,61 +1,52 @@
-"""How a target's outcomes are observed, cell by cell, one outcome after another."""
+"""How a target's outcomes are observed, as vectors that hold one outcome after another."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
 
-from spatialpyro.fitted.censoring import Clipped
-from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.observations import Observations
+from spatialpyro.structure.families.base import Bounds, Family
 
 
 @dataclass(frozen=True)
 class Limited:
-    """The cells' censoring limits and the bounds of their y*, and each discrete equation's thresholds and class
-    values."""
+    """The outcomes' ``families``, at one value of their parameters, and the ``bounds`` of each y*."""
 
-    low: np.ndarray
-    high: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    equations: np.ndarray
-    classes: Mapping[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    families: Sequence[Family]
+    bounds: Bounds
 
     @classmethod
     def exact(cls, observed: np.ndarray) -> Limited:
-        """For outcomes without any limit."""
-        unbounded = np.full(len(observed), np.inf)
-        return cls(-unbounded, unbounded, observed, observed, np.zeros(len(observed), dtype=int))
+        """For one outcome without any limit."""
+        return cls([Family()], Bounds(observed, observed))
 
     @classmethod
-    def of(cls, design: Design, edges: Mapping[int, np.ndarray]) -> Limited:
-        """For a system's rows of the extended sample, with these thresholds by equation."""
-        specification = design.specification
-        _, low, high, lower, upper = (part.T.copy() for part in design.observations)
-        classes = {}
-        for g, own in edges.items():
-            classes[g] = (own, np.array(specification.classes[specification.outcomes[g]].values))
-            for side in (lower[g], upper[g]):
-                side[np.isfinite(side)] = own[side[np.isfinite(side)].astype(int)]
-        equations = np.repeat(np.arange(len(low)), low.shape[1])
-        return cls(low.ravel(), high.ravel(), lower.ravel(), upper.ravel(), equations, classes)
+    def of(cls, families: Sequence[Family], observed: Observations) -> Limited:
+        """For a system's rows."""
+
+        def placed(side: np.ndarray) -> np.ndarray:
+            return np.concatenate([family.placed(own).ravel() for family, own in zip(families, side.T, strict=True)])
+
+        return cls(families, Bounds(placed(observed.lower), placed(observed.upper)))
 
     @property
     def is_nonlinear(self) -> np.ndarray:
-        """Which cells' observed values are not y* itself."""
-        return np.isfinite(self.low) | np.isfinite(self.high) | np.isin(self.equations, list(self.classes))
+        """Where the recorded value need not be y* itself."""
+        rows = len(self.bounds.lower) // len(self.families)
+        return np.concatenate([np.broadcast_to(family.is_limited, rows) for family in self.families])
 
-    def observed(self, cells: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The expected observed value of some cells whose y* is normal, and its slope in the mean."""
-        clipped = Clipped(mean, sd, self.low[cells], self.high[cells])
-        expectation = clipped.expectation
-        slope = clipped.uncensored
-        for g, (edges, values) in self.classes.items():
-            own = self.equations[cells] == g
-            beyond = (mean[own, None] - edges) / sd[own, None]
-            expectation[own] = values[0] + special.ndtr(beyond) @ np.diff(values)
-            slope[own] = stats.norm.pdf(beyond) @ np.diff(values) / sd[own]
-        return expectation, slope
+    def recorded(self, positions: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The expected recorded values at some positions where y* is normal, and their slopes in the mean."""
+        means = np.zeros(len(self.bounds.lower))
+        sds = np.ones_like(means)
+        means[positions] = mean
+        sds[positions] = sd
+        count = len(self.families)
+        by_outcome = zip(self.families, np.split(means, count), np.split(sds, count), strict=True)
+        moments = [family.moments(own[None], own_sd[None]) for family, own, own_sd in by_outcome]
+        expectation = np.hstack([own.expectation for own in moments])
+        slope = np.hstack([own.slope for own in moments])
+        return expectation[0, positions], slope[0, positions]

@@ -17,8 +17,7 @@ from spatialpyro.inference.likelihood.heterogeneous import UnitCovariance
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.prediction.conditional import STEP, Conditional, Given, Normal, steps_along
-from spatialpyro.prediction.innovations import Errors, Parameters
-from spatialpyro.prediction.limited import Limited
+from spatialpyro.prediction.innovations import ErrorParameters, Parameters
 from spatialpyro.prediction.target import Target
 from spatialpyro.tables.ids import id_positions
 
@@ -41,7 +40,7 @@ class EquationPredictor:
     def _conditional(self) -> Conditional:
         fitted = self.fitted
         unit_covariance = np.array([[fitted.unit_variance]]) if fitted.unit_variance else None
-        errors = Errors(np.array([[fitted.variance]]), unit_covariance, list(fitted.errors))
+        errors = ErrorParameters(np.array([[fitted.variance]]), unit_covariance, [(0, name) for name in fitted.errors])
         return Conditional(self.target, errors, self._parameters(fitted.estimate), self.given)
 
     def mean(self) -> np.ndarray:
@@ -99,7 +98,7 @@ class UnitPredictor:
         return spatial.solve(tensor([1.0]), tensor(linear)[:, None])
 
     def _conditional(self) -> Conditional:
-        errors = Errors(np.eye(1), sds=np.sqrt(self.variances.to_numpy())[self._codes])
+        errors = ErrorParameters(np.eye(1), weights=1 / self.variances.to_numpy()[self._codes])
         return Conditional(self.target, errors, Parameters(self.coefficients[self._codes].T), self.given)
 
     def mean(self) -> np.ndarray:
@@ -110,38 +109,3 @@ class UnitPredictor:
         """With the uncertainty of every unit's coefficients."""
         steps = STEP * host(self.covariance.root(_UNIT_DIRECTIONS))[..., self.order]
         return self._conditional().distribution(Parameters((self.coefficients + step)[self._codes].T) for step in steps)
-
-
-@dataclass(frozen=True)
-class SystemPredictor:
-    """For a posterior with this ``mean`` and ``covariance`` of the coefficients, which end with any ρ."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
-    errors: Errors
-    limited: Limited
-    target: Target
-    given: Given
-
-    def _parameters(self, point: np.ndarray) -> Parameters:
-        return Parameters(*np.split(point, [len(point) - len(self.errors.matrices)]))
-
-    @cached_property
-    def _conditional(self) -> Conditional:
-        return Conditional(self.target, self.errors, self._parameters(self.mean), self.given, self.limited)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What is approximated."""
-        notes = ["The posterior enters by its mean and covariance."]
-        if self._conditional.is_approximate:
-            notes.append(
-                "Outcomes that are not observed exactly enter by expectation propagation, a normal approximation."
-            )
-        return tuple(notes)
-
-    def distribution(self) -> Normal:
-        """Of y*, (n, G)."""
-        return self._conditional.distribution(
-            self._parameters(self.mean + step) for step in steps_along(self.covariance)
-        )

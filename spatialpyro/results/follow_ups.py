@@ -16,14 +16,13 @@ from torch import Tensor
 
 from spatialpyro.errors import IdentificationError
 from spatialpyro.fitted.equation import FittedEquation
-from spatialpyro.fitted.fixed_effects import Absorber, Effect
+from spatialpyro.fitted.fixed_effects import Effect, absorbing
 from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.formulas.terms import Column
 from spatialpyro.inference.linear import orthonormal
 from spatialpyro.inference.statistics import Statistic, chi_squared
 from spatialpyro.inference.tests.scores import FilteredFit, remaining_dependence
-from spatialpyro.linalg.absorb import Dummies, Projection
 from spatialpyro.linalg.operators.base import Operator, same_matrix
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.results.hypotheses import wald
@@ -34,12 +33,9 @@ Within = Callable[[Tensor], Tensor]
 def _clear_of(fitted: FittedEquation, effects: Sequence[Effect], columns: np.ndarray) -> tuple[Within, int]:
     """What takes these effects and columns, whitened, out of a matrix; and how many dimensions that removes."""
     rows = len(fitted.y)
-    absorber = Absorber([effect.grouping for effect in effects], rows)
-    of_effects = absorber.within
-    if effects and fitted.whitening.size:
-        dummies = Dummies.of([effect.codes for effect in effects], rows)
-        of_effects = fitted.whitening.projection(dummies, Projection(dummies.matrix)).within
-    whitened = fitted.whitening.apply(tensor(columns))
+    absorber = absorbing([effect.grouping for effect in effects], rows)
+    of_effects = absorber.under(fitted.whitening).residualise
+    whitened = fitted.whitening.whiten(tensor(columns))
     basis = orthonormal(of_effects(whitened), whitened.norm(dim=0))
 
     def within(x: Tensor) -> Tensor:
@@ -76,7 +72,7 @@ def effect_tests(fitted: FittedEquation) -> dict[str, Statistic]:
     An error in λ̂ or ρ̂ changes both sums of squares in proportion, and so leaves their ratio as it is.
     """
     spillovers = list(fitted.form.spillovers)
-    outcome = fitted.whitening.apply(tensor(fitted.y - fitted.z[:, spillovers] @ fitted.estimate[spillovers])[:, None])
+    outcome = fitted.whitening.whiten(tensor(fitted.y - fitted.z[:, spillovers] @ fitted.estimate[spillovers])[:, None])
     columns = np.column_stack([np.ones(len(fitted.y)), fitted.x, _predicted_lags(fitted)])
     within, rank = _clear_of(fitted, fitted.effects, columns)
     squares = float(within(outcome).square().sum())
@@ -100,7 +96,7 @@ def hausman_test(fitted: FittedEquation) -> dict[str, Statistic]:
     whitening = fitted.whitening
     assert whitening.units is not None
     within, _ = _clear_of(fitted, fitted.effects, fitted.x)
-    x = whitening.apply(tensor(fitted.x))
+    x = whitening.whiten(tensor(fitted.x))
     raw = tensor(fitted.x)
     is_varying = whitening.units.within(raw).norm(dim=0) > 1e-8 * raw.norm(dim=0)
     differs = (whitening.units.between(raw) - raw.mean(0)).norm(dim=0) > 1e-8 * raw.norm(dim=0)
@@ -108,10 +104,10 @@ def hausman_test(fitted: FittedEquation) -> dict[str, Statistic]:
     basis = orthonormal(within(means), means.norm(dim=0))
     if not basis.shape[1]:
         return {}
-    residuals = whitening.apply(tensor(fitted.y - fitted.z @ fitted.estimate[: fitted.terms])[:, None])
+    residuals = whitening.whiten(tensor(fitted.y - fitted.z @ fitted.estimate[: fitted.terms])[:, None])
     score = host(basis.T @ residuals)[:, 0]
     spillovers = list(fitted.form.spillovers)
-    through_lags = host(basis.T @ whitening.apply(tensor(_predicted_lags(fitted))))
+    through_lags = host(basis.T @ whitening.whiten(tensor(_predicted_lags(fitted))))
     explained = through_lags @ fitted.covariance[np.ix_(spillovers, spillovers)] @ through_lags.T
     values, vectors = np.linalg.eigh(fitted.variance * np.eye(len(score)) - explained)
     is_left = values > 1e-3 * fitted.variance  # λ̂ can use up a direction

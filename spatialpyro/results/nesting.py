@@ -34,10 +34,13 @@ def require_nested(full: FittedEquation, restricted: FittedEquation) -> bool:
         raise not_nested("it has regressors or effects that this one lacks, or the same names hold other values")
     if not _combine(_lag_products(full), _lag_products(restricted)):
         raise not_nested("it lags the outcome by other weights, whatever their name")
-    if _combine(_products(full.whitening.error.matrices, full), _products(restricted.whitening.error.matrices, full)):
+    if _combine(
+        _products(full.whitening.spatial.filter.matrices, full),
+        _products(restricted.whitening.spatial.filter.matrices, full),
+    ):
         return False
 
-    errors = restricted.whitening.error.matrices
+    errors = restricted.whitening.spatial.filter.matrices
     has_boundary = full.form.boundary is not None
     if restricted.form.spillovers or has_boundary or not _combine(_lag_products(full), _products(errors, full)):
         raise not_nested("its spatial error has other weights, whatever their name")
@@ -54,7 +57,7 @@ def _columns(fitted: FittedEquation) -> np.ndarray:
 
 
 def _spanned(fitted: FittedEquation, columns: np.ndarray) -> bool:
-    within = fitted.absorber.within
+    within = fitted.absorber.residualise
     return _combine(host(within(tensor(fitted.x))), host(within(tensor(columns))), np.linalg.norm(columns, axis=0))
 
 

@@ -90,7 +90,7 @@ def test_a_system_carries_one_outcome_into_another():
     frame = DATA.panel.frame.assign(v=lambda frame: frame["x"] + np.random.default_rng(0).standard_normal(len(frame)))
     model = spp.SpatialSystem(["y ~ W(y) + L(v)", "v ~ L(v) + x"], panel_of(frame), DATA.weights, effects="none")
     fit = model.sample(20, 20, 2, seed=0)
-    _, lag, carry, _, own, slope = fit._flat("coef").T
+    _, lag, carry, _, own, slope = fit._posterior.flat("coef").T
     table = fit.impacts(horizon=[1, "long"]).table["total"]
     assert table["y", "x", 1] == pytest.approx(np.mean(slope * carry / (1 - lag)))
     assert table["y", "x", "long"] == pytest.approx(np.mean(slope * carry / (1 - lag) / (1 - own)))

@@ -193,9 +193,11 @@ def test_a_censored_system_on_both_scales():
     model = spp.SpatialSystem("c ~ W(c) + x + I(x ** 2) + d", panel_of(frame), WEIGHTS["W"], censored={"c": (15, None)})
     fit = model.sample(10, 30, 2, seed=0)
     x = frame["x"].to_numpy()
-    variances = fit._flat("error_cov") + fit._flat("unit_cov")
+    variances = fit._posterior.flat("error_cov") + fit._posterior.flat("unit_cov")
     wanted = []
-    for (constant, lag, linear, square, switch), variance in zip(fit._flat("coef"), variances.ravel(), strict=True):
+    for (constant, lag, linear, square, switch), variance in zip(
+        fit._posterior.flat("coef"), variances.ravel(), strict=True
+    ):
         inverse = multiplier({"W(y)": lag})
         sd = np.sqrt(variance * np.square(inverse).sum(1))
         base = constant + linear * x + square * x**2

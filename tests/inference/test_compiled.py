@@ -117,7 +117,7 @@ def test_it_has_the_posterior_of_the_device_path(monkeypatch):
     compiled = system(frame, priors=priors).sample(4000, 200, seed=0, thin=1)
     monkeypatch.setattr(Problem, "sequential", False)
     in_torch = system(frame, priors=priors).sample(500, 200, chains=40, seed=0, thin=1)
-    assert_same_posterior(compiled._draws, in_torch._draws)
+    assert_same_posterior(compiled._posterior.draws, in_torch._posterior.draws)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -188,7 +188,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads(scheme, monkeypatc
     frame, found = simultaneous(30, 3), []
     for threads in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
-        found.append(system(frame).sample(scheme=scheme, **QUICK | {"chains": 4})._draws["coef"])
+        found.append(system(frame).sample(scheme=scheme, **QUICK | {"chains": 4})._posterior.draws["coef"])
     np.testing.assert_array_equal(*found)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import spatialpyro as spp
-from spatialpyro.inference import bootstrap
+from spatialpyro.inference.covariance import bootstrap
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system import driver
 from spatialpyro.inference.system.problem import Problem

@@ -6,8 +6,8 @@ import pytest
 
 import spatialpyro as spp
 from spatialpyro.inference.likelihood import probing, recentred
-from spatialpyro.inference.whitening import Whitening
 from spatialpyro.simulate import spatial_panel
+from spatialpyro.structure.errors import spatial
 from tests.helpers import dense_weights, dummies, jacobian, panel_of, pinv, previous_period, row_normalised
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Dropped|.* of the weight in|.* units of W):spatialpyro.SpatialWarning")
@@ -168,7 +168,7 @@ def test_probes_and_conjugate_gradients_agree_with_exact_traces(monkeypatch):
     exact = fitted(data)
     monkeypatch.setattr(recentred, "_EXACT_CELLS", 0)
     monkeypatch.setattr(probing, "EXACT_ROWS_OF_TRACES", 0)
-    monkeypatch.setattr(Whitening, "is_sparse", False)
+    monkeypatch.setattr(spatial, "SparseOperator", type(None))  # so that no filter is written out
     probed = fitted(data)
     assert ((probed.params - exact.params).abs() < 0.1 * exact.std_errors).all()
     np.testing.assert_allclose(probed.std_errors, exact.std_errors, rtol=0.03)

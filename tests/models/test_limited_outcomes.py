@@ -143,11 +143,11 @@ def dense_probabilities(fit, data, x, draw):
     """(cases, classes, n) for each row of x, from one draw and the model written out."""
     frame = data.panel.frame
     W, identity = dense_weights(data.weights.to_sparse(), frame), np.eye(len(frame))
-    b = pd.Series(fit._flat("coef")[draw], fit.params.index)["y"]
+    b = pd.Series(fit._posterior.flat("coef")[draw], fit.params.index)["y"]
     inverse = np.linalg.inv(identity - b["W(y)"] * W)
     spread = inverse @ np.linalg.inv(identity - b.get("rho[W]", 0) * W)
-    sd = np.sqrt(np.square(spread).sum(1) * (1 + fit._flat("unit_cov")[draw, 0, 0]))
-    edges = np.r_[-np.inf, fit._edges(None)[0][draw], np.inf]
+    sd = np.sqrt(np.square(spread).sum(1) * (1 + fit._posterior.flat("unit_cov")[draw, 0, 0]))
+    edges = np.r_[-np.inf, fit._posterior.thresholds["y"][draw], np.inf]
     return np.diff(stats.norm.cdf((edges[:, None] - ((b["Intercept"] + b["x"] * x) @ inverse.T)[:, None]) / sd), axis=1)
 
 
@@ -195,7 +195,7 @@ def test_a_saved_fit_gives_every_answer_and_a_checkpoint_the_same_draws(kind, fe
     resumed.save(tmp_path / "fit.nc")
     loaded = spp.load(tmp_path / "fit.nc")
     assert str(loaded.summary()) == str(fit.summary())
-    np.testing.assert_array_equal(loaded._spaced.offsets, fit._spaced.offsets)
+    np.testing.assert_array_equal(loaded._posterior.spaced.offsets, fit._posterior.spaced.offsets)
     assert set(loaded.idata["posterior"]) == set(fit.idata["posterior"])
     answers = [
         lambda one: one.marginal_effects("x", scale="observed", draws=5).table,

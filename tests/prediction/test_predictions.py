@@ -187,19 +187,20 @@ def test_a_censored_system_against_rejection_sampling():
     )
     # The oracle knows the parameters, so the fit is given chosen ones, with next to no uncertainty.
     chosen = {"error_cov": [[1.2, 0.1], [0.1, 0.6]], "unit_cov": [[0.8, 0.2], [0.2, 0.5]]}
+    draws = sampled._posterior.draws | {name: np.tile(matrix, (2, 20, 1, 1)) for name, matrix in chosen.items()}
     fit = dataclasses.replace(
         sampled,
         params=pd.Series([1.0, 0.4, 0.9, -0.4, 0.1, 0.2, 0.1], sampled.params.index),
         _covariance=1e-12 * np.eye(7),
-        _draws=sampled._draws | {name: np.tile(matrix, (2, 20, 1, 1)) for name, matrix in chosen.items()},
+        _posterior=dataclasses.replace(sampled._posterior, draws=draws),
     )
     small = frame.query("unit < 3 and time < 2").assign(c=[0, 0, 1.5, np.nan, 0, 0.7], z=[0.2, np.nan, 1, 0, -1, 0.5])
     b, W, identity = fit.params, dense_weights(cases.LINKS, small), np.eye(6)
     filtered = np.block(
         [[identity - b["c", "W(c)"] * W, 0 * W], [-b["z", "c"] * identity, identity - b["z", "W(z)"] * W]]
     )
-    errors = np.kron(fit._flat("error_cov").mean(0), identity) + np.kron(
-        fit._flat("unit_cov").mean(0), same_unit(small)
+    errors = np.kron(fit._posterior.flat("error_cov").mean(0), identity) + np.kron(
+        fit._posterior.flat("unit_cov").mean(0), same_unit(small)
     )
     inverse = np.linalg.inv(filtered)
     mean = (

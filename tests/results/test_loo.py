@@ -30,7 +30,8 @@ def test_the_pointwise_likelihood_is_the_dense_conditional(student):
     formulas = ["a ~ W(a) + W(b) + x", "b ~ W(b) + a + z"]
     fit = spp.SpatialSystem(formulas, panel_of(frame), as_weights(LINKS), **options).sample(4, 6, 1, 0, thin=1)
     draw = np.array([3])
-    point = fit._point(draw)
+    point = likelihoods.point_at(fit._posterior, draw)
+    error_cov, unit_cov = fit._posterior.covariances[3]
     coef = pd.Series(host(point.parameters[0]), fit.params.index)
     n, W = len(frame), dense_weights(LINKS, frame)
     eye, zero = np.eye(n), np.zeros((n, n))
@@ -40,11 +41,11 @@ def test_the_pointwise_likelihood_is_the_dense_conditional(student):
     B = np.block([[eye - coef["a", "rho[W]"] * W, zero], [zero, eye]])
     linear = np.concatenate([coef[g, "Intercept"] + coef[g, x] * frame[x] for g, x in (("a", "x"), ("b", "z"))])
     y = host(point.y[0]).T.ravel()
-    edges = [-np.inf, 0, fit._flat("thresholds")[3, 0], np.inf]
+    edges = [-np.inf, 0, fit._posterior.flat("thresholds")[3, 0], np.inf]
 
     def given_weights(cell, weights):
         """The cell's likelihood, and the density of all other cells."""
-        errors = np.kron(point.error_cov[0], np.diag(1 / weights)) + np.kron(point.unit_cov[0], same_unit(frame))
+        errors = np.kron(error_cov, np.diag(1 / weights)) + np.kron(unit_cov, same_unit(frame))
         spread = np.linalg.inv(B @ L)
         covariance, gap = spread @ errors @ spread.T, y - np.linalg.solve(L, linear)
         rest = np.arange(2 * n) != cell
@@ -63,14 +64,16 @@ def test_the_pointwise_likelihood_is_the_dense_conditional(student):
         if not student:
             return given_weights(cell, np.ones(n))[0]
         logs = np.linspace(-9, 3.5, 60)
-        weights = np.where(np.arange(n) == cell % n, np.exp(logs)[:, None], host(point.weights[0]))
+        weights = np.where(np.arange(n) == cell % n, np.exp(logs)[:, None], host(point.errors.weights[0]))
         own, of_rest = np.transpose([given_weights(cell, one) for one in weights])
         shares = of_rest * stats.gamma.pdf(np.exp(logs), 2, scale=0.5) * np.exp(logs)
         return integrate.trapezoid(shares * own) / integrate.trapezoid(shares)
 
     cells = [g * n + row for row in range(n) for g in range(2) if (g, row) != (0, 4)]
     np.testing.assert_allclose(
-        fit._log_likelihood(draw)[0][::3], np.log([dense(cell) for cell in cells[::3]]), atol=2e-3
+        likelihoods.log_likelihood(fit._posterior, draw)[0][::3],
+        np.log([dense(cell) for cell in cells[::3]]),
+        atol=2e-3,
     )
 
 
@@ -96,8 +99,8 @@ def test_loo_agrees_with_refits_that_lack_the_cell(data):
     for row in [*frame.index[is_censored][:3], *frame.index[~is_censored][:3]]:
         refit = fitted(data, frame=frame.assign(y=frame["y"].mask(frame.index == row)), draws=3000)
         # The refit's draws, scored on the full data's cell, need no reweighting.
-        latent = np.tile(refit._observed.latent_mean, (6000, 1, 1))
-        latent[:, refit._observed.is_latent] += np.concatenate(refit._spaced.offsets)
+        latent = np.tile(refit._posterior.latent_mean, (6000, 1, 1))
+        latent[:, refit._posterior.observed.is_latent] += np.concatenate(refit._posterior.spaced.offsets)
         drawn = latent[:, row, 0]
         if is_censored[row]:
             wanted = (drawn >= frame["top"][row]).mean()
@@ -126,7 +129,7 @@ def test_loo_says_what_it_lacks(data, fit):
     with pytest.raises(UnavailableError, match="100 draws"):
         fitted(data, draws=20).loo()
     with pytest.raises(UnavailableError, match="Sample again"):
-        dataclasses.replace(fit, _spaced=None).loo()
+        dataclasses.replace(fit, _posterior=dataclasses.replace(fit._posterior, spaced=None)).loo()
 
 
 def test_compare_ranks_with_the_errors_of_the_differences(data, fit):
@@ -194,5 +197,5 @@ def test_replicas_are_recorded_as_the_data_were(kind):
     assert (
         len(fit.loo().pointwise)
         == fit.to_arviz(draws=5)["observed_data"]["y"].size
-        == np.isfinite(fit._observed.y).sum()
+        == np.isfinite(fit._posterior.observed.y).sum()
     )

@@ -184,6 +184,6 @@ def test_false_hypotheses_are_rejected():
 
 def test_the_moments_of_the_samples_unit_effects():
     fit = cases.system(panel_of(cases.frame()), cases.weights(), unit_effects=True)
-    effects = fit._flat("unit_effect")[:, 0] + fit._flat("coef")[:, :1]
+    effects = fit._posterior.flat("unit_effect")[:, 0] + fit._posterior.flat("coef")[:, :1]
     np.testing.assert_allclose(fit.unit_moments()["mean"], [effects.mean(), effects.var(1, ddof=1).mean()])
     assert "m_alpha" in str(fit.summary())

@@ -23,7 +23,7 @@ def fit():
 
 def dense_draws(fit, count):
     """For evenly spaced draws: each regressor's effects (G, n, n), and the mean and sd of y* (G, n)."""
-    coef, sigma, v = (fit._flat(name, count) for name in ("coef", "error_cov", "unit_cov"))
+    coef, sigma, v = (fit._posterior.flat(name, count) for name in ("coef", "error_cov", "unit_cov"))
     identity, x, z = np.eye(N), FRAME["x"].to_numpy(), FRAME["z"].to_numpy()
     for (m1, l1, g1, bx, bw, c1, m2, l2, g2, bz, c2), total in zip(coef, sigma + v, strict=True):
         inverse = np.linalg.inv(np.block([[identity - l1 * W, -g1 * identity], [-g2 * identity, identity - l2 * W]]))
@@ -67,7 +67,7 @@ def test_interpolated_multipliers_match_the_closed_form(monkeypatch):
     monkeypatch.setattr("spatialpyro.fitted.routes.cheapest_basis", lambda *_: None)
     data = spp.datasets.columbus()
     fit = spp.SpatialSystem("CRIME ~ W(CRIME) + INC", data.panel, data.weights).sample(500, seed=0)
-    impacts, (_, lag, slope) = fit.impacts(), fit._flat("coef").T
+    impacts, (_, lag, slope) = fit.impacts(), fit._posterior.flat("coef").T
     direct = slope * (1 / (1 - np.outer(lag, np.linalg.eigvals(data.weights.to_frame()).real))).mean(1)
     wanted = [direct.mean(), np.mean(slope / (1 - lag)), np.std(slope / (1 - lag), ddof=1)]
     np.testing.assert_allclose(impacts.table.loc["INC", ["direct", "total", "total_se"]], wanted, rtol=5e-4)

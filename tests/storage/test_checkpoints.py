@@ -46,7 +46,8 @@ def test_a_run_resumes_to_the_same_draws(scheme, number, tmp_path, monkeypatch):
     resumed = system().sample(**settings)
     monkeypatch.undo()
     np.testing.assert_array_equal(
-        resumed._draws["coef"], system().sample(seed=3, **settings | {"checkpoint": None})._draws["coef"]
+        resumed._posterior.draws["coef"],
+        system().sample(seed=3, **settings | {"checkpoint": None})._posterior.draws["coef"],
     )
     with pytest.raises(StorageError, match="other 'seed'"):
         system().sample(seed=4, **settings)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import spatialpyro as spp
+from spatialpyro.results.posterior.likelihoods import log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -19,7 +20,7 @@ def answers(fit):
     if not isinstance(fit, spp.results.ProductionResults):
         found["effects"] = fit.marginal_effects("x").table[["direct", "total", "total_se"]]
     if isinstance(fit, spp.results.SystemResults):
-        found["likelihood"] = fit._log_likelihood(np.arange(2)).sum(1)
+        found["likelihood"] = log_likelihood(fit._posterior, np.arange(2)).sum(1)
     return {name: np.ravel(values)[:6] for name, values in found.items()}
 
 

@@ -65,6 +65,10 @@ class ExtendedSample:
         """The weights among all these rows, or from those of them in the mask ``known``."""
         return self.neighbours.operator(name, self.rows, known if self.lags_use_all_rows else self.in_sample)
 
+    def without_boundary(self) -> ExtendedSample:
+        """The sample alone."""
+        return replace(self, rows=self.rows[self.used], used=np.arange(len(self.used)), outside=self.outside[self.used])
+
     def with_all_rows(self) -> ExtendedSample:
         """Every row of the sample's periods, since any of them may enter a regressor's lag."""
         if not self.lags_use_all_rows:

@@ -17,9 +17,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from spatialpyro.inference.likelihood.probing import PROBES, probe_columns
-from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.traces.probes import Probes
+from spatialpyro.structure.errors.model import Errors
 
 
 class Cumulants(NamedTuple):
@@ -42,7 +42,7 @@ class ScoreForms:
 
     linear: Tensor
     quadratic: Callable[[Tensor], Tensor]
-    whitening: Whitening
+    whitening: Errors
     probes: list[Probes]
 
 
@@ -90,7 +90,7 @@ def random_effects_excess(forms: ScoreForms, errors: Tensor, units: Units) -> Te
     assert members is not None
 
     def whitened(columns: Tensor) -> Tensor:
-        return forms.whitening.power(columns, -0.5)
+        return forms.whitening.components.whiten(columns)
 
     def on_errors(columns: Tensor) -> Tensor:
         return whitened(forms.quadratic(whitened(columns)))

@@ -1,7 +1,7 @@
 """The information matrix of the homogeneous models, on the data's device.
 
 In whitened errors ξ, each parameter's score is d′ξ + (ξ′Sξ − tr S)/2, so the information is D′D + tr(S_j S_k)/2.
-The parameters are (β, λ, ρ, σ_ν², σ_μ²).
+The parameters are (β, λ, ρ, log(1 + σ_μ²/σ_ν²), σ_ν²).
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from spatialpyro.errors import IdentificationError
+from spatialpyro.inference.likelihood.closed_form import Likelihood, Maximum
 from spatialpyro.inference.likelihood.cumulants import (
     ScoreForms,
     excess,
@@ -21,10 +22,11 @@ from spatialpyro.inference.likelihood.cumulants import (
     random_effects_excess,
     transformed_cumulants,
 )
-from spatialpyro.inference.likelihood.probing import PROBES, probe_columns, row_probes
-from spatialpyro.inference.likelihood.qml import Likelihood, Maximum
-from spatialpyro.inference.whitening import Whitening
+from spatialpyro.inference.likelihood.probing import probe_columns, row_probes
+from spatialpyro.inference.likelihood.scores import ScoreMatrices
+from spatialpyro.linalg.filters.dynamics import DynamicFilter
 from spatialpyro.linalg.traces.probes import Probes
+from spatialpyro.structure.errors.model import Errors
 
 _TOLERANCE = 1e-4  # of a large filter's solves, which is below the probes' error
 
@@ -47,41 +49,22 @@ class _Scores:
         self.fitted = self.x @ found.slopes[:, None]
         self.sd = found.variance**0.5
         self.units = model.units
-        self.whitening = Whitening(model.error, found.rho, self.units, found.ratio, _TOLERANCE)
-        self._lag_solver = model.lag.solver(self.lags, 4 * PROBES, _TOLERANCE)
-
-    def _reduced(self, x: Tensor, transpose: bool = False) -> Tensor:
-        """A⁻¹ x, or A′⁻¹ x."""
-        return self._lag_solver(x[None], transpose)[0]
+        self.whitening = Errors.of_equation(model.error, found.rho, self.units, found.ratio, _TOLERANCE)
+        self.matrices = ScoreMatrices(DynamicFilter(model.lag, [], model.lag.period_sizes), self.lags, self.whitening)
 
     def linear(self) -> Tensor:
         """(n, parameters): the d, which are zero for ρ and the variances."""
-        expected = self._reduced(self.fitted)
+        expected = self.matrices.solve(self.fitted, False)
         regressors = torch.cat([self.x, *(matrix @ expected for matrix in self.lag.matrices)], 1)
-        return pad(self.whitening.apply(regressors) / self.sd, (0, self.whitening.size + 1))
+        return pad(self.whitening.whiten(regressors) / self.sd, (0, self.whitening.size + 1))
 
     def quadratic(self, x: Tensor) -> Tensor:
-        """(parameters other than β, n, columns): each S times x. A spatial one is F + F′, with F = −∂(CA) (CA)⁻¹."""
-        whitening = self.whitening
-        errors = whitening.solve(x)
-        outcomes = self._reduced(errors)
-        pulled_back = whitening.apply(x, transpose=True)
-        products = []
-        for matrix in self.lag.matrices:
-            backward = self._reduced(matrix.apply(pulled_back, transpose=True), transpose=True)
-            products.append(whitening.apply(matrix @ outcomes) + whitening.solve(backward, transpose=True))
-        for m in range(len(whitening.rho)):
-            backward = whitening.slope(m, x, transpose=True)
-            products.append(whitening.slope(m, errors) + whitening.solve(backward, transpose=True))
-        products.append(x)  # the variances' common scale
-        if self.units is not None:
-            summed = self.units.expand(self.units.sums(whitening.power(x, -0.5)))
-            products.append(whitening.power(summed, -0.5))
-        return torch.stack(products)
+        """(parameters other than β, n, columns): each S times x. It is A + A′, and for the variances' scale I."""
+        return torch.cat([self.matrices.times(x) + self.matrices.transposed_times(x), x[None]])
 
     def errors(self) -> Tensor:
         """(n, 1): μ + ν, in units of σ_ν."""
-        return self.whitening.filtered(self.lag.apply(self.lags, self.y) - self.fitted) / self.sd
+        return self.whitening.filters.whiten(self.lag.apply(self.lags, self.y) - self.fitted) / self.sd
 
 
 def covariance(model: Likelihood, found: Maximum, robust: bool) -> Precision:

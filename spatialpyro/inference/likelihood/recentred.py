@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from spatialpyro.inference.likelihood.absorbed import AbsorbedModel, Point, forward_jacobian
+from spatialpyro.inference.likelihood.model import Point, QMLModel, forward_jacobian
 from spatialpyro.inference.likelihood.probing import unit_colours
 from spatialpyro.inference.likelihood.search import Search
 from spatialpyro.linalg.tensors import host, tensor
@@ -35,7 +35,7 @@ class Traces:
     That one is tr[(D′C′CD)⁻¹ D′C′ · C G D], which has a row for each effect. Many effects are probed.
     """
 
-    def __init__(self, model: AbsorbedModel, search: Search) -> None:
+    def __init__(self, model: QMLModel, search: Search) -> None:
         self.model = model
         self.search = search
         self.exact, self.probed = _effect_probes(model)
@@ -45,8 +45,8 @@ class Traces:
         current = self.search.layout.lag_count
         whitening = self.model.at(point.eta).whitening
         of_lags = -self.search.lag.at(point.lags[:current]).gradient
-        of_errors = -self.search.error.at(host(whitening.rho)).gradient
-        return np.r_[of_lags, np.zeros(len(point.lags) - current), of_errors, whitening.half_logdet_slope]
+        of_errors = -self.search.error.at(host(whitening.spatial.rho)).gradient
+        return np.r_[of_lags, np.zeros(len(point.lags) - current), of_errors, whitening.ratio_logdet_slope]
 
     def _over_effects(self, point: Point, probes: Probes) -> np.ndarray:
         model = self.model
@@ -54,13 +54,13 @@ class Traces:
         whitening = fit.whitening
         total = np.zeros(len(point.lags) + whitening.size)
         for columns in probes.chunks(model.rows):
-            effects = model.dummies.matrix @ columns
-            tests = tensor(fit.projection.expand(fit.projection.solve(columns)))
+            effects = model.effects.basis.matrix @ columns
+            tests = tensor(fit.effects.projection.expand(fit.effects.projection.solve(columns)))
             if len(point.lags):
                 outcomes = model.filter.solve(point.lags, effects)
-                unwhitened = host(whitening.apply(tests, transpose=True))
+                unwhitened = host(whitening.whiten(tests, transpose=True))
                 for j in range(len(point.lags)):
-                    total[j] += np.einsum("ij,ij->", unwhitened, model.filter.lag(j, outcomes))
+                    total[j] += np.einsum("ij,ij->", unwhitened, model.filter.lag_on_host(j, outcomes))
             for m in range(whitening.size):
                 total[len(point.lags) + m] += float((tests * whitening.slope(m, tensor(effects))).sum())
         return total
@@ -79,29 +79,30 @@ class Traces:
         return self.whole(point) / self.model.rows
 
 
-def _effect_probes(model: AbsorbedModel) -> tuple[Probes, list[Probes]]:
+def _effect_probes(model: QMLModel) -> tuple[Probes, list[Probes]]:
     """Probes for the effects that have one each, and two independent sets for the rest. Colour −1 is no probe."""
-    dummies = model.dummies
-    sizes = np.bincount(dummies.groupings)
-    is_exact = (sizes <= 2 * _COLOURS) | (dummies.rank * model.rows <= _EXACT_CELLS)
-    own = is_exact[dummies.groupings]
-    exact = Probes(np.where(own, np.cumsum(own) - 1, -1), np.ones(dummies.rank))
+    basis = model.effects.basis
+    rank = len(basis.owners)
+    sizes = np.bincount(basis.owners)
+    is_exact = (sizes <= 2 * _COLOURS) | (rank * model.rows <= _EXACT_CELLS)
+    own = is_exact[basis.owners]
+    exact = Probes(np.where(own, np.cumsum(own) - 1, -1), np.ones(rank))
     if own.all():
         return exact, []
 
     by_unit = unit_colours(model.matrices, model.unit_codes, _COLOURS)
-    first_rows = dummies.matrix.indices[dummies.matrix.indptr[:-1]]
-    last_rows = dummies.matrix.indices[dummies.matrix.indptr[1:] - 1]
+    first_rows = basis.matrix.indices[basis.matrix.indptr[:-1]]
+    last_rows = basis.matrix.indices[basis.matrix.indptr[1:] - 1]
     is_one_unit = model.unit_codes[first_rows] == model.unit_codes[last_rows]
-    colours = np.full(dummies.rank, -1)
+    colours = np.full(rank, -1)
     for block, grouping in enumerate(np.flatnonzero(~is_exact)):
-        members = np.flatnonzero(dummies.groupings == grouping)
+        members = np.flatnonzero(basis.owners == grouping)
         inside = np.arange(len(members))
         if is_one_unit[members].all():  # it takes its unit's colour, moved on if that unit has several such effects
             units = model.unit_codes[first_rows[members]]
             inside = by_unit[units] + _occurrences(units)
         colours[members] = block * _COLOURS + inside % _COLOURS
-    return exact, [Probes(colours, np.ones(dummies.rank)).resigned(seed) for seed in (0, 1)]
+    return exact, [Probes(colours, np.ones(rank)).resigned(seed) for seed in (0, 1)]
 
 
 def _occurrences(codes: np.ndarray) -> np.ndarray:
@@ -134,9 +135,7 @@ class ScoreEquations:
     """The scores less t × e′e as a function of (φ, η), for the ``shares`` t of a corrected or an uncorrected
     estimator."""
 
-    def __init__(
-        self, model: AbsorbedModel, search: Search, shares: Callable[[Point], np.ndarray], near: Point
-    ) -> None:
+    def __init__(self, model: QMLModel, search: Search, shares: Callable[[Point], np.ndarray], near: Point) -> None:
         self.model = model
         self.shares = shares
         self._search = search

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spatialpyro.inference.covariance import Meat
+from spatialpyro.inference.covariance.estimators import Clustered
 from spatialpyro.inference.linear import LinearFit, orthonormal, regress
 from spatialpyro.inference.moments.covariance import MomentCovariance
 from spatialpyro.inference.moments.quadratic import Moments
@@ -65,7 +65,7 @@ class RhoSampling:
         """The covariance of ρ̂, if errors are dependent in any way inside these groups."""
         of_moments = self.moment_covariance.clustered(self.errors, groups)
         if self.linear is not None:
-            of_moments = of_moments + Meat(groups)(self.linear * self.errors[:, None])
+            of_moments = of_moments + Clustered(groups).meat(self.linear * self.errors[:, None])
         return self.gain @ of_moments @ self.gain.T
 
     def joint_covariance(self, influence: Tensor, quadratic: Tensor, omega: Callable[[Tensor], Tensor]) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from spatialpyro.inference.covariance import Meat
+from spatialpyro.inference.covariance.estimators import Robust
 from spatialpyro.inference.linear import LinearFit, orthonormal
 from spatialpyro.inference.statistics import Statistic
 from spatialpyro.linalg.tensors import eye
@@ -32,7 +32,7 @@ def instrument_strength(
     endogenous: Sequence[int],
     variance: float,
     onto_errors: Mapping[int, Callable[[Tensor], Tensor]],
-    meat: Meat | None,
+    estimator: Robust | None,
 ) -> Strength:
     """From a 2SLS ``fit`` of whitened data, whose errors have this ``variance``.
 
@@ -56,7 +56,11 @@ def instrument_strength(
         spanned = orthonormal(torch.cat([fit.basis, fit.z[:, exogenous]], 1))
         rest = fit.z[:, j] - spanned @ (spanned.T @ fit.z[:, j])
         free = max(rows - spanned.shape[1], 1)
-        noises.append(rest.square().sum() / free * eye(count, rest) if meat is None else meat(excluded * rest[:, None]))
+        noises.append(
+            rest.square().sum() / free * eye(count, rest)
+            if estimator is None
+            else estimator.meat(excluded * rest[:, None])
+        )
         leaks.append(count * (rest @ fit.residuals) / free)
 
     spare = (count - len(endogenous)) / count  # an exactly identified fit is about median-unbiased

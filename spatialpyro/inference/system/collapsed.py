@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spatialpyro.distributions.priors import half_logdet
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system.candidates import around, choose, pick
 from spatialpyro.inference.system.components import ComponentSteps
@@ -24,7 +23,7 @@ from spatialpyro.inference.system.segments import Tensors
 from spatialpyro.inference.system.state import Accepted, State, Tuning
 from spatialpyro.inference.system.tails import draw_weights
 from spatialpyro.inference.system.thresholds import move_thresholds
-from spatialpyro.linalg.tensors import indices, tensor
+from spatialpyro.linalg.tensors import half_logdet, indices, tensor
 
 _CANDIDATES = 6
 _RIDGE_CANDIDATES = 16

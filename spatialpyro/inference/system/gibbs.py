@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from spatialpyro.distributions.priors import half_logdet
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system.state import State
 from spatialpyro.inference.system.strata import Strata
+from spatialpyro.linalg.tensors import half_logdet
 
 
 def cholesky(matrix: Tensor) -> Tensor:

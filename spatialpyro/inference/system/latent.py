@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.distributions.truncated import truncated_quantile
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system.cell_arrays import weighted_cells
 from spatialpyro.inference.system.cells import Cells
@@ -17,6 +16,7 @@ from spatialpyro.inference.system.gibbs import cholesky
 from spatialpyro.inference.system.problem import Problem
 from spatialpyro.inference.system.state import State
 from spatialpyro.inference.tasks import on_threads
+from spatialpyro.linalg.normal import truncated_quantile
 from spatialpyro.linalg.tensors import eye, host
 
 _THREADED_CELLS = 3000  # fewer are drawn before a thread has started

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.distributions.censored import CensoredSpatialNormal, limit_tensors
-from spatialpyro.distributions.spatial import FilteredNormal, SpatialNormal
+from spatialpyro.distributions.spatial import SpatialNormal, SpatialSystemNormal
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import Streams
 from spatialpyro.inference.system.definition import Prior, System
@@ -19,11 +19,11 @@ from spatialpyro.inference.system.state import State
 from spatialpyro.linalg.tensors import CPU, eye, tensor
 
 
-def spatial_normal(censored: CensoredSpatialNormal) -> FilteredNormal:
+def spatial_normal(censored: CensoredSpatialNormal) -> SpatialSystemNormal:
     """The distribution of y*, with a column for each equation."""
     base = censored.base_dist
     base = base._system if isinstance(base, SpatialNormal) else base
-    if not isinstance(base, FilteredNormal) or base.batch_shape:
+    if not isinstance(base, SpatialSystemNormal) or base.batch_shape:
         raise OptionError(
             "The sweep needs one SpatialNormal or SpatialSystemNormal for all rows, outside any plate. Stack the "
             "periods with W.operator(panel), or use plain NUTS."
@@ -67,7 +67,7 @@ class UserCells:
         return problem.columns.latent(moving)[0].to(latent)
 
 
-def _problem(base: FilteredNormal, observed: Tensor, low: Tensor, high: Tensor) -> Problem:
+def _problem(base: SpatialSystemNormal, observed: Tensor, low: Tensor, high: Tensor) -> Problem:
     """A system without regressors. The sweep never reads its prior."""
 
     def on_host(values: Tensor) -> Tensor:

@@ -17,11 +17,11 @@ from torch import Tensor
 
 from spatialpyro.inference.likelihood.probing import PROBES, probe_columns, row_probes
 from spatialpyro.inference.statistics import Statistic, chi_squared, standard_normal
-from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host
 from spatialpyro.linalg.traces.probes import Probes
+from spatialpyro.structure.errors.model import Errors
 
 _DEGENERATE = 1e-9  # the share of a score's variance below which the other scores leave nothing of it
 
@@ -43,18 +43,18 @@ class FilteredFit:
     y: Tensor
     spatial: Filter
     lags: Tensor
-    whitening: Whitening
+    whitening: Errors
     within: Map
     is_heteroskedastic: bool
 
     @cached_property
     def residuals(self) -> Tensor:
         """(n, 1): e."""
-        return self.within(self.whitening.apply(self.spatial.apply_to_columns(self.lags, self.y[:, None])))
+        return self.within(self.whitening.whiten(self.spatial.apply_to_columns(self.lags, self.y[:, None])))
 
     @cached_property
     def _solver(self) -> Callable[[Tensor, bool], Tensor]:
-        return self.spatial.solver(self.lags, 4 * PROBES, self.whitening.tolerance)
+        return self.spatial.solver(self.lags, 4 * PROBES, self.whitening.spatial.tolerance)
 
     def _spread(self, x: Tensor, transpose: bool = False) -> Tensor:
         return self._solver(x[None], transpose)[0]
@@ -62,26 +62,27 @@ class FilteredFit:
     def of_lag(self, matrix: Operator) -> _Direction:
         """For a spatial lag by this matrix."""
         whitening = self.whitening
-        predicted = self.y[:, None] - self._spread(whitening.solve(self.residuals))
+        predicted = self.y[:, None] - self._spread(whitening.colour(self.residuals))
         return _Direction(
-            lambda x: whitening.apply(matrix @ self._spread(whitening.solve(x))),
-            lambda x: whitening.solve(self._spread(matrix.apply(whitening.apply(x, True), True), True), True),
-            self.within(whitening.apply(matrix @ predicted)),
+            lambda x: whitening.whiten(matrix @ self._spread(whitening.colour(x))),
+            lambda x: whitening.colour(self._spread(matrix.apply(whitening.whiten(x, True), True), True), True),
+            self.within(whitening.whiten(matrix @ predicted)),
         )
 
     def of_error(self, m: int) -> _Direction:
         """For one of the errors' own parameters."""
         whitening = self.whitening
         return _Direction(
-            lambda x: whitening.slope(m, whitening.solve(x)),
-            lambda x: whitening.solve(whitening.slope(m, x, True), True),
+            lambda x: whitening.slope(m, whitening.colour(x)),
+            lambda x: whitening.colour(whitening.slope(m, x, True), True),
         )
 
     def of_new_error(self, matrix: Operator) -> _Direction:
         """For dependence by this matrix among the filtered residuals, which is what Moran's I measures."""
-        power = self.whitening.power
+        components = self.whitening.components
         return _Direction(
-            lambda x: power(matrix @ power(x, 0.5), -0.5), lambda x: power(matrix.apply(power(x, -0.5), True), 0.5)
+            lambda x: components.whiten(matrix @ components.colour(x)),
+            lambda x: components.colour(matrix.apply(components.whiten(x), True)),
         )
 
 
@@ -160,7 +161,7 @@ def remaining_dependence(fit: FilteredFit, matrix: Operator, has_lag: bool) -> d
     error, lag = len(directions), len(directions) + 1
     directions += [fit.of_new_error(matrix)] + ([] if has_lag else [fit.of_lag(matrix)])
     scores = _Scores(
-        fit, directions, row_probes([matrix, *fit.spatial.matrices, *fit.whitening.error.matrices], len(fit.y))
+        fit, directions, row_probes([matrix, *fit.spatial.matrices, *fit.whitening.spatial.filter.matrices], len(fit.y))
     )
 
     zs = {"lm_error": scores.z(error, estimated)}

@@ -5,16 +5,20 @@ Rows are sorted by period, so S is block triangular, and is solved one period af
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from torch import Tensor
 
 from spatialpyro.linalg.filters.factor import Factor
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.base import Block, Operator
+from spatialpyro.linalg.tensors import host, tensor
+
+_COLUMNS = 64  # about how many a caller solves for
 
 
 @dataclass(frozen=True)
@@ -100,8 +104,22 @@ class DynamicFilter:
                 passages[target] = _Passage(source, target, tuple(reversed(maps)))
         return passages
 
-    def lag(self, j: int, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+    def lag(self, j: int, x: Tensor, transpose: bool = False) -> Tensor:
         """B_j x, or B_j′ x, for x of shape (n, k)."""
+        matrices = self.current.matrices
+        if j < len(matrices):
+            return matrices[j].apply(x, transpose)
+        return tensor(self.lag_on_host(j, host(x), transpose), x.device)
+
+    def solver(self, coefficients: Tensor, tolerance: float | None) -> Callable[[Tensor, bool], Tensor]:
+        """As `solve`, for tensors. Given a ``tolerance``, a large static filter may use products alone."""
+        if self.is_static and tolerance is not None:
+            solve = self.current.solver(coefficients, _COLUMNS, tolerance)
+            return lambda sides, transpose: solve(sides[None], transpose)[0]
+        return lambda sides, transpose: tensor(self.solve(host(coefficients), host(sides), transpose), sides.device)
+
+    def lag_on_host(self, j: int, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """`lag`, for an array."""
         matrices = self.current.matrices
         if j < len(matrices):
             return matrices[j].apply_host(x, transpose)

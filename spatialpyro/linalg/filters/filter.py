@@ -60,8 +60,7 @@ class Filter:
 
     def apply_to_columns(self, coefficients: Tensor, columns: Tensor, transpose: bool = False) -> Tensor:
         """L x, or L′ x, for each column of the (n, k) matrix x; for one equation."""
-        sides = columns.T[..., None]
-        return (sides - self.spillover(coefficients, sides, transpose))[..., 0].T
+        return columns - self.spillover(coefficients, columns, transpose)
 
     @cached_property
     def region(self) -> Region:
@@ -87,12 +86,12 @@ class Filter:
         return list(found.values())
 
     def spillover(self, coefficients: Tensor, y: Tensor, transpose: bool = False) -> Tensor:
-        """(I − L) y, or its transpose's product."""
+        """(I − L) y, or its transpose's product. With one equation, y may have any number of columns."""
         zero = y.new_zeros(torch.broadcast_shapes((*coefficients.shape[:-1], 1, 1), (*y.shape[:-1], 1)))
         columns = [zero] * self.equations
         for j, link in enumerate(self.links):
             into, source = (link.source, link.equation) if transpose else (link.equation, link.source)
-            lag = y[..., source : source + 1]
+            lag = y if self.equations == 1 else y[..., source : source + 1]
             lag = lag if link.operator is None else link.operator.apply(lag, transpose)
             columns[into] = columns[into] + coefficients[..., j, None, None] * lag
         return torch.cat(columns, -1)

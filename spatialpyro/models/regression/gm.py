@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import DataError, IdentificationError, OptionError, Unavailable, some, warn
-from spatialpyro.inference.covariance import Meat, with_leading_block, with_trailing_block
+from spatialpyro.fitted.fixed_effects import absorbing
+from spatialpyro.inference.covariance.blocks import with_leading_block, with_trailing_block
+from spatialpyro.inference.covariance.estimators import DegreesOfFreedom, Robust
 from spatialpyro.inference.moments.gm import GMFit
 from spatialpyro.linalg.panel import commutes
 from spatialpyro.models.equation import EquationFit
-from spatialpyro.models.regression.covariance import Spent
 from spatialpyro.models.regression.gm_estimation import GMEstimation
 from spatialpyro.models.regression.gm_tests import gm_tests
 from spatialpyro.models.regression.problem import Options, Regression
@@ -31,14 +32,14 @@ def fit_gm(regression: Regression, options: Options) -> EquationFit:
     design = regression.design
     estimation = GMEstimation(regression, options)
     chosen = options.covariance
-    meat = chosen.meat(design, options.device)
+    estimator = chosen.estimator(design, options.device)
     solved = estimation.solve()
     fit = solved.fit
     if fit.variance <= 0 and fit.final.residuals.any():
         raise IdentificationError("The GM estimate of the error variance is negative. Use weighting='identity'.")
-    covariance = _covariance(estimation, fit, meat, notes)
+    covariance = _covariance(estimation, fit, estimator, notes)
 
-    facts = regression.facts() | {"Covariance": chosen.describe(design, meat)}
+    facts = regression.facts() | {"Covariance": chosen.describe(design, estimator)}
     variances = {"error": float(fit.variance)}
     if fit.unit_variance is not None:
         notes += negative_variance_warning(float(fit.unit_variance))
@@ -48,7 +49,7 @@ def fit_gm(regression: Regression, options: Options) -> EquationFit:
         facts["Moments and errors of rho"] = f"{kind}, {options.weighting} weighting"
         notes += rho_warnings(regression.errors, regression.error_operators, fit.rho, fit.converged)
         notes += unknown_error_warning(design, regression.errors, uses_boundary=False)
-    tests, warnings_given = gm_tests(estimation, solved, meat, covariance.diagonal().sqrt())
+    tests, warnings_given = gm_tests(estimation, solved, estimator, covariance.diagonal().sqrt())
     notes += warnings_given
     used = () if solved.basis is None else solved.basis.used
     dropped = () if solved.basis is None else solved.basis.dropped
@@ -111,25 +112,23 @@ def _check(regression: Regression, options: Options) -> list[str]:
     return notes
 
 
-def _covariance(estimation: GMEstimation, fit: GMFit, meat: Meat | None, notes: list[str]) -> Tensor:
+def _covariance(estimation: GMEstimation, fit: GMFit, estimator: Robust | None, notes: list[str]) -> Tensor:
     """Of (δ, ρ), as the user chose it."""
     options = estimation.options
     regression = estimation.regression
-    if meat is None:
+    if estimator is None:
         if not options.heteroskedastic or not regression.errors or options.fgls == "residual":
             return fit.covariance
         return with_leading_block(fit.covariance, fit.variance * fit.final.influence.T @ fit.final.influence)
-    units = estimation.units.count if regression.is_fixed else 0
-    terms = fit.final.z.shape[1] + estimation.absorber.rank - units if estimation.is_plain else 0
-    of_terms = options.covariance.of(
-        regression.design, fit.final, meat, Spent(terms, units, options.iv == "gmm"), notes
-    )
+    units = absorbing(regression.groupings[: regression.is_fixed], regression.design.nobs)
+    terms = fit.final.z.shape[1] + estimation.absorber.rank - units.rank if estimation.is_plain else 0
+    of_terms = options.covariance.of(fit.final, estimator, DegreesOfFreedom(terms, units), options.iv == "gmm", notes)
     covariance = with_leading_block(fit.covariance, of_terms)
-    if fit.rho_sampling is None or meat.groups is None or meat.groups.count < 2:
+    if fit.rho_sampling is None or not estimator.parts or estimator.parts[0].groups.count < 2:
         return covariance
-    parts = [sign * fit.rho_sampling.clustered(groups) for sign, groups in meat.parts]
+    parts = [sign * fit.rho_sampling.clustered(groups) for sign, groups in estimator.parts]
     of_rho = torch.stack(parts).sum(0)
-    if meat.second is not None and torch.linalg.eigvalsh(of_rho)[0] <= 0:
+    if len(parts) > 1 and torch.linalg.eigvalsh(of_rho)[0] <= 0:
         of_rho = max(parts, key=lambda part: float(part.trace()))
         notes.append(warn("The two-way covariance of rho is not positive, so it is clustered by one column alone."))
     return with_trailing_block(covariance, of_rho)

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import IdentificationError, some
-from spatialpyro.fitted.fixed_effects import Absorber
+from spatialpyro.fitted.fixed_effects import absorbing
 from spatialpyro.formulas.design.instruments import Basis, Instruments, given_instruments, spatial_instruments
-from spatialpyro.inference.covariance import Meat, with_leading_block
+from spatialpyro.inference.covariance.blocks import with_leading_block
+from spatialpyro.inference.covariance.estimators import Clustered
 from spatialpyro.inference.linear import orthonormal, regress, two_step
 from spatialpyro.inference.moments.gm import GMData, GMFit, cross_section, residual_weighted
 from spatialpyro.inference.moments.panel import fixed_effects, random_effects, within_then_between
@@ -51,9 +52,9 @@ class GMEstimation:
         self.absorber = regression.absorber
         self._hidden = self.z[:, :0]
         if not self.is_plain and regression.other_groupings:
-            self.absorber = Absorber(regression.groupings[: regression.is_fixed], self.design.nobs)
+            self.absorber = absorbing(regression.groupings[: regression.is_fixed], self.design.nobs)
             dummies = self.other_dummies()
-            self._hidden = dummies[:, independent(self.absorber.within(dummies), dummies.norm(dim=0))]
+            self._hidden = dummies[:, independent(self.absorber.residualise(dummies), dummies.norm(dim=0))]
             self.z = torch.cat([self.z, self._hidden], 1)
         self.endogenous = [] if options.iv is None else regression.endogenous
         self.exogenous = [j for j in range(self.z.shape[1]) if j not in self.endogenous]
@@ -115,10 +116,10 @@ class GMEstimation:
         options = self.options
         basis = None
         if instruments is not None:
-            basis = self._basis(instruments.transformed(self.absorber.within(instruments.values)))
+            basis = self._basis(instruments.transformed(self.absorber.residualise(instruments.values)))
         data = GMData(
-            y=self.absorber.within(self.y[:, None])[:, 0],
-            z=self.absorber.within(self.z),
+            y=self.absorber.residualise(self.y[:, None])[:, 0],
+            z=self.absorber.residualise(self.z),
             errors=self.regression.error_operators,
             instruments=None if basis is None else basis.columns,
             effects=self._effects(),
@@ -134,7 +135,7 @@ class GMEstimation:
     def _plain(self, data: GMData) -> GMFit:
         final = regress(data.y, data.z, data.instruments)
         if self.options.iv == "gmm":
-            final = two_step(final, Meat(self.units))
+            final = two_step(final, Clustered(self.units).meat)
         variance = final.residuals.square().sum() / (len(data.y) - data.z.shape[1] - self.absorber.rank)
         covariance = variance * final.influence.T @ final.influence
         return GMFit(final.coefficients, final, data.y[:0], covariance, variance, data.joined)

@@ -12,15 +12,14 @@ from torch import Tensor
 from spatialpyro.errors import Unavailable, warn
 from spatialpyro.fitted.structure import structure_of
 from spatialpyro.inference import statistics
-from spatialpyro.inference.bootstrap import Resampled, bootstrap
-from spatialpyro.inference.covariance import Meat
+from spatialpyro.inference.covariance.bootstrap import Resampled, bootstrap
+from spatialpyro.inference.covariance.estimators import Clustered, Robust
 from spatialpyro.inference.linear import orthonormal, regress
 from spatialpyro.inference.moments.gm import GMFit
 from spatialpyro.inference.moments.quadratic import Space
 from spatialpyro.inference.moments.strength import instrument_strength
 from spatialpyro.inference.statistics import Statistic, Verdict
 from spatialpyro.inference.tests.spatial import SpatialTests
-from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.rank import independent
@@ -28,13 +27,14 @@ from spatialpyro.linalg.tensors import indices
 from spatialpyro.models.regression.best_instruments import stable_coefficients
 from spatialpyro.models.regression.gm_estimation import GMEstimation, Solved
 from spatialpyro.models.warnings import TEST_LEVEL, WEAK_F
+from spatialpyro.structure.errors.model import Errors
 
 _LARGEST_BIAS = 0.5  # in standard errors; beyond it a 95% interval covers less than 92%
 _DENSE_CELLS = 20_000_000  # of the dummies for which the spatial tests are recentred
 
 
 def gm_tests(
-    estimation: GMEstimation, solved: Solved, meat: Meat | None, std_errors: Tensor
+    estimation: GMEstimation, solved: Solved, estimator: Robust | None, std_errors: Tensor
 ) -> tuple[dict[str, Verdict], list[str]]:
     """The tests by name, and the warnings given."""
     regression = estimation.regression
@@ -47,7 +47,7 @@ def gm_tests(
     found["breusch_pagan"] = statistics.breusch_pagan(residuals, estimation.z[:, estimation.exogenous_terms], units)
     notes: list[str] = []
     if estimation.endogenous:
-        found |= _instrument_tests(estimation, fit, meat, std_errors, notes)
+        found |= _instrument_tests(estimation, fit, estimator, std_errors, notes)
     if regression.is_random:
         found["hausman"] = _hausman(estimation, solved)
     return found, notes
@@ -79,14 +79,16 @@ def _spatial_tests(estimation: GMEstimation, fit: GMFit) -> dict[str, Verdict]:
 
 
 def _instrument_tests(
-    estimation: GMEstimation, fit: GMFit, meat: Meat | None, std_errors: Tensor, notes: list[str]
+    estimation: GMEstimation, fit: GMFit, estimator: Robust | None, std_errors: Tensor, notes: list[str]
 ) -> dict[str, Verdict]:
     final = fit.final
     endogenous = estimation.endogenous
     absorbed = estimation.absorber.rank
     names = [estimation.regression.equation.names[j] for j in endogenous]
     stages = statistics.first_stage(final.z[:, endogenous], final.z[:, estimation.exogenous], final.basis, absorbed)
-    strength = instrument_strength(final, endogenous, float(fit.variance), _first_stage_errors(estimation, fit), meat)
+    strength = instrument_strength(
+        final, endogenous, float(fit.variance), _first_stage_errors(estimation, fit), estimator
+    )
     found: dict[str, Verdict] = {f"first_stage_f[{name}]": stage for name, stage in zip(names, stages, strict=True)}
     found |= {f"effective_f[{name}]": test for name, test in zip(names, strength.effective_f, strict=True)}
 
@@ -95,7 +97,7 @@ def _instrument_tests(
         if test.statistic < WEAK_F or abs(bias) > _LARGEST_BIAS:
             notes.append(warn(_weak_message(estimation, name, test, bias)))
 
-    weighing = Meat(estimation.units) if estimation.options.iv == "gmm" else meat
+    weighing = Clustered(estimation.units) if estimation.options.iv == "gmm" else estimator
     verdict = found["overidentification"] = statistics.overidentification(final, weighing, absorbed)
     if isinstance(verdict, Statistic) and verdict.pvalue < TEST_LEVEL:
         message = (
@@ -125,7 +127,7 @@ def _first_stage_errors(estimation: GMEstimation, fit: GMFit) -> dict[int, Calla
     lags = stable_coefficients(spatial, fit.coefficients[list(form.spillovers)])
     error = Filter.of(regression.error_operators, len(estimation.y))
     ratio = 0.0 if fit.unit_variance is None else max(float(fit.unit_variance / fit.variance), 0.0)
-    whitening = Whitening(
+    whitening = Errors.of_equation(
         error, stable_coefficients(error, fit.rho), estimation.units if regression.is_random else None, ratio
     )
     used = indices(form.used, lags.device)
@@ -136,9 +138,9 @@ def _first_stage_errors(estimation: GMEstimation, fit: GMFit) -> dict[int, Calla
 
     def onto_errors(matrix: Operator, columns: Tensor) -> Tensor:
         wide = columns.new_zeros((spatial.rows, columns.shape[1]))
-        wide[used] = whitening.apply(columns, transpose=True)
+        wide[used] = whitening.whiten(columns, transpose=True)
         reached = solved(spatial, lags, matrix.apply(wide, transpose=True))
-        of_sample = whitening.power(solved(error, whitening.rho, reached[used]), 0.5)
+        of_sample = whitening.components.colour(solved(error, whitening.spatial.rho, reached[used]))
         return torch.cat([of_sample, reached[boundary] * (1 + ratio) ** 0.5])
 
     return {j: partial(onto_errors, matrix) for j, matrix in zip(form.spillovers, spatial.matrices, strict=True)}

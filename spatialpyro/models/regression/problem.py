@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from spatialpyro.errors import DataError, FormulaError, IdentificationError, OptionError, WeightsError, some
-from spatialpyro.fitted.fixed_effects import Absorber
+from spatialpyro.fitted.fixed_effects import absorbing
 from spatialpyro.formulas.design.build import build_design
 from spatialpyro.formulas.design.checks import (
     require_full_rank,
@@ -27,6 +27,7 @@ from spatialpyro.formulas.syntax.parser import parse
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host
 from spatialpyro.models.regression.covariance import Covariance
+from spatialpyro.structure.absorbed.effects import AbsorbedEffects
 from spatialpyro.tables.panel import Panel, require_panel
 
 Effects = Literal["none", "fixed", "random", "time", "twoway"]
@@ -63,7 +64,7 @@ class Regression:
     design: Design
     errors: Sequence[str]
     groupings: Sequence[Grouping]
-    absorber: Absorber
+    absorber: AbsorbedEffects
     is_random: bool
     named_endogenous: Sequence[int]
     dummy_columns: Sequence[int]
@@ -132,16 +133,16 @@ def prepare(request: Request, subset: Subset) -> Regression:
         subset=subset,
     )
     groupings = [Grouping.of(design, columns) for columns in sets]
-    absorber = Absorber(groupings, design.nobs)
+    absorber = absorbing(groupings, design.nobs)
     is_random = request.effects == "random"
 
     require_varying_outcome(design, within=False)
     if is_random or any(grouping.is_unit for grouping in groupings):
         require_repeated_units(design, f"effects={request.effects!r}", "Use effects='none'.")
         require_varying_outcome(design, within=True)
-    design = without_redundant_levels(design.without_intercept() if groupings else design, absorber.within)
+    design = without_redundant_levels(design.without_intercept() if groupings else design, absorber.residualise)
     if groupings:
-        _require_identified_terms(design, absorber)
+        _require_identified_terms(design, groupings, absorber)
     elif not design.equation.columns:
         raise FormulaError("The formula has no terms. Give it at least an intercept.")
     else:
@@ -170,14 +171,14 @@ def _absorbed_sets(request: Request) -> list[tuple[str, ...]]:
     return sorted(distinct, key=lambda columns: columns != (panel.unit,))
 
 
-def _require_identified_terms(design: Design, absorber: Absorber) -> None:
+def _require_identified_terms(design: Design, groupings: Sequence[Grouping], absorber: AbsorbedEffects) -> None:
     equation = design.equation
     if not equation.columns or design.nobs - absorber.rank <= len(equation.columns):
         raise IdentificationError("Fixed effects need at least one term, and more repeated rows than terms.")
-    demeaned = absorber.within(equation.x)
+    demeaned = absorber.residualise(equation.x)
     is_absorbed = host(demeaned.norm(dim=0) <= 1e-10 * equation.x.norm(dim=0))
     if is_absorbed.any():
-        is_units_alone = [grouping.is_unit for grouping in absorber.groupings] == [True]
+        is_units_alone = [grouping.is_unit for grouping in groupings] == [True]
         reason = (
             "each is constant within every unit. Remove them, or use effects='random' or SpatialHausmanTaylor."
             if is_units_alone
@@ -185,7 +186,7 @@ def _require_identified_terms(design: Design, absorber: Absorber) -> None:
         )
         raise IdentificationError(f"The fixed effects absorb {some(np.array(equation.names)[is_absorbed])}: {reason}")
     require_full_rank(demeaned, equation.names, " once the fixed effects are removed")
-    if absorber.within(equation.y[:, None]).norm() <= 1e-12 * equation.y.norm():
+    if absorber.residualise(equation.y[:, None]).norm() <= 1e-12 * equation.y.norm():
         raise DataError(f"The fixed effects explain all of {equation.outcome}. Absorb less.")
 
 

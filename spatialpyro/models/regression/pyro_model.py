@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from spatialpyro.distributions.priors import CoefficientPrior
-from spatialpyro.distributions.spatial import ErrorFiltered, FilteredNormal
+from spatialpyro.distributions.spatial import FilteredNormal
 from spatialpyro.errors import DataError, OptionError
 from spatialpyro.fitted.reduced_form import ReducedForm
-from spatialpyro.inference.likelihood.qml import Likelihood
+from spatialpyro.inference.likelihood.closed_form import Likelihood
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.logdet.determinant import LogDet
 from spatialpyro.linalg.operators.base import PeriodOperator
@@ -20,8 +20,10 @@ from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.tensors import indices, moved, tensor
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.regression.problem import Regression
-from spatialpyro.models.regression.qml_common import likelihood_form
+from spatialpyro.models.regression.qml_model import likelihood_form
 from spatialpyro.models.warnings import unknown_error_warning
+from spatialpyro.structure.errors.model import Errors
+from spatialpyro.structure.errors.spatial import SpatialFilter
 
 
 class PyroRegression:
@@ -72,9 +74,9 @@ class PyroRegression:
         rho = pyro.sample("rho", self.priors["rho"]) if "rho" in self.priors else coef[..., :0]
         of_errors = variance("error_sd")
         of_units = None if units is None else variance("unit_sd")
-        errors = FilteredNormal(torch.zeros_like(y), rho, of_errors, self.error, "error", of_units, units, False)
+        errors = Errors(SpatialFilter(self.error.spatial, rho, self.error), of_errors, units, of_units)
         linear = self.likelihood.x @ coef[..., torch.cat([self.slopes, self.spillovers]), None]
-        outcome = ErrorFiltered(linear, coef[..., self.spillovers], self.lag, errors)
+        outcome = FilteredNormal(linear, coef[..., self.spillovers], self.lag, errors)
         return pyro.sample("y", outcome, obs=y if observed else None)
 
 

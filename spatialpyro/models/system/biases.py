@@ -11,14 +11,14 @@ from torch import Tensor
 
 from spatialpyro.errors import warn
 from spatialpyro.formulas.design.groupings import effect_columns
-from spatialpyro.inference.whitening import Whitening
 from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.models.warnings import island_rows, island_warning
 from spatialpyro.report.labels import flat_names
-from spatialpyro.results.posterior.fields import COVARIANCES
 from spatialpyro.results.posterior.results import SystemResults
+from spatialpyro.structure.errors.model import Errors
+from spatialpyro.structure.errors.spatial import SpatialFilter
 
 _LARGEST_BIAS = 0.5  # in posterior sds; beyond it a 95% interval covers less than 92%
 
@@ -40,7 +40,7 @@ def _island_warning(prepared: PreparedSystem, results: SystemResults, lags: list
     without = results.params.copy()
     residuals = results.resids.to_numpy()
     form = prepared.structure.form
-    latent = replace(prepared.system, y=tensor(results._observed.latent_mean))
+    latent = replace(prepared.system, y=tensor(results._posterior.latent_mean))
     start = 0
     for g, equation in enumerate(design.equations):
         own = slice(start, start + len(equation.columns))
@@ -62,12 +62,9 @@ def _island_warning(prepared: PreparedSystem, results: SystemResults, lags: list
 
 def _whitened(prepared: PreparedSystem, results: SystemResults, equation: int, columns: Tensor) -> np.ndarray:
     """The columns over the root of one equation's error covariance, at its posterior mean."""
-    variances = {
-        name: results._flat(name)[:, equation, equation].mean() for name in COVARIANCES if name in results._draws
-    }
-    ratio = variances.get("unit_cov", 0.0) / variances["error_cov"]
-    whitening = Whitening(Filter([], len(columns)), tensor([]), prepared.system.units, ratio)
-    return host(whitening.apply(columns)) / np.sqrt(variances["error_cov"])
+    variances = tensor(results._posterior.covariances.mean(0)[:, equation, equation, None, None])
+    no_filter = SpatialFilter(Filter([], len(columns)), tensor([]))
+    return host(Errors(no_filter, variances[0], prepared.system.units, variances[-1]).whiten(columns))
 
 
 def _period_dummy_warning(prepared: PreparedSystem, results: SystemResults, lags: Mapping[int, Link]) -> list[str]:

@@ -25,7 +25,7 @@ from spatialpyro.models.system.checks import check_system
 from spatialpyro.models.system.initial_conditions import initial_conditions_warning
 from spatialpyro.models.warnings import unknown_outcome_notes
 from spatialpyro.report.labels import flat_names, labelled
-from spatialpyro.results.posterior.fields import COVARIANCES, threshold_labels
+from spatialpyro.results.posterior.draws import COVARIANCES, threshold_labels
 
 
 @dataclass(frozen=True)

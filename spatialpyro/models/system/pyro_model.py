@@ -16,33 +16,24 @@ from spatialpyro.distributions import CensoredSpatialNormal, InverseWishart, Lat
 from spatialpyro.distributions.limited import IntervalCells, PartlyObserved
 from spatialpyro.distributions.normalised import NormalisedInverseWishart
 from spatialpyro.distributions.priors import CoefficientPrior
-from spatialpyro.distributions.spatial import ErrorFiltered, FilteredNormal
+from spatialpyro.distributions.spatial import FilteredNormal
 from spatialpyro.inference.system.definition import LEAST_DF
 from spatialpyro.inference.system.problem import Problem
 from spatialpyro.linalg.filters.region import Region
 from spatialpyro.linalg.tensors import indices, tensor
 from spatialpyro.models.system.problem import PreparedSystem
+from spatialpyro.structure.errors.model import Errors
+from spatialpyro.structure.errors.spatial import SpatialFilter
 
 
 def latent_distribution(prepared: PreparedSystem, problem: Problem, sites: Mapping[str, Tensor]) -> Any:
     """That of y* given the sites, with the unit effects integrated out."""
     form = prepared.structure.form
     coef = sites["coef"]
-    linear = form.linear(coef)
-    spillovers = coef[..., list(form.spillovers)]
     units = None if prepared.system.units is None else prepared.system.units.to(coef.device)
-    errors = partial(
-        FilteredNormal,
-        covariance=sites["error_cov"],
-        unit_covariance=sites.get("unit_cov"),
-        units=units,
-        validate_args=False,
-        row_weights=sites.get("error_weight"),
-    )
-    if form.errors is None:
-        return errors(linear, spillovers, logdet=problem.logdet)
-    of_errors = errors(torch.zeros_like(linear), form.rho(coef), logdet=problem.error_logdet, form="error")
-    return ErrorFiltered(linear, spillovers, problem.logdet, of_errors)
+    spatial = SpatialFilter(form.sample_errors, form.rho(coef), problem.error_logdet)
+    errors = Errors(spatial, sites["error_cov"], units, sites.get("unit_cov"), sites.get("error_weight"))
+    return FilteredNormal(form.linear(coef), coef[..., list(form.spillovers)], problem.logdet, errors)
 
 
 class PyroSystem:

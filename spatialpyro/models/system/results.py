@@ -21,7 +21,7 @@ from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.models.system.pyro_model import latent_distribution
 from spatialpyro.report.labels import flat_names, labelled
 from spatialpyro.results.convergence import convergence_table, convergence_warnings
-from spatialpyro.results.posterior.fields import COVARIANCES, Observed, Spaced, covariance_draws, scalar_draws
+from spatialpyro.results.posterior.draws import COVARIANCES, Spaced, SystemPosterior
 from spatialpyro.results.posterior.results import SystemResults
 
 
@@ -33,12 +33,11 @@ def system_results(prepared: PreparedSystem, problem: Problem, run: Run, setting
     draws = _labelled_draws(raw, prepared.order)
     chains, count = draws["coef"].shape[:2]
     flat = draws["coef"].reshape(chains * count, -1)
-    observed = _observed(prepared, raw[LATENT_SUM].sum((0, 1)) / len(flat))
+    posterior = _posterior(prepared, draws, raw, settings.spacing)
     spillovers = flat_names(labels[list(structure.form.spillovers)])
     acceptance = pd.Series(draws["acceptance_rate"].mean((0, 1)), _step_names(raw, spillovers), name="acceptance")
-    covariances, entries = covariance_draws(draws, structure.outcomes)
-    others, other_labels = scalar_draws(draws, structure.outcomes, prepared.design.specification)
-    scalars = np.concatenate([draws["coef"], others], -1)
+    covariances, entries = posterior.covariance_entries()
+    scalars, other_labels = posterior.scalars()
     convergence = convergence_table(scalars, labelled([*labels, *other_labels], labels.names))
 
     notes = [*prepared.notes, *convergence_warnings(convergence, chains)]
@@ -67,11 +66,8 @@ def system_results(prepared: PreparedSystem, problem: Problem, run: Run, setting
         seed=settings.seed,
         _covariance=np.atleast_2d(np.cov(flat.T)),
         _loglik=_loglik(prepared, problem, draws),
-        _draws=draws,
         _convergence=convergence,
-        _structure=structure,
-        _observed=observed,
-        _spaced=_spaced(raw, observed, settings.spacing),
+        _posterior=posterior,
     )
     return replace(results, notes=(*notes, *bias_warnings(prepared, results)))
 
@@ -100,28 +96,31 @@ def _step_names(raw: Mapping[str, np.ndarray], spillovers: Sequence[str]) -> lis
     return [of_spillovers.get(step, step) for step in steps] or ["gibbs"]
 
 
-def _observed(prepared: PreparedSystem, latent_means: np.ndarray) -> Observed:
+def _posterior(
+    prepared: PreparedSystem, draws: dict[str, np.ndarray], raw: Mapping[str, np.ndarray], spacing: int
+) -> SystemPosterior:
     system = prepared.system
+    chains, count, _ = draws["coef"].shape
+    means = raw[LATENT_SUM].sum((0, 1)) / (chains * count)
     latent_mean = host(system.y).copy()
-    latent_mean[host(system.is_latent)] = latent_means
-    return Observed(
-        cells=prepared.observed,
+    latent_mean[host(system.is_latent)] = means
+    spaced = {}
+    if SPACED + "latent" in raw:
+        latent = raw[SPACED + "latent"]
+        spaced["offsets"] = np.subtract(latent, means, out=np.empty(latent.shape, np.float32))  # with no copy in double
+    if SPACED + "weights" in raw:
+        spaced["weights"] = raw[SPACED + "weights"].astype(np.float32)
+    return SystemPosterior(
+        draws=draws,
+        specification=prepared.design.specification,
+        structure=prepared.structure,
+        observed=prepared.observed,
         unit_codes=host(prepared.design.units.codes),
         unit_ids=prepared.design.unit_ids,
         latent_mean=latent_mean,
         fixed_df=system.student if system.has_weights else None,
+        spaced=Spaced(spacing, **spaced) if spaced else None,
     )
-
-
-def _spaced(raw: Mapping[str, np.ndarray], observed: Observed, spacing: int) -> Spaced | None:
-    parts = {}
-    if SPACED + "latent" in raw:
-        cells = raw[SPACED + "latent"]
-        means = observed.latent_mean[observed.is_latent]
-        parts["offsets"] = np.subtract(cells, means, out=np.empty(cells.shape, np.float32))  # with no copy in double
-    if SPACED + "weights" in raw:
-        parts["weights"] = raw[SPACED + "weights"].astype(np.float32)
-    return Spaced(spacing, **parts) if parts else None
 
 
 def _series_notes(problem: Problem, raw: Mapping[str, np.ndarray]) -> list[str]:

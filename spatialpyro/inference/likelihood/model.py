@@ -1,4 +1,4 @@
-"""The model y = Σ_j φ_j z_j + Xβ + Dα + u, with the effects α and the slopes β concentrated out. It runs on the host.
+"""The model y = Σ_j φ_j z_j + Xβ + Dα + u, with the effects α and the slopes β concentrated out.
 
 Each z_j is a lag B_j y in space, in time or in both. D holds the unit, period and absorbed effects, and a dummy for
 each row that only enters lags. C(η) whitens u, and Q(η) annihilates C D.
@@ -16,8 +16,6 @@ import torch
 from torch import Tensor
 
 from spatialpyro.inference.likelihood.search import Layout, concentrated_normal
-from spatialpyro.inference.whitening import Whitening
-from spatialpyro.linalg.absorb import Dummies, Projection
 from spatialpyro.linalg.filters.dynamics import DynamicFilter
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.base import Operator
@@ -25,12 +23,14 @@ from spatialpyro.linalg.operators.eigen import stability_radius
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.rank import tall_qr
 from spatialpyro.linalg.tensors import host, indices, tensor
+from spatialpyro.structure.absorbed.effects import AbsorbedEffects
+from spatialpyro.structure.errors.model import Errors
 
 _STEP = 1e-5  # of finite differences, as a share of a parameter's range
 
 
 @dataclass(frozen=True)
-class AbsorbedModel:
+class QMLModel:
     """The data on all n rows. Values in a boundary row do not matter, since its dummy absorbs them.
 
     Attributes:
@@ -39,10 +39,12 @@ class AbsorbedModel:
         x: (n, k), the exogenous terms outside D.
         filter: S(φ).
         error: The spatial error's filter.
-        dummies: D. Its last ``reported`` columns are terms of the formula, whose coefficients are wanted.
+        effects: D. Its last ``reported`` columns are terms of the formula, whose coefficients are wanted.
         unit_codes: Each row's unit.
         used: The positions of the sample's rows.
         unit_effects: ``"none"``, ``"fixed"`` (the first grouping of D) or ``"random"``.
+        has_closed_form: Whether it is static, has no boundary units, and absorbs at most the unit effects of a balanced
+            panel with constant weights.
     """
 
     y: Tensor
@@ -50,11 +52,12 @@ class AbsorbedModel:
     x: Tensor
     filter: DynamicFilter
     error: Filter
-    dummies: Dummies
+    effects: AbsorbedEffects
     reported: int
     unit_codes: np.ndarray
     used: np.ndarray
     unit_effects: str
+    has_closed_form: bool
 
     @property
     def rows(self) -> int:
@@ -64,7 +67,7 @@ class AbsorbedModel:
     @property
     def dimension(self) -> int:
         """d, the rank of Q."""
-        return self.rows - self.dummies.rank
+        return self.rows - self.effects.rank
 
     @property
     def matrices(self) -> list[Operator]:
@@ -82,12 +85,9 @@ class AbsorbedModel:
         return len(self.used) - (self.used_units.count if self.unit_effects == "fixed" else 0)
 
     @cached_property
-    def _random_units(self) -> Units | None:
+    def random_units(self) -> Units | None:
+        """The units, if they have random effects."""
         return Units.from_codes(indices(self.unit_codes)) if self.unit_effects == "random" else None
-
-    @cached_property
-    def _plain_projection(self) -> Projection:
-        return Projection(self.dummies.matrix)
 
     @cached_property
     def _recent(self) -> dict[bytes, Concentrated]:
@@ -99,10 +99,10 @@ class AbsorbedModel:
             if len(self._recent) > len(eta):
                 del self._recent[next(iter(self._recent))]
             rho, ratio = np.split(eta, [len(self.error.links)])
-            whitening = Whitening(self.error, tensor(rho.copy()), self._random_units, float(np.expm1(ratio).sum()))
-            self._recent[eta.tobytes()] = Concentrated(
-                self, whitening, whitening.projection(self.dummies, self._plain_projection)
+            whitening = Errors.of_equation(
+                self.error, tensor(rho.copy()), self.random_units, float(np.expm1(ratio).sum())
             )
+            self._recent[eta.tobytes()] = Concentrated(self, whitening)
         return self._recent[eta.tobytes()]
 
 
@@ -120,22 +120,22 @@ class Concentrated:
         slope_grams: For each η_m, the cross-products of −∂C/∂η_m u with the residuals.
     """
 
-    def __init__(self, model: AbsorbedModel, whitening: Whitening, projection: Projection) -> None:
+    def __init__(self, model: QMLModel, whitening: Errors) -> None:
         self.whitening = whitening
-        self.projection = projection
+        self.effects = model.effects.under(whitening)
         columns = torch.cat([model.x, model.lags, model.y[:, None]], 1)
-        coefficients = projection.coefficients(host(whitening.apply(columns)))
-        net = columns - tensor(model.dummies.matrix @ coefficients)
+        coefficients = self.effects.projection.coefficients(host(whitening.whiten(columns)))
+        net = columns - tensor(model.effects.basis.matrix @ coefficients)
         widths = [model.x.shape[1], model.lags.shape[1] + 1]
         x, outcomes = net.split(widths, 1)
         self.x_on_dummies, outcomes_on_dummies = tensor(coefficients).split(widths, 1)
 
-        self.whitened_x = whitening.apply(x)
+        self.whitened_x = whitening.whiten(x)
         basis, self.triangle = tall_qr(self.whitened_x)
-        self.on_x = torch.linalg.solve_triangular(self.triangle, basis.T @ whitening.apply(outcomes), upper=True)
+        self.on_x = torch.linalg.solve_triangular(self.triangle, basis.T @ whitening.whiten(outcomes), upper=True)
         self.on_dummies = outcomes_on_dummies - self.x_on_dummies @ self.on_x
         self.errors = outcomes - x @ self.on_x
-        self.residuals = whitening.apply(self.errors)
+        self.residuals = whitening.whiten(self.errors)
         self.gram = host(self.residuals.T @ self.residuals)
         self.slope_grams = [host(whitening.slope(m, self.errors).T @ self.residuals) for m in range(whitening.size)]
 
@@ -168,7 +168,7 @@ class UncorrectedProfile:
     Its determinants count in proportion to the rows that it counts, which is ``share`` of all.
     """
 
-    def __init__(self, model: AbsorbedModel) -> None:
+    def __init__(self, model: QMLModel) -> None:
         self.model = model
         self.layout = Layout(len(model.filter.current.links), len(model.error.links), model.unit_effects == "random")
         self.rows = model.uncorrected_dimension
@@ -188,14 +188,14 @@ class UncorrectedProfile:
         point = self.point(theta)
         fit = self.model.at(point.eta)
         density = concentrated_normal(tensor(fit.squares(point.lags)), self.rows)
-        return float(density) - self.share * fit.whitening.half_logdet
+        return float(density) + self.share * float(fit.whitening.components.logdet())
 
     def _gradient(self, theta: np.ndarray) -> np.ndarray:
         point = self.point(theta)
         fit = self.model.at(point.eta)
         raw_scores = np.delete(fit.raw_scores(point.lags), np.s_[self.layout.lag_count : len(point.lags)])
         gradient = self.rows * raw_scores / fit.squares(point.lags)
-        gradient[self.layout.ratio] -= self.share * np.array(fit.whitening.half_logdet_slope)
+        gradient[self.layout.ratio] -= self.share * np.array(fit.whitening.ratio_logdet_slope)
         return gradient
 
     def value(self, theta: Tensor) -> Tensor:

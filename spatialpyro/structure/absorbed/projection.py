@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -59,44 +58,10 @@ class _GramFactor:
         return solution
 
 
-@dataclass(frozen=True)
-class Dummies:
-    """A sparse n × L ``matrix`` of full rank. Column c stands for level ``levels[c]`` of grouping ``groupings[c]``."""
-
-    matrix: Any
-    groupings: np.ndarray
-    levels: np.ndarray
-
-    @classmethod
-    def of(cls, codes: Sequence[np.ndarray], rows: int) -> Dummies:
-        """One dummy for each level in each array of codes, less the redundant ones. A code of −1 sets no dummy."""
-        blocks = [sp.csc_array((rows, 0))]
-        groupings = [np.zeros(0, dtype=int)]
-        levels = [np.zeros(0, dtype=int)]
-        for number, own in enumerate(codes):
-            members = np.flatnonzero(own >= 0)
-            present, columns = np.unique(own[members], return_inverse=True)
-            blocks.append(sp.csc_array((np.ones(len(members)), (members, columns)), shape=(rows, len(present))))
-            groupings.append(np.full(len(present), number))
-            levels.append(present)
-        matrix = sp.hstack(blocks, format="csc")
-        kept = np.arange(matrix.shape[1])
-        if len(codes) > 1:
-            gram = matrix.T @ matrix
-            kept = kept[_GramFactor(gram + sp.diags_array(_RIDGE * gram.diagonal())).pivots > _REDUNDANT]
-        return cls(matrix[:, kept], np.concatenate(groupings)[kept], np.concatenate(levels)[kept])
-
-    @property
-    def rank(self) -> int:
-        """L."""
-        return self.matrix.shape[1]
-
-    def with_columns(self, columns: np.ndarray) -> Dummies:
-        """These dummies followed by other independent columns, as one more grouping."""
-        count = columns.shape[1]
-        groupings = np.r_[self.groupings, np.full(count, self.groupings.max(initial=-1) + 1)]
-        matrix = sp.hstack([self.matrix, sp.csc_array(columns)], format="csc")
-        return Dummies(matrix, groupings, np.r_[self.levels, np.arange(count)])
+def independent_columns(dummies: Any) -> np.ndarray:
+    """A mask of sparse columns that span the same as all do."""
+    gram = dummies.T @ dummies
+    return _GramFactor(gram + sp.diags_array(_RIDGE * gram.diagonal())).pivots > _REDUNDANT
 
 
 class Projection:
@@ -122,7 +87,7 @@ class Projection:
         """(D′D)⁻¹ D′ x."""
         return self.solve(self.gather(x))
 
-    def within(self, x: Tensor) -> Tensor:
+    def residualise(self, x: Tensor) -> Tensor:
         """What the columns leave of x, on the device of x."""
         values = host(x)
         return tensor(values - self.expand(self.coefficients(values)), x.device)

@@ -1,0 +1,1 @@
+"""Covariance estimators, from an estimator's scores."""

@@ -1,0 +1,108 @@
+"""A regression as the likelihood sees it: its columns sorted by their roles, on the rows that it needs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialpyro.errors import FormulaError, OptionError
+from spatialpyro.fitted.reduced_form import ReducedForm
+from spatialpyro.fitted.structure import structure_of
+from spatialpyro.inference.likelihood.model import QMLModel
+from spatialpyro.linalg.filters.dynamics import DynamicFilter
+from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.panel import commutes
+from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.models.regression.problem import Regression
+from spatialpyro.structure.absorbed.effects import AbsorbedEffects
+from spatialpyro.structure.absorbed.sets import Categories, EffectSet, Terms
+
+
+def likelihood_form(regression: Regression) -> ReducedForm:
+    """The reduced form of a regression that has a likelihood."""
+    if regression.named_endogenous or len(regression.design.equations) > 1:
+        raise OptionError("The likelihood has no place for other endogenous terms or instruments. Use method='gm'.")
+    structure = structure_of(regression.design)
+    if structure.obstacle is not None:
+        raise FormulaError(f"{structure.obstacle.reason} It has no likelihood either; use method='gm'.")
+    return structure.form
+
+
+class Roles(NamedTuple):
+    """The positions of a formula's columns, in the order of the likelihood's estimates.
+
+    Attributes:
+        effects: Effects that are written as terms.
+        slopes: Those that are taken as given.
+        spatial: The spatial lags of the outcome.
+        delayed: The earlier outcomes for which the scores are recentred.
+        has_closed_form: Whether the plain likelihood serves, after no more than a transformation of the rows.
+    """
+
+    effects: list[int]
+    slopes: list[int]
+    spatial: list[int]
+    delayed: list[int]
+    has_closed_form: bool
+
+    @classmethod
+    def of(cls, regression: Regression, form: ReducedForm, recentre: bool) -> Roles:
+        """Random effects have no cure for earlier outcomes."""
+        design = regression.design
+        formula = design.equation.formula
+        effects = list(regression.dummy_columns) if recentre else []
+        delayed = formula.where(lambda term: term.feedback is not None and term.feedback.periods)
+        matrices = form.wide.matrices + regression.error_operators
+        needs_scores = (
+            regression.other_groupings
+            or effects
+            or (design.extended.has_boundary and matrices)
+            or (regression.is_fixed and recentre and delayed)
+            or (regression.is_fixed and not (design.is_balanced and commutes(matrices, design.units)))
+        )
+        delayed = delayed if needs_scores and not regression.is_random else []
+        slopes = [j for j in form.slope_positions if j not in {*effects, *delayed}]
+        return cls(effects, slopes, list(form.spillovers), delayed, not needs_scores)
+
+    def order(self, size: int) -> np.ndarray:
+        """What puts so many estimates in the formula's order, with ρ last."""
+        positions = [*self.effects, *self.slopes, *self.spatial, *self.delayed]
+        return np.argsort([*positions, *range(len(positions), size)])
+
+
+def qml_model(regression: Regression, form: ReducedForm, roles: Roles) -> QMLModel:
+    """On the sample and, unless it has a closed form, on its boundary units too."""
+    design = regression.design
+    equation = regression.equation
+    extended = design.extended.without_boundary() if roles.has_closed_form else design.extended
+    rows = len(extended.rows)
+    x = extended.widened(host(equation.x))
+    sets: list[EffectSet] = [
+        Categories(extended.widened(grouping.codes, -1).astype(np.int64), grouping.is_unit)
+        for grouping in regression.groupings
+    ]
+    if extended.has_boundary:
+        of_boundary = np.arange(rows)
+        of_boundary[extended.used] = -1
+        sets.append(Categories(of_boundary))
+    if roles.effects:
+        sets.append(Terms(x[:, roles.effects]))
+    chains = []
+    for column in (equation.columns[j] for j in roles.delayed):
+        assert column.term.feedback is not None
+        chains.append(extended.steps(column.term.feedback, equation.multipliers.get(column)))
+    errors = regression.error_operators if roles.has_closed_form else list(map(extended.operator, regression.errors))
+    return QMLModel(
+        y=tensor(extended.widened(host(equation.y))),
+        lags=tensor(x[:, roles.spatial + roles.delayed]),
+        x=tensor(x[:, roles.slopes]),
+        filter=DynamicFilter(form.spatial if roles.has_closed_form else form.wide, chains, extended.period_sizes),
+        error=Filter.of(errors, rows),
+        effects=AbsorbedEffects(sets, rows),
+        reported=len(roles.effects),
+        unit_codes=extended.unit_codes,
+        used=extended.used,
+        unit_effects=regression.unit_effects,
+        has_closed_form=roles.has_closed_form,
+    )

@@ -1,0 +1,1 @@
+"""Error structures: the maps C(η) that make errors independent and standard."""

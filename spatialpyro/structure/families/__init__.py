@@ -1,0 +1,1 @@
+"""Outcome families: how a latent value y* becomes an observation."""
