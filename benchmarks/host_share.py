@@ -12,8 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 import spatialpyro as spp
 from spatialpyro.inference.likelihood import closed_form, information
-from spatialpyro.inference.system import driver
-from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.mcmc import driver
+from spatialpyro.inference.mcmc.problem.problem import Problem
 from spatialpyro.linalg.logdet import series
 from spatialpyro.linalg.multipliers import bases
 
@@ -53,7 +53,7 @@ def measured(job):
     return seconds, seconds - DeviceClock.seconds, result
 
 
-Problem.sequential = False
+Problem.has_compiled_rows = False
 clock(driver, "advance")
 clock(series, "_block_traces")
 clock(closed_form, "maximum")

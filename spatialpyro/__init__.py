@@ -4,7 +4,7 @@ from spatialpyro import datasets, distributions, errors, firms, plots, results, 
 from spatialpyro._version import __version__
 from spatialpyro.errors import ConvergenceWarning, SpatialError, SpatialWarning
 from spatialpyro.formulas.syntax.parser import translog
-from spatialpyro.inference.censored_nuts import CensoredNUTS
+from spatialpyro.inference.mcmc.censored_nuts import CensoredNUTS
 from spatialpyro.models.hausman_taylor import SpatialHausmanTaylor
 from spatialpyro.models.heterogeneous import HeterogeneousSAR
 from spatialpyro.models.levinsohn_petrin import LevinsohnPetrin

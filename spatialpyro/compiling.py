@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import functools
 import hashlib
-import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import types
 from numba.core import event
-from numba.extending import register_jitable
+from numba.core.dispatcher import Dispatcher
+from numba.extending import intrinsic, register_jitable
 
 from spatialpyro.progress import say
 
@@ -22,10 +23,10 @@ _PART = {"error_model": "numpy", "fastmath": {"contract"}}
 def compiled(function: Function) -> Function:
     """Compile at the first call, and release the interpreter's lock while running.
 
-    numba's cache watches only the function's own file. Its name therefore gets a digest of the files beside it, which
-    hold the `part` functions that it calls.
+    numba's cache watches only the function's own file. Its name therefore gets a digest of all files with compiled
+    code, which hold the `part` functions that it calls.
     """
-    function.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
+    function.__qualname__ += f"_{_digest()}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
@@ -33,12 +34,42 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
-def announce(function: Any, *arguments: Any) -> None:
-    """Compile a `compiled` function for these arguments now, and say so unless its code is in the cache."""
-    if function.signatures:
-        return
-    with event.install_listener("numba:compile", _Notice()):
-        function.compile(tuple(map(numba.typeof, arguments)))
+def is_compiled(function: Any) -> bool:
+    """Whether it is a `compiled` function."""
+    return isinstance(function, Dispatcher)
+
+
+def compiled_for(function: Any, argument: Any) -> Any:
+    """A `compiled` function's code for its one argument. The first that is not in the cache announces the wait."""
+    signature = (numba.typeof(argument),)
+    if signature not in function.overloads:
+        with event.install_listener("numba:compile", _NOTICE):
+            function.compile(signature)
+    return function.overloads[signature]
+
+
+def address_of(function: Any, argument: Any) -> int:
+    """Where that code is, for `call_at`."""
+    code = compiled_for(function, argument)
+    return code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+
+
+def _call_at(typing: Any, address: Any, argument: Any) -> Any:
+    """In compiled code, call the function at an `address_of`. It must return nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention = context.call_conv
+        kind = convention.get_function_type(types.none, [argument])
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        status, _ = convention.call_function(builder, function, types.none, [argument], [values[1]])
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return types.none(address, argument), generate
+
+
+call_at: Any = intrinsic(_call_at)
 
 
 class _Notice(event.Listener):
@@ -48,11 +79,14 @@ class _Notice(event.Listener):
 
     def on_start(self, _: event.Event) -> None:
         if not self.has_spoken:
-            say("Compiling the sampler. That takes up to a minute, once after installing.")
+            say("Compiling the sampler's steps for this kind of model. That takes up to a minute, and is done once.")
         self.has_spoken = True
 
     def on_end(self, _: event.Event) -> None:
         """There is nothing more to say."""
+
+
+_NOTICE = _Notice()
 
 
 def part(function: Function) -> Function:
@@ -71,5 +105,6 @@ def reduction(function: Function) -> Function:
 
 
 @functools.cache
-def _digest(folder: Path) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:8]
+def _digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(b"".join(source for source in sources if __name__.encode() in source)).hexdigest()[:8]

@@ -90,3 +90,12 @@ def delta_method(function, fit):
 def pinv(matrix):
     """NumPy's default cutoff lies among the rounding errors of dummies that are collinear."""
     return np.linalg.pinv(matrix, rcond=1e-10)
+
+
+def columbus_links():
+    """The 230 links of spdep's ``col.gal.nb``, for which other software's numbers are given."""
+    weights = spp.datasets.columbus().weights
+    links = pd.DataFrame(weights.to_sparse().toarray() > 0, weights.ids, weights.ids)
+    for first, second in (5, 16), (25, 30), (31, 39):
+        links.loc[first, second] = links.loc[second, first] = False
+    return spp.weights.from_matrix(links.to_numpy(dtype=float), weights.ids)

@@ -1,9 +1,11 @@
 """The README's and the manual's code, and the examples, run as written."""
 
+import ast
 import inspect
 import re
 import runpy
 import tomllib
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,7 @@ from tools.run_pages import BLOCK, with_output
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
 PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
 SLOW = ("tutorials/pyro.md", "tutorials/system.md", "export_decision.py", "poisson_counts.py")
 
 
@@ -25,7 +28,37 @@ def cases(paths):
 @pytest.mark.parametrize("page", cases(page for page, text in PAGES.items() if BLOCK.search(text)))
 def test_a_pages_code_runs_and_the_page_shows_its_output(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert with_output(PAGES[page], page.name).count("```text") == PAGES[page].count("```text") > 0, "Run: make docs"
+    shown, fresh = (list(BLOCK.finditer(text)) for text in (PAGES[page], with_output(PAGES[page], page.name)))
+    assert any(block["output"] for block in shown)
+    for old, new, is_drawn in zip(shown, fresh, depends_on_draws(block["code"] for block in shown), strict=True):
+        assert bool(old["output"]) == bool(new["output"]), "Run: make docs"
+        assert is_drawn or says_the_same(old["output"] or "", new["output"] or ""), f"Run: make docs\n{new['output']}"
+
+
+def depends_on_draws(blocks):
+    """For each block of a page, whether it samples, or uses a name that came from a block which does."""
+    drawn = set()
+    for code in blocks:
+        nodes = [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)]
+        stored = {node.id for node in nodes if isinstance(node.ctx, ast.Store)}
+        is_drawn = bool(re.search(r"\.sample\(|MCMC\(|SVI\(", code) or drawn & {node.id for node in nodes})
+        drawn = drawn | stored if is_drawn else drawn
+        yield is_drawn
+
+
+def says_the_same(old, new):
+    """The words are equal, and the numbers are but for the rounding of their last digit."""
+    if NUMBER.sub("#", old).split() != NUMBER.sub("#", new).split():
+        return False
+    pairs = zip(NUMBER.findall(old), NUMBER.findall(new), strict=True)
+    steps = ((abs(Decimal(a) - Decimal(b)), Decimal(a).as_tuple().exponent) for a, b in pairs)
+    return all(gap <= (Decimal(10) ** exponent if exponent else 0) for gap, exponent in steps)
+
+
+def test_the_comparison_of_outputs_notices_a_change():
+    assert says_the_same("x  -0.00  1.2e-05 7", "x   0.01 1.3e-05 7")
+    assert not any(says_the_same("x 0.12 7", other) for other in ("x 0.14 7", "z 0.12 7", "x 0.12 8", "x 0.12"))
+    assert list(depends_on_draws(["a = 1", "fit = m.sample()", "b = fit.x", "print(a)", "print(b)"])) == [0, 1, 1, 0, 1]
 
 
 @pytest.mark.parametrize("script", cases(sorted((ROOT / "examples").glob("*.py"))))

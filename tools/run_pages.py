@@ -9,7 +9,9 @@ from pathlib import Path
 
 import spatialpyro as spp
 
-BLOCK = re.compile(r"(?P<source>^```python\n(?P<code>.*?)^```\n)(\n```text\n.*?^```\n)?", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(
+    r"(?P<source>^```python\n(?P<code>.*?)^```\n)(\n```text\n(?P<output>.*?)^```\n)?", re.DOTALL | re.MULTILINE
+)
 
 
 def with_output(text: str, name: str) -> str:

@@ -1,4 +1,4 @@
-"""Censored spatial outcomes, through the latent values of their censored cells."""
+"""Censored spatial outcomes, through the latent values of their censored values."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ def limit_tensors(low: Any, high: Any, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class LatentCells(TorchDistribution):
-    """A flat site for the latent values of the cells of ``observed`` that lie on a limit, in row-major order.
+    """A flat site for the latent values of the values of ``observed`` that lie on a limit, in row-major order.
 
-    Its ``log_prob`` is zero beyond the limits, since `CensoredSpatialNormal` supplies the cells' density.
+    Its ``log_prob`` is zero beyond the limits, since `CensoredSpatialNormal` supplies the values' density.
     ``sample`` gives a starting point beyond the limits, and is no draw from any prior.
 
     Example:
@@ -69,15 +69,15 @@ class LatentCells(TorchDistribution):
 class CensoredSpatialNormal(TorchDistribution):
     """y = clip(y*, low, high), where y* follows ``base``, a `SpatialNormal` or a `SpatialSystemNormal`.
 
-    The likelihood of y alone is an integral over all censored cells. So ``log_prob(y)`` is the joint density of y
-    and ``latent``, the values of y* in those cells, which the model samples from `LatentCells`. ``sample`` draws a
+    The likelihood of y alone is an integral over all censored values. So ``log_prob(y)`` is the joint density of y
+    and ``latent``, the values of y* in those values, which the model samples from `LatentCells`. ``sample`` draws a
     new y* and clips it.
 
     Args:
         base: The latent outcome's distribution.
         low: The lower limit, or one for each equation; None for no limit.
         high: The upper limit, likewise.
-        latent: (..., censored cells). Without it, ``log_prob`` takes only values that touch no limit.
+        latent: (..., censored values). Without it, ``log_prob`` takes only values that touch no limit.
 
     Example:
         >>> from spatialpyro.distributions import CensoredSpatialNormal, LatentCells, SpatialNormal
@@ -124,13 +124,13 @@ class CensoredSpatialNormal(TorchDistribution):
         below = (value <= low).flatten(-self.event_dim)
         above = (value >= high).flatten(-self.event_dim)
         censored = below | above
-        cells = 0 if self.latent is None else self.latent.shape[-1]
-        if (censored.sum(-1) != cells).any():
+        latent_count = 0 if self.latent is None else self.latent.shape[-1]
+        if (censored.sum(-1) != latent_count).any():
             raise SpatialError(
-                f"The value has {int(censored.sum(-1).max())} censored cells, but latent has {cells}. "
+                f"The value has {int(censored.sum(-1).max())} censored values, but latent has {latent_count}. "
                 "Pass latent=pyro.sample('latent', LatentCells(value, low, high))."
             )
-        if self.latent is None or not cells:
+        if self.latent is None or not latent_count:
             return self.base_dist.log_prob(value)
         shape = torch.broadcast_shapes(flat.shape[:-1], self.latent.shape[:-1])
         place = (censored.cumsum(-1) - 1).clamp(min=0).expand(*shape, -1)

@@ -1,4 +1,4 @@
-"""Spatial outcomes of which any cell may be known only by an interval."""
+"""Spatial outcomes of which any value may be known only by an interval."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from torch.distributions import biject_to
 from spatialpyro.distributions.constraints import Limits
 
 
-class IntervalCells(TorchDistribution):
-    """A flat site for cells between these bounds. ``sample`` gives a starting point, and is no draw from any prior."""
+class IntervalValues(TorchDistribution):
+    """A flat site for values between these bounds. ``sample`` gives a starting point, and is no draw from any prior."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
@@ -23,8 +23,8 @@ class IntervalCells(TorchDistribution):
         self.upper = upper
         super().__init__(torch.Size(batch_shape), lower.shape, validate_args=False)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> IntervalCells:
-        return IntervalCells(self.lower, self.upper, batch_shape)
+    def expand(self, batch_shape: Any, _instance: Any = None) -> IntervalValues:
+        return IntervalValues(self.lower, self.upper, batch_shape)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Any:
@@ -41,8 +41,8 @@ class IntervalCells(TorchDistribution):
 class PartlyObserved(TorchDistribution):
     """``measure(y*)``, where y* follows ``base``.
 
-    ``log_prob`` is the density of y* with the value's exact cells and, where ``is_latent``, those of ``latent``, plus a
-    ``log_jacobian`` for the site that those came from.
+    ``log_prob`` is the density of y* with the value's exact values and, where ``is_latent``, those of ``latent``, plus
+    a ``log_jacobian`` for the site that those came from.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]

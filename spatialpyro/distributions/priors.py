@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -88,6 +90,24 @@ class CoefficientPrior(TorchDistribution):
         crossings = (region.loadings.sum(0) > 0).sum(-1) - (own.sum(0) > 0).long()
         self.powers = (own > 0).to(mean) @ crossings.to(mean) if region.by_rows else None
         super().__init__(torch.Size(batch_shape), mean.shape, validate_args=False)
+
+    @classmethod
+    def joined(cls, priors: Sequence[CoefficientPrior]) -> CoefficientPrior:
+        """That of independent vectors end to end. The later ones' regions join the first's as further equations."""
+        if len(priors) == 1:
+            return priors[0]
+        blanks = [prior.loc.new_zeros(prior.region.loadings.shape[1:]) for prior in priors]
+        loadings = [
+            torch.block_diag(*blanks[:k], own, *blanks[k + 1 :])
+            for k, prior in enumerate(priors)
+            for own in prior.region.loadings
+        ]
+        starts = itertools.accumulate((len(prior.loc) for prior in priors), initial=0)
+        positions = torch.cat([prior.positions + start for prior, start in zip(priors, starts, strict=False)])
+        region = Region(torch.stack(loadings), priors[0].region.by_rows)
+        return cls(
+            torch.cat([prior.loc for prior in priors]), torch.cat([prior.sd for prior in priors]), positions, region
+        )
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> CoefficientPrior:
         return CoefficientPrior(self.loc, self.sd, self.positions, self.region, batch_shape)

@@ -1,4 +1,4 @@
-"""What a table says of the latent outcomes: an interval for each cell."""
+"""What a table says of the latent outcomes: an interval for each value."""
 
 from __future__ import annotations
 

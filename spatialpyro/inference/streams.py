@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -38,14 +37,7 @@ class Streams:
             torch.Generator(device).manual_seed(int(generator(seed, member, *key).integers(2**63)))
             for member in members
         ]
-        self._seed = seed
-        self._keys = [(member, *key) for member in members]
         self._ahead: dict[Hashable, list[Tensor]] = {}
-
-    @cached_property
-    def host_generators(self) -> list[np.random.Generator]:
-        """One more stream for each member, for compiled code."""
-        return [generator(self._seed, *key, 0) for key in self._keys]
 
     def _next(
         self, kind: Hashable, shape: tuple[int, ...], draw: Callable[[Tensor, torch.Generator], Tensor]
@@ -68,10 +60,6 @@ class Streams:
         """Uniforms on [0, 1)."""
         return self._next("uniform", shape, lambda out, source: out.uniform_(generator=source))
 
-    def gumbel(self, *shape: int) -> Tensor:
-        """Standard Gumbel draws: added to log weights, their argmax is a categorical draw."""
-        return self._next("gumbel", shape, lambda out, source: -out.exponential_(generator=source).log())
-
     def chi_squared(self, degrees: Tensor, *shape: int) -> Tensor:
         """χ² draws of shape (members, *shape, *degrees.shape). Pass the same tensor object each time."""
 
@@ -84,12 +72,3 @@ class Streams:
         """So many standard gamma draws for each member, with its entry of the (members, 1) shapes."""
         pairs = zip(shapes.expand(-1, count), self._generators, strict=True)
         return torch.stack([torch._standard_gamma(own.contiguous(), generator=source) for own, source in pairs])
-
-    def student(self, degrees: float, *shape: int) -> Tensor:
-        """Multivariate t draws along the last axis."""
-
-        def draw(out: Tensor, source: torch.Generator) -> Tensor:
-            mixing = torch._standard_gamma(torch.full_like(out[..., :1], degrees / 2), generator=source)
-            return out.normal_(generator=source) * (degrees / 2 / mixing).sqrt()
-
-        return self._next(("student", degrees), shape, draw)

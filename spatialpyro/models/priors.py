@@ -13,7 +13,7 @@ from spatialpyro.errors import DataError, OptionError, suggestion
 from spatialpyro.formulas.design.design import Design, Equation
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.formulas.syntax.parser import term_name
-from spatialpyro.inference.system.definition import Prior
+from spatialpyro.inference.mcmc.problem.definition import Prior
 from spatialpyro.linalg.filters.region import Region
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host, tensor

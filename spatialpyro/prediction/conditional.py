@@ -4,8 +4,8 @@ The latter is the best predictor of Goulard, Laurent and Thomas-Agnan (2017). On
 and carries the parameters' uncertainty to first order. Censored outcomes enter by expectation propagation (Minka 2001):
 each is replaced by the normal factor that gives it the same mean and variance.
 
-A known outcome is left out of its own prediction by the formulas for one row of a precision matrix. The censored cells'
-factors are not fitted again for it, and its own precision is held at the estimate.
+A known outcome is left out of its own prediction by the formulas for one row of a precision matrix. The censored
+values' factors are not fitted again for it, and its own precision is held at the estimate.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from spatialpyro.progress import tracked
 Given = Literal["regressors", "outcomes"]
 STEP = 1e-3  # of the parameters along each direction, in standard errors
 _SWEEPS = 60
-_TOLERANCE = 2e-3  # in the cells' standard deviations
+_TOLERANCE = 2e-3  # in the values' standard deviations
 _DAMPING = 0.7
 
 
@@ -63,13 +63,13 @@ class Conditional:
         self.limited = limited or Limited.exact(self.observed)
 
         is_known = ~np.isnan(self.observed)
-        is_predicted = np.isin(np.arange(model.cells), model.predicted)
+        is_predicted = np.isin(np.arange(model.outcome_count), model.predicted)
         is_bounded = self.limited.is_nonlinear
         is_on_limit = self.limited.bounds.lower < self.limited.bounds.upper
         is_told = is_predicted & is_known & is_conditional
         self.exact = np.flatnonzero(is_told & ~is_on_limit)
         self.censored = np.flatnonzero(is_told & is_on_limit)
-        self.free = np.r_[np.setdiff1d(model.predicted, self.exact), np.arange(model.cells, model.size)]
+        self.free = np.r_[np.setdiff1d(model.predicted, self.exact), np.arange(model.outcome_count, model.size)]
 
         is_datum = is_known & (is_bounded | ~is_told)
         self.carry = Carry(np.where(is_datum, self.observed, 0.0), 1.0 - is_datum)
@@ -113,14 +113,14 @@ class Conditional:
         return variances
 
     def _cavity(self, state: np.ndarray, variances: np.ndarray) -> Normal:
-        """The censored cells without their own factors."""
-        cells = self.censored
-        variance = 1 / (1 / variances[cells] - self._site_precisions[cells])
-        return Normal(variance * (state[cells] / variances[cells] - self._site_shifts[cells]), variance)
+        """The censored values without their own factors."""
+        censored = self.censored
+        variance = 1 / (1 / variances[censored] - self._site_precisions[censored])
+        return Normal(variance * (state[censored] / variances[censored] - self._site_shifts[censored]), variance)
 
     def _propagate(self) -> None:
-        """Fit the censored cells' factors, and the straight lines by which unknown censored outcomes carry forward."""
-        cells = self.censored
+        """Fit the censored values' factors, and the straight lines by which unknown censored outcomes carry forward."""
+        censored = self.censored
         before = np.full(self.model.size, np.inf)
         for _ in tracked(range(_SWEEPS + self.model.target.depth), "Censored outcomes"):
             self._factorise(with_links=False)
@@ -129,11 +129,11 @@ class Conditional:
                 return
             before = self._mode
             cavity = self._cavity(self._mode, variances)
-            tail = _within(cavity, self.limited.bounds.lower[cells], self.limited.bounds.upper[cells])
+            tail = _within(cavity, self.limited.bounds.lower[censored], self.limited.bounds.upper[censored])
             precisions = 1 / tail.variance - 1 / cavity.variance
             shifts = tail.mean / tail.variance - cavity.mean / cavity.variance
-            self._site_precisions[cells] += _DAMPING * (precisions - self._site_precisions[cells])
-            self._site_shifts[cells] += _DAMPING * (shifts - self._site_shifts[cells])
+            self._site_precisions[censored] += _DAMPING * (precisions - self._site_precisions[censored])
+            self._site_shifts[censored] += _DAMPING * (shifts - self._site_shifts[censored])
 
             lagged = self._clipped
             expectation, slope = self.limited.recorded(lagged, self._mode[lagged], np.sqrt(variances[lagged]))
@@ -146,11 +146,11 @@ class Conditional:
 
     @cached_property
     def _own_variances(self) -> np.ndarray:
-        """Of each cell that is known exactly, given all other known ones."""
+        """Of each value that is known exactly, given all other known ones."""
         return 1 / (self._exact_precisions - self._precision.forms()) if len(self.exact) else np.zeros(0)
 
-    def _by_row(self, cells: np.ndarray) -> np.ndarray:
-        return cells[self.model.predicted].reshape(self.model.equations, -1).T
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        return values[self.model.predicted].reshape(self.model.equations, -1).T
 
     def mean(self, parameters: Parameters | None = None) -> np.ndarray:
         """(n, G): at the centre or beside it. No row is told its own outcome."""

@@ -54,28 +54,28 @@ class ErrorParameters:
 
 
 class Carry(NamedTuple):
-    """Each cell of the outcomes enters the later periods as ``constant`` + ``slope`` × its value."""
+    """Each value of the outcomes enters the later periods as ``constant`` + ``slope`` × its value."""
 
     constant: np.ndarray
     slope: np.ndarray
 
 
 class Innovations:
-    """The pieces of A and c that do not depend on the coefficients. ``predicted`` are the cells with an equation."""
+    """The pieces of A and c that do not depend on the coefficients. ``predicted`` are the values with an equation."""
 
     def __init__(self, target: Target, errors: ErrorParameters) -> None:
         self.target = target
         extended = target.extended
         self.rows, self.equations = target.observed.shape
-        self.cells = self.rows * self.equations
-        self.predicted = self._cells_of(extended.used)
+        self.outcome_count = self.rows * self.equations
+        self.predicted = self._places_of(extended.used)
         self._require_memory(errors)
 
         # A spatial error ties the equations' errors to those of the other rows in their periods.
         erring = extended.used
         if errors.matrices:
             erring = np.flatnonzero(extended.neighbours.in_periods_of(target.design.rows)[extended.rows])
-        unmodelled = self._cells_of(np.setdiff1d(erring, extended.used))
+        unmodelled = self._places_of(np.setdiff1d(erring, extended.used))
         weights = np.zeros(self.rows)  # a row that has no error counts for nothing
         weights[erring] = extended.widened(np.broadcast_to(errors.weights, len(extended.used)), 1.0)[erring]
         links = [Link(g, g, extended.operator(name)) for g, name in errors.matrices]
@@ -88,14 +88,14 @@ class Innovations:
             weights=tensor(weights),
         )
         self._whitening, of_effects = structure.with_explicit_effects()
-        others = sp.csr_array((of_effects.shape[0], self.cells + len(unmodelled)))
+        others = sp.csr_array((of_effects.shape[0], self.outcome_count + len(unmodelled)))
         self._effects = sp.hstack([others, of_effects], format="csr")
         self.size = self._effects.shape[1]
-        states = np.r_[self.predicted, self.cells + np.arange(len(unmodelled))]
-        self._own = _selection(np.r_[self.predicted, unmodelled], states, (self.cells, self.size))
+        states = np.r_[self.predicted, self.outcome_count + np.arange(len(unmodelled))]
+        self._own = _selection(np.r_[self.predicted, unmodelled], states, (self.outcome_count, self.size))
         self._lags = [self._placed(lag) for lag in target.lags]
 
-    def _cells_of(self, rows: np.ndarray) -> np.ndarray:
+    def _places_of(self, rows: np.ndarray) -> np.ndarray:
         return (np.arange(self.equations)[:, None] * self.rows + rows).ravel()
 
     def _require_memory(self, errors: ErrorParameters) -> None:
@@ -107,21 +107,21 @@ class Innovations:
         )
 
     def _placed(self, lag: OutcomeLag) -> Any:
-        """(cells, states): a term's map from its outcome to the predicted rows of its equation."""
+        """(values, states): a term's map from its outcome to the predicted rows of its equation."""
         used = self.target.extended.used
-        matrix = _selection(lag.equation * self.rows + used, used, (self.cells, self.rows))
+        matrix = _selection(lag.equation * self.rows + used, used, (self.outcome_count, self.rows))
         for step in reversed(lag.steps):
             matrix = matrix @ step.to_sparse()
         every = np.arange(self.rows)
         return sp.csr_array(matrix @ _selection(every, lag.source * self.rows + every, (self.rows, self.size)))
 
-    def _by_cell(self, coefficient: np.ndarray) -> np.ndarray:
+    def _by_outcome(self, coefficient: np.ndarray) -> np.ndarray:
         extended = self.target.extended
         return np.tile(extended.widened(np.broadcast_to(coefficient, len(extended.used))), self.equations)
 
-    def padded(self, cells: np.ndarray) -> np.ndarray:
-        """Values of the cells as a state, with zeros for the rest."""
-        return np.pad(cells, (0, self.size - self.cells))
+    def padded(self, outcomes: np.ndarray) -> np.ndarray:
+        """Values of the values as a state, with zeros for the rest."""
+        return np.pad(outcomes, (0, self.size - self.outcome_count))
 
     def _whitened(self, parameters: Parameters, errors: Any, product: Product) -> Any:
         if self._filter.links:
@@ -131,7 +131,7 @@ class Innovations:
     def _assembled(self, parameters: Parameters, carry: Carry, wrap: Callable[[Any], Any], product: Product) -> Any:
         errors = wrap(self._own)
         for lag, placed in zip(self.target.lags, self._lags, strict=True):
-            term = wrap(sp.diags_array(self._by_cell(parameters.coefficients[lag.position]))) @ wrap(placed)
+            term = wrap(sp.diags_array(self._by_outcome(parameters.coefficients[lag.position]))) @ wrap(placed)
             errors = errors - (term @ wrap(sp.diags_array(self.padded(carry.slope))) if lag.is_delayed else term)
         return self._whitened(parameters, errors, product) + wrap(self._effects)
 
@@ -151,12 +151,14 @@ class Innovations:
         for entry in target.coefficients:
             if entry.column.term.feedback is None:
                 means[entry.equation] += parameters.coefficients[entry.position] * host(entry.values)
-        cells = np.zeros(self.cells)
-        cells[self.predicted] = means.ravel()
+        constant = np.zeros(self.outcome_count)
+        constant[self.predicted] = means.ravel()
         for lag, placed in zip(target.lags, self._lags, strict=True):
             if lag.is_delayed:
-                cells += self._by_cell(parameters.coefficients[lag.position]) * (placed @ self.padded(carry.constant))
-        return self._whitened(parameters, cells, lambda left, right: left @ right)
+                constant += self._by_outcome(parameters.coefficients[lag.position]) * (
+                    placed @ self.padded(carry.constant)
+                )
+        return self._whitened(parameters, constant, lambda left, right: left @ right)
 
 
 def _selection(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:

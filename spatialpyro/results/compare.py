@@ -158,7 +158,7 @@ def _ranking(fits: Mapping[str, Results], loo: bool | None) -> tuple[dict[str, p
     if not (loo or (loo is None and len(bayesian) > 1)):
         return {}, []
     try:
-        _require_same_cells(bayesian)
+        _require_same_outcomes(bayesian)
         loos = {name: fit.loo() for name, fit in bayesian.items()}
     except (DataError, UnavailableError) as error:
         if loo:
@@ -169,11 +169,11 @@ def _ranking(fits: Mapping[str, Results], loo: bool | None) -> tuple[dict[str, p
     return {"Leave-one-out, the best first": ranking(loos)}, notes
 
 
-def _require_same_cells(fits: Mapping[str, SystemResults]) -> None:
+def _require_same_outcomes(fits: Mapping[str, SystemResults]) -> None:
     (first, wanted), *others = ((name, fit._known_intervals) for name, fit in fits.items())
-    for name, cells in others:
-        has_same_labels = len(cells) == len(wanted) and cells.index.nlevels == wanted.index.nlevels
-        if not has_same_labels or not np.allclose(cells.reindex(wanted.index), wanted, rtol=1e-9, atol=0):
+    for name, known in others:
+        has_same_labels = len(known) == len(wanted) and known.index.nlevels == wanted.index.nlevels
+        if not has_same_labels or not np.allclose(known.reindex(wanted.index), wanted, rtol=1e-9, atol=0):
             raise DataError(
                 f"{first} and {name} differ in their rows, their outcomes or their limits, so their predictive "
                 "densities are of different things. Fit the same outcomes on the same rows, with subset= if a lag "

@@ -23,11 +23,11 @@ _FLAT = 0.01  # a log-likelihood that varies less needs no reweighting, whatever
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Loo:
-    """How well a Bayesian fit predicts each observed cell from all the others. It prints as a table.
+    """How well a Bayesian fit predicts each observed value from all the others. It prints as a table.
 
     Attributes:
-        pointwise: Each cell's expected log predictive density, by equation and row.
-        pareto_k: Each cell's shape of the importance weights' tail. Above ``good_k`` its estimate is unreliable.
+        pointwise: Each value's expected log predictive density, by equation and row.
+        pareto_k: Each value's shape of the importance weights' tail. Above ``good_k`` its estimate is unreliable.
         p_loo: The effective number of parameters.
         draws: The number of posterior draws behind it.
         notes: Warnings and limits.
@@ -41,12 +41,12 @@ class Loo:
 
     @property
     def elpd(self) -> float:
-        """The sum over the cells. Higher is better."""
+        """The sum over the values. Higher is better."""
         return float(self.pointwise.sum())
 
     @property
     def se(self) -> float:
-        """Its standard error, with the cells taken as independent."""
+        """Its standard error, with the values taken as independent."""
         return _error_of_sum(self.pointwise)
 
     @property
@@ -56,11 +56,11 @@ class Loo:
 
     @property
     def high_k(self) -> pd.Series:
-        """The cells above that, the worst first."""
+        """The values above that, the worst first."""
         return self.pareto_k[self.pareto_k > self.good_k].sort_values(ascending=False)
 
     def summary(self) -> Summary:
-        """The totals, and the worst cells."""
+        """The totals, and the worst values."""
         facts = {"Cells": f"{len(self.pointwise):,}", "Draws": f"{self.draws:,}"}
         totals = {"elpd": self.elpd, "se": self.se, "p_loo": self.p_loo}
         tables = {"": pd.Series(totals).to_frame("estimate")}
@@ -77,7 +77,7 @@ def _error_of_sum(values: pd.Series) -> float:
 
 
 class Smoothed(NamedTuple):
-    """For each cell: its ``elpd``, its Pareto ``k``, and its log density ``within`` the sample."""
+    """For each value: its ``elpd``, its Pareto ``k``, and its log density ``within`` the sample."""
 
     elpd: np.ndarray
     k: np.ndarray
@@ -85,7 +85,7 @@ class Smoothed(NamedTuple):
 
 
 def smooth(log_likelihood: np.ndarray, efficiency: float) -> Smoothed:
-    """From (draws, cells) values, whose effective sample size is this share of the draws."""
+    """From (draws, values) values, whose effective sample size is this share of the draws."""
     step = max(1, _ENTRIES_AT_ONCE // len(log_likelihood))
     starts = tracked(range(0, log_likelihood.shape[1], step), "Smoothing")
     parts = [_smooth_block(log_likelihood[:, start : start + step].astype(float), efficiency) for start in starts]
@@ -110,12 +110,12 @@ def _smooth_block(values: np.ndarray, efficiency: float) -> np.ndarray:
 
 
 def high_k_warning(loo: Loo) -> list[str]:
-    """Name the cells whose estimates are unreliable."""
+    """Name the values whose estimates are unreliable."""
     high = loo.high_k
     if high.empty:
         return []
     message = (
-        f"{len(high):,} of {len(loo.pareto_k):,} cells have a Pareto k above {loo.good_k:.2f}, so their part of the "
+        f"{len(high):,} of {len(loo.pareto_k):,} values have a Pareto k above {loo.good_k:.2f}, so their part of the "
         f"elpd is unreliable, and likely too high: {some(flat_names(high.index))}. Check those rows; student=True "
         "tames wild outcomes. If k is below 0.7, more draws help."
     )

@@ -8,19 +8,11 @@ import numpy as np
 from torch import Tensor
 
 from spatialpyro.inference.likelihood.heterogeneous import Data, UnitCovariance
+from spatialpyro.inference.mcmc.components.collection import STORED_AXES
 from spatialpyro.linalg.tensors import indices, tensor
 from spatialpyro.storage.group import Group
 
-DRAW_AXES = {
-    "coef": ("coefficient",),
-    "error_cov": ("equation", "equation_2"),
-    "unit_cov": ("equation", "equation_2"),
-    "unit_effect": ("equation", "unit"),
-    "latent": ("cell",),
-    "thresholds": ("threshold",),
-    "df": (),
-    "acceptance_rate": ("step",),
-}
+DRAW_AXES = STORED_AXES | {"acceptance_rate": ("step",)}
 _DATA_AXES = {
     "y": ("unit", "period"),
     "x": ("unit", "period", "regressor"),

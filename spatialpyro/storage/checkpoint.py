@@ -6,22 +6,13 @@ from typing import Any, NamedTuple
 
 import torch
 
-from spatialpyro.inference.system.segments import LATENT_SUM, RATE, SPACED, Run, Tensors, joined
+from spatialpyro.inference.mcmc.components.collection import BLOCK_AXES
+from spatialpyro.inference.mcmc.segments import LATENT_SUM, RATE, SPACED, Run, Tensors, joined
 from spatialpyro.linalg.logdet.series import EXACT
 from spatialpyro.linalg.tensors import tensor
 from spatialpyro.storage.group import Group, checked_positions
 from spatialpyro.storage.values import from_json, to_json
 
-_AXES = {
-    "coefficients": ("coefficient",),
-    "covariances": ("component", "equation", "equation_2"),
-    "latent": ("cell",),
-    "effects": ("equation", "unit"),
-    "rho": ("error",),
-    "thresholds": ("threshold",),
-    "df": ("one",),
-    "weights": ("row",),
-}
 _SPACED = ("latent", "weights")
 
 
@@ -44,7 +35,7 @@ def checkpoint_group(saved: SavedRun) -> Group:
         "draws": _draws_group(run.kept),
     }
     for name, values in run.point.items():
-        root.groups["point"].put(name, values, "chain", *_AXES[name])
+        root.groups["point"].put(name, values, "chain", *BLOCK_AXES[name])
     for name, values in run.tuning.items():
         root.groups["tuning"].put(name, values, "chain", *(f"{name}_{axis}" for axis in range(1, values.ndim)))
     return root
@@ -54,10 +45,10 @@ def _draws_group(segments: list[Tensors]) -> Group:
     draws = joined(segments) if segments else {}
     steps = [name.removeprefix(RATE) for name in draws if name.startswith(RATE)]
     group = Group({"segments": [segment["coefficients"].shape[1] for segment in segments], "steps": steps})
-    for name in _AXES.keys() & draws.keys():
-        group.put(name, draws[name], "chain", "draw", *_AXES[name])
+    for name in BLOCK_AXES.keys() & draws.keys():
+        group.put(name, draws[name], "chain", "draw", *BLOCK_AXES[name])
     for name in (name for name in _SPACED if SPACED + name in draws):
-        group.put(f"spaced_{name}", draws[SPACED + name], "chain", "spaced_draw", *_AXES[name])
+        group.put(f"spaced_{name}", draws[SPACED + name], "chain", "spaced_draw", *BLOCK_AXES[name])
         group.attributes["spaced_draws"] = [segment[SPACED + name].shape[1] for segment in segments]
     if steps:
         group.put("acceptance", torch.stack([draws[RATE + step] for step in steps], -1), "chain", "draw", "step")
@@ -95,7 +86,7 @@ def _read_draws(group: Group, point: Tensors) -> list[Tensors]:
     lengths = group["segments"]
     chains = len(point["coefficients"])
     parts = {}
-    for name in (name for name in _AXES if name in group.variables):
+    for name in (name for name in BLOCK_AXES if name in group.variables):
         shape = point[name].shape[1:] if name in point else (None, None)
         parts[name] = tensor(group.numbers(name, chains, sum(lengths), *shape)).split(lengths, 1)
     for name in (name for name in _SPACED if f"spaced_{name}" in group.variables):

@@ -20,7 +20,7 @@ from spatialpyro.formulas.syntax.normal_form import Vocabulary
 from spatialpyro.formulas.syntax.parser import Factor, Parsed, Product, names_in
 from spatialpyro.formulas.terms import INTERCEPT, Column, Outcomes
 from spatialpyro.inference.likelihood.heterogeneous import Data, UnitCovariance
-from spatialpyro.inference.system.segments import Run
+from spatialpyro.inference.mcmc.segments import Run
 from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.storage.archive import ArchiveWriter
 from spatialpyro.storage.arrays import DRAW_AXES, unit_covariance_group, unit_data_group

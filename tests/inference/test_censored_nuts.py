@@ -11,8 +11,8 @@ import torch
 import spatialpyro as spp
 from spatialpyro.distributions import CensoredSpatialNormal, LatentCells, SpatialNormal, SpatialSystemNormal
 from spatialpyro.errors import OptionError
-from spatialpyro.inference.system.problem import Problem
-from spatialpyro.inference.system.user_cells import UserCells
+from spatialpyro.inference.mcmc.problem.problem import Problem
+from spatialpyro.inference.mcmc.user_latent import UserLatent
 from spatialpyro.linalg.tensors import tensor
 from spatialpyro.results.convergence import arviz
 from tests import cases
@@ -25,9 +25,9 @@ X, Y = tensor(FRAME["x"].to_numpy()), tensor(FRAME["a"].clip(0).to_numpy())
 
 
 @pytest.mark.parametrize(("form", "compiled"), [("lag", True), ("error", True), ("lag", False)])
-def test_the_sweep_has_the_cells_conditional_as_its_target(form, compiled, monkeypatch):
+def test_the_sweep_has_the_latent_conditional_as_its_target(form, compiled, monkeypatch):
     """Against rejection sampling from the normal whose precision is the Hessian of the model's own log density."""
-    monkeypatch.setattr(Problem, "sequential", compiled)
+    monkeypatch.setattr(Problem, "has_compiled_rows", compiled)
     y = tensor(FRAME[["a", "b"]].to_numpy())
     y[[0, 1, 5], 0], y[[1, 2], 1] = -9.0, 9.0
     base = SpatialSystemNormal(
@@ -51,7 +51,7 @@ def test_the_sweep_has_the_cells_conditional_as_its_target(form, compiled, monke
     wanted = free[(free * y[is_cell].sign().numpy() > 9).all(1)]
     assert len(wanted) > 500
 
-    cells, latent, draws = UserCells(), y[is_cell], []
+    cells, latent, draws = UserLatent(), y[is_cell], []
     for seed in range(500):
         latent = cells.redraw(CensoredSpatialNormal(base, -9, 9, latent), y, 2, seed)
         draws.append(latent.numpy())
@@ -95,7 +95,7 @@ def test_a_start_is_taken_and_a_used_kernel_pickles():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [((Y, 0.1), "depends on the cells"), ((Y, 0.0, 2.0), "scaled"), ((Y + 1,), "no censored cells")],
+    [((Y, 0.1), "depends on the latent values"), ((Y, 0.0, 2.0), "scaled"), ((Y + 1,), "no censored values")],
 )
 def test_a_model_that_the_sweep_would_get_wrong_is_refused(arguments, message):
     with pytest.raises(OptionError, match=message):

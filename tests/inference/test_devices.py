@@ -7,10 +7,10 @@ from torch.overrides import TorchFunctionMode
 
 import spatialpyro as spp
 from spatialpyro.inference.covariance import bootstrap
-from spatialpyro.inference.streams import Streams
-from spatialpyro.inference.system import driver
-from spatialpyro.inference.system.problem import Problem
-from spatialpyro.inference.system.segments import Settings
+from spatialpyro.inference.mcmc import driver
+from spatialpyro.inference.mcmc.loop import run_steps
+from spatialpyro.inference.mcmc.problem.problem import Problem
+from spatialpyro.inference.mcmc.segments import Segment, Settings
 from spatialpyro.linalg.tensors import CPU
 from tests import cases
 from tests.helpers import panel_of
@@ -64,7 +64,7 @@ class Synchronisations(TorchFunctionMode):
 
 @pytest.fixture(autouse=True)
 def _device_path(monkeypatch):
-    monkeypatch.setattr(Problem, "sequential", False)
+    monkeypatch.setattr(Problem, "has_compiled_rows", False)
 
 
 @pytest.mark.parametrize("name", cases.MODELS)
@@ -76,17 +76,16 @@ def test_no_tensor_lands_on_the_default_device(name):
 
 
 @pytest.mark.parametrize("name", driver.SCHEMES)
-def test_a_sweep_never_waits_for_the_device(name):
-    problem = system(simultaneous(30, 3).drop(40))._problem(CPU)
-    scheme, noise = driver.SCHEMES[name](problem), Streams(0, range(4), (), CPU)
+def test_a_sweep_sends_the_host_one_small_matrix(name):
+    scheme = driver.SCHEMES[name](system(simultaneous(30, 3).drop(40))._problem(CPU))
     run = driver.start(scheme, Settings(name, 1, 1, 4, 0))
-    state = scheme.step(driver.as_state(problem, run.point), run.tuning, noise, 0)[0]
+    batch = scheme.batch(Segment.single(run.point, sweeps=3, tuning=run.tuning))
+    steps = [step for step in scheme.steps() if step.when == "always"]
+    run_steps(steps, batch)  # what is laid out once goes through the host
     with torch.device("meta"), Synchronisations() as seen:
-        for sweep in range(3):
-            state = scheme.step(state, run.tuning, noise, sweep)[0]
-        assert seen.calls == []
-        assert state.coefficients.isfinite().all()
-    assert seen.calls == ["__bool__"]
+        run_steps(steps, batch)
+    assert seen.calls == ["cpu", "numpy"] * 3
+    assert batch.rows.varying.isfinite().all()
 
 
 @pytest.mark.parametrize("waits_for_each_batch", [False, True], ids=["as-is", "broken"])

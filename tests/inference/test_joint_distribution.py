@@ -1,135 +1,152 @@
-"""Geweke's (2004) test: if data are redrawn from the model between sweeps, an exact sampler stays at the prior."""
+"""Geweke's (2004) test, for the paper's model.
 
-from dataclasses import replace
+Each chain starts at the parameters and the y* behind its own data. Exact steps leave their joint distribution as it is.
+Every test that must pass has a deliberately broken twin that must fail.
+"""
 
 import numpy as np
 import pytest
 import torch
 
-from spatialpyro.inference.streams import Streams
-from spatialpyro.inference.system import collapsed, latent, paper
-from spatialpyro.inference.system.state import State
-from spatialpyro.linalg.tensors import CPU
+from spatialpyro.inference import streams
+from spatialpyro.inference.mcmc.driver import SCHEMES
+from spatialpyro.inference.mcmc.loop import Stage
+from spatialpyro.inference.mcmc.problem.problem import Problem
+from spatialpyro.inference.mcmc.steps.joint_moves import rescale
 from tests.helpers import same_unit
-from tests.inference.tiny import THRESHOLD, Tiny, fixed_tuning, largest_z, statistics
+from tests.inference.tiny import THRESHOLD, Tiny, batch_of, fixed_tuning, largest_z, point_of, statistics, swept
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
-SCHEMES = {"collapsed": collapsed.CollapsedScheme, "paper": paper.PaperScheme}  # the steps in torch
+DESIGNS = {
+    "default": {},
+    "paper-region": {"region": "paper"},
+    "tobit": {"equations": 1, "keep": 1.0},
+    "three-equations": {"equations": 3, "effects": "none", "region": "paper"},
+}
 
 
-def parameter_steps_z(tiny, name, monkeypatch, chains=300, sweeps=80, is_broken=False):
-    """All of y* is redrawn from the model, which lets hundreds of chains with their own data run as one batch.
+@pytest.fixture(autouse=True)
+def _few_numbers_ahead(monkeypatch):
+    monkeypatch.setattr(streams, "_BLOCK", 200)
 
-    A broken sampler can drive a chain so near the region's edge that rounding ends it. Such a chain stays at its last
-    sound point, so that the verdict comes from the distribution alone. An exact sampler must lose none.
-    """
-    for module in (collapsed, paper):
-        monkeypatch.setattr(module, "draw_latent", lambda problem, state, *_: state.moving)
-    scheme = SCHEMES[name](tiny.problem)
-    noise = Streams(0, range(chains), (), CPU)
-    tuning = fixed_tuning(scheme, tiny, chains)
+
+def drawn(tiny, chains):
     coefficients, covariances = tiny.draw_prior(chains)
-    total = 0
-    for sweep in range(sweeps):
-        state = State(coefficients, covariances, tiny.moving(tiny.draw_outcomes(coefficients, covariances)))
-        state, _ = scheme.step(state, tuning, noise, sweep % 2)
-        is_sound = statistics(state.coefficients, state.covariances).isfinite().all(1)
-        is_sound &= (torch.linalg.cholesky_ex(state.covariances).info == 0).all(1)
-        assert is_broken or is_sound.all()
-        coefficients = torch.where(is_sound[:, None], state.coefficients, coefficients)
-        covariances = torch.where(is_sound[:, None, None, None], state.covariances, covariances)
-        total = total + statistics(coefficients, covariances) / sweeps
-    return largest_z(tiny, total)
+    return coefficients, covariances, tiny.draw_outcomes(coefficients, covariances)
+
+
+def parameter_steps_z(tiny, name, fault=None, chains=3000, sweeps=None):
+    """All of y* is known, which lets thousands of chains with their own data run as one batch."""
+    sweeps = sweeps or (40 if name == "paper" else 6)
+    scheme = SCHEMES[name](tiny.problem)
+    tuning = fixed_tuning(scheme, point_of(tiny.problem, *drawn(tiny, 1)), chains)
+    if fault is not None:
+        fault(scheme)
+    coefficients, covariances, y = drawn(tiny, chains)
+    batch = batch_of(scheme, point_of(tiny.problem, coefficients, covariances, y), tuning, sweeps)
+    batch.rows.varying.copy_(tiny.moving(y))
+    after = swept(
+        batch, [step for step in scheme.steps() if step.stage != Stage.LATENT and step.function is not rescale]
+    )
+    assert (after["coefficients"] != coefficients).double().mean() > 0.9
+    return largest_z(statistics(coefficients, covariances), statistics(after["coefficients"], after["covariances"]))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"region": "paper"}, {"equations": 1, "keep": 1.0}, {"equations": 3, "effects": "none", "region": "paper"}],
-    ids=["default", "paper-region", "tobit", "three-equations"],
-)
-def test_parameter_steps_keep_the_joint_distribution(scheme, options, monkeypatch):
-    assert parameter_steps_z(Tiny(**options), scheme, monkeypatch) < THRESHOLD
+@pytest.mark.parametrize("design", DESIGNS)
+def test_parameter_steps_keep_the_joint_distribution(scheme, design):
+    assert parameter_steps_z(Tiny(**DESIGNS[design]), scheme) < THRESHOLD
 
 
-def test_the_surrogate_determinant_is_corrected_exactly(monkeypatch):
-    tiny = Tiny(own_weights=True, keep=1.0)
-    assert tiny.logdet.needs_correction
-    # A surrogate that is badly off: the correction step must undo it. Left alone, it pulls away from the region's edge.
-    surrogate, correction = tiny.logdet.surrogate, tiny.logdet.correction
-    monkeypatch.setattr(tiny.logdet, "surrogate", lambda phi: surrogate(phi) - 1.5 * phi[..., 0] ** 2)
-    monkeypatch.setattr(tiny.logdet, "correction", lambda phi: correction(phi) + 1.5 * phi[..., 0] ** 2)
-    assert parameter_steps_z(tiny, "collapsed", monkeypatch, chains=100, sweeps=60) < THRESHOLD
-    tiny.logdet.needs_correction = False
-    assert parameter_steps_z(tiny, "collapsed", monkeypatch, chains=100, sweeps=60, is_broken=True) > THRESHOLD
+def without_determinant(scheme):
+    scheme.layout.spectra.weights[:] = 0
+    scheme.problem.logdet.surrogate = lambda phi: 0 * phi.sum(-1)
 
 
-def without_determinant(tiny, monkeypatch):
-    monkeypatch.setattr(tiny.logdet, "surrogate", lambda phi: phi.sum(-1) * 0)
+def without_prior_factor(scheme):
+    scheme.layout.region.powers[:] = 0
+    scheme.problem.coefficient_prior.powers = None
 
 
-def without_prior_factor(tiny, monkeypatch):
-    tiny.problem.coefficient_prior.powers = None
-
-
-def one_degree_too_many(tiny, monkeypatch):
-    degrees, shifted = tiny.problem.degrees, {}
-    monkeypatch.setattr(tiny.problem, "degrees", lambda *df: shifted.setdefault(df, degrees(*df) + 1))
+def one_degree_too_many(scheme):
+    scheme.layout.prior.df[:] += 1
+    if hasattr(scheme, "_parameters"):
+        scheme._parameters.degrees += 1
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("fault", [without_determinant, without_prior_factor, one_degree_too_many])
-@pytest.mark.slow
-def test_a_broken_conditional_fails(scheme, fault, monkeypatch):
-    tiny = Tiny(region="paper")
-    fault(tiny, monkeypatch)
-    assert parameter_steps_z(tiny, scheme, monkeypatch, chains=600, sweeps=80, is_broken=True) > THRESHOLD
+def test_a_broken_conditional_fails(scheme, fault):
+    assert parameter_steps_z(Tiny(region="paper"), scheme, fault) > THRESHOLD
 
 
-def whole_sweep_z(name, chains=40, sweeps=25):
-    """The whole sampler, with censored data that change from sweep to sweep."""
+@pytest.mark.parametrize("is_corrected", [True, False])
+def test_the_surrogate_determinant_is_corrected_exactly(is_corrected):
+    """With a surrogate that is badly off. Left alone, it pulls the first lag towards zero."""
+    tiny = Tiny(own_weights=True, keep=1.0)
+    assert tiny.logdet.needs_correction
+    tiny.logdet._parts[0].pairs[0, 0] += 12
+    tiny.logdet.needs_correction = is_corrected
+    assert (parameter_steps_z(tiny, "collapsed", chains=300, sweeps=2) < THRESHOLD) == is_corrected
+
+
+def judged(tiny, coefficients, covariances, y):
+    """The parameters, the size of y*, and that of the errors within and between units over their variances."""
+    matrix, mean = tiny.dense(coefficients)
+    errors = ((matrix @ y.flatten(1)[..., None]).view(y.shape) - mean).unflatten(-1, (3, 5))
+    of_errors, of_units = covariances.diagonal(dim1=-2, dim2=-1).unbind(1)
+    within = errors.var(-2).mean(-1) / of_errors
+    between = errors.mean(-2).square().mean(-1) / (of_units + of_errors / 3)
+    return torch.cat([statistics(coefficients, covariances), y.square().mean(-1).log(), within, between], 1)
+
+
+def whole_sweep_z(name, replications, sweeps, fault=None):
+    """With heavy censoring on both sides, so that every move runs. Each replication has its own pattern."""
     tiny = Tiny(keep=1.0)
-    tuning, means = fixed_tuning(SCHEMES[name](tiny.problem), tiny, 1), []
-    low, high = torch.tensor([0.0, -1.0]).double(), torch.tensor([torch.inf, 1.0]).double()
-    for chain in range(chains):
-        (coefficients, covariances), total = tiny.draw_prior(1), 0
-        for sweep in range(sweeps):
-            y = tiny.draw_outcomes(coefficients, covariances)
-            problem = tiny.censoring(y[0].T, low, high)
-            state = State(coefficients, covariances, tiny.moving(y, [cells.equation for cells in problem.cells]))
-            scheme, noise = SCHEMES[name](problem), Streams(chain, [sweep], (), CPU)
-            for step in range(2):  # the second sweep's parameters see the first one's latent draws
-                state, _ = scheme.step(state, tuning, noise, step)
-            coefficients, covariances = state.coefficients, state.covariances
-            total = total + statistics(coefficients, covariances) / sweeps
-        means.append(total)
-    return largest_z(tiny, torch.cat(means))
+    tuning = fixed_tuning(SCHEMES[name](tiny.problem), point_of(tiny.problem, *drawn(tiny, 1)), 1)
+    low, high = torch.tensor([0.8, -0.5]).double(), torch.tensor([torch.inf, 0.5]).double()
+    before, after = [], []
+    for seed, start in enumerate(zip(*(part[:, None] for part in drawn(tiny, replications)), strict=True)):
+        scheme = SCHEMES[name](tiny.censoring(start[-1][0].T, low, high))
+        if len(scheme.problem.latent) < 2:
+            continue
+        batch = batch_of(scheme, point_of(scheme.problem, *start), tuning, sweeps, seed)
+        if fault is not None:
+            fault(batch)
+        end = swept(batch, scheme.steps())
+        y = batch.rows.varying[:, ::2]
+        torch.testing.assert_close(batch.rows.varying, tiny.moving(y))
+        before.append(judged(tiny, *start))
+        after.append(judged(tiny, end["coefficients"], end["covariances"], y))
+    return largest_z(torch.cat(before), torch.cat(after))
+
+
+@pytest.mark.parametrize(("scheme", "is_compiled"), [("collapsed", True), ("collapsed", False), ("paper", True)])
+@pytest.mark.parametrize("replications", [150, pytest.param(1500, marks=pytest.mark.slow)])
+def test_whole_sweeps_keep_the_joint_distribution(scheme, is_compiled, replications, monkeypatch):
+    monkeypatch.setattr(Problem, "has_compiled_rows", is_compiled)
+    is_all_compiled = is_compiled and scheme == "collapsed"
+    assert whole_sweep_z(scheme, replications * (1 + is_all_compiled), 15 if is_all_compiled else 5) < THRESHOLD
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.slow
-def test_whole_sweeps_keep_the_joint_distribution(scheme):
-    assert whole_sweep_z(scheme) < THRESHOLD + 0.5  # a t statistic with 39 degrees of freedom
+def test_a_broken_latent_step_fails(scheme):
+    def narrowed(batch):
+        batch.row_layout.weighted.overlaps[:] *= 5
+
+    assert whole_sweep_z(scheme, *((150, 5) if scheme == "paper" else (300, 15)), narrowed) > THRESHOLD
 
 
-def test_a_broken_latent_step_fails(monkeypatch):
-    given = latent.Given
-    monkeypatch.setattr(
-        latent, "Given", lambda *parts: given(*parts)._replace(covariances=given(*parts).covariances / 4)
-    )
-    assert whole_sweep_z("paper", chains=20, sweeps=25) > THRESHOLD + 0.5
-
-
-@pytest.mark.parametrize("sequential", [True, False], ids=["compiled", "device-path"])
+@pytest.mark.parametrize("is_compiled", [True, False], ids=["compiled", "device-path"])
 @pytest.mark.parametrize("effects", ["random", "none"])
-def test_latent_cells_follow_the_dense_truncated_normal(sequential, effects):
-    """Against rejection sampling from the conditional normal, with strong dependence between the cells."""
+def test_latent_values_follow_the_dense_truncated_normal(is_compiled, effects, monkeypatch):
+    """Against rejection sampling from the conditional normal, with strong dependence between them."""
     tiny = Tiny(effects=effects)
     y = torch.tensor(tiny.frame[["x1", "x2"]].to_numpy()).clamp(-0.9, 0.9) * 0.5
     y[[0, 1, 3, 6], 0], y[[0, 2, 5], 1], y[1, 1] = -0.5, -0.5, 0.5
     limits = torch.full((2,), 0.5, dtype=torch.float64)
     problem = tiny.censoring(y, -limits, limits)
-    problem.sequential = sequential
+    monkeypatch.setattr(Problem, "has_compiled_rows", is_compiled)
     coefficients = torch.tensor([[-0.4, 0.3, -0.3, 0.2, 0.65, 0.3, 0.6, -0.35]], dtype=torch.float64)
     covariances = torch.tensor([[[2.0, 0.9], [0.9, 3.0]], [[1.5, -0.5], [-0.5, 1.0]]]).double()[
         None, : len(tiny.prior.df)
@@ -147,17 +164,16 @@ def test_latent_cells_follow_the_dense_truncated_normal(sequential, effects):
     proposals = location + torch.randn(3_000_000, 8, dtype=torch.float64) @ torch.linalg.cholesky(variance).T
     exact = proposals[(proposals * flat[free].sign() > 0.5).all(1)]
 
-    chains, noise = 300, Streams(0, range(300), (), CPU)
-    state = State(
-        coefficients.repeat(chains, 1),
-        covariances.repeat(chains, 1, 1, 1),
-        problem.columns.observed.repeat(chains, 1, 1),
-    )
+    chains = 300
+    scheme = SCHEMES["collapsed"](problem)
+    start = (part.expand(chains, *part.shape[1:]) for part in (coefficients, covariances, y.T[None]))
+    batch = batch_of(scheme, point_of(problem, *start), {}, 1)
+    steps = [step for step in scheme.steps() if step.stage in (Stage.EFFECTS, Stage.LATENT)]
     draws = []
     for _ in range(130):
-        state = replace(state, moving=latent.draw_latent(problem, state, noise))
-        draws.append(state.moving[:, ::2].flatten(1)[:, free])
-    torch.testing.assert_close(state.moving, tiny.moving(state.moving[:, ::2]))
+        swept(batch, steps)
+        draws.append(batch.rows.varying[:, ::2].flatten(1)[:, free])
+    torch.testing.assert_close(batch.rows.varying, tiny.moving(batch.rows.varying[:, ::2]))
 
     def moments(x):
         return torch.cat([x, (x[..., :, None] * x[..., None, :])[..., *np.triu_indices(8)]], -1)

@@ -4,8 +4,6 @@ Each chain starts at the parameters and the y* behind its own data. Exact sweeps
 is.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pyro
 import pytest
@@ -17,14 +15,13 @@ from torch.distributions import biject_to
 import spatialpyro as spp
 from spatialpyro.distributions.normalised import NormalisedInverseWishart
 from spatialpyro.inference import streams
-from spatialpyro.inference.system import classes, collapsed, latent, scales, tails
-from spatialpyro.inference.system.compiled_scheme import CompiledScheme
-from spatialpyro.inference.system.state import State
+from spatialpyro.inference.mcmc.loop import run_steps
+from spatialpyro.inference.mcmc.problem.problem import Problem
+from spatialpyro.inference.mcmc.schemes import CollapsedScheme
 from spatialpyro.linalg.tensors import CPU
 from tests.helpers import as_weights, directed, panel_of, random_panel, same_unit
-from tests.inference.test_compiled import swept
 from tests.inference.test_devices import Synchronisations
-from tests.inference.tiny import THRESHOLD
+from tests.inference.tiny import THRESHOLD, batch_of, fixed_tuning, largest_z, point_of, swept
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
 FEEDBACK = ["b ~ W(b) + m + x", "m ~ W(m) + W(b) + b + z"]
@@ -34,6 +31,7 @@ DESIGNS = {
     "ordered": (["o ~ W(o) + x", "m ~ o + z"], {"ordered": "o", "error": {"o": "W"}}),
     "errors": (["b ~ W(b) + x", "m ~ W(m) + b + z"], {"binary": "b", "error": {"b": "K", "m": "W"}, "student": True}),
     "student": (["o ~ W(o) + x"], {"ordered": "o", "student": 3, "effects": "none"}),
+    "student-effects": (["o ~ W(o) + x", "m ~ W(m) + o + z"], {"ordered": "o", "student": True}),
     "several-lags": (["m ~ W(m) + K(m) + W(m):d + z"], {}),
 }
 
@@ -56,164 +54,138 @@ class Mixed:
         self.system = self.model._prepared.system
         self.problem = self.model._problem(CPU)
 
-    def dense(self, state):
+    def dense(self, point):
         """B L and B X β, stacked by equation."""
         n, size = self.system.y.shape
+        coefficients = point["coefficients"]
 
         def filtered(links, values):
-            matrix = torch.eye(n * size).double().repeat(len(state.coefficients), 1, 1).view(-1, size, n, size, n)
+            matrix = torch.eye(n * size).double().repeat(len(coefficients), 1, 1).view(-1, size, n, size, n)
             for j, link in enumerate(links):
                 block = torch.eye(n) if link.operator is None else torch.tensor(link.operator.to_dense())
                 matrix[:, link.equation, :, link.source] -= values[:, j, None, None] * block
             return matrix.view(-1, n * size, n * size)
 
-        mean = torch.zeros(len(state.coefficients), size, n).double()
+        mean = torch.zeros(len(coefficients), size, n).double()
         for j, (equation, column) in enumerate(self.system.regressors):
-            mean[:, equation] += state.coefficients[:, j, None] * self.system.x[:, column]
-        of_errors = filtered(self.system.error_links, state.rho)
-        of_lags = filtered(self.system.spatial.links, state.coefficients[:, self.problem.slopes :])
+            mean[:, equation] += coefficients[:, j, None] * self.system.x[:, column]
+        of_errors = filtered(self.system.error_links, point.get("rho"))
+        of_lags = filtered(self.system.spatial.links, coefficients[:, self.problem.slopes :])
         return of_errors @ of_lags, of_errors @ mean.flatten(1)[..., None]
 
     def draw(self, chains):
-        """States from the prior, with y* from the model written out densely."""
+        """Points from the prior, and their y* from the model written out densely."""
         sites = Predictive(self.model.model, num_samples=chains, parallel=True)(observed=False)
         sites = {name: value.reshape(chains, -1) for name, value in sites.items()}
         n, size = self.system.y.shape
         names = ["error_cov", "unit_cov"][: len(self.problem.prior.df)]
         covariances = torch.stack([sites.get(name, torch.ones(chains, 1).double()) for name in names], 1)
-        state = State(
-            sites["coef"][:, np.argsort(self.model._prepared.order)],
-            covariances.view(chains, -1, size, size),
-            None,
-            rho=sites["coef"][:, self.problem.size :] if self.system.error_links else None,
-            thresholds=sites["threshold_gap"].cumsum(1) if self.system.ordered else None,
-            df=sites.get("df"),
-            weights=sites.get("error_weight"),
-        )
-        roots = torch.linalg.cholesky(state.covariances)
-        errors = (
-            roots[:, 0]
-            @ torch.randn(chains, size, n).double()
-            / sites.get("error_weight", torch.ones(1, 1))[:, None].sqrt()
-        )
+        point = {
+            "coefficients": sites["coef"][:, np.argsort(self.model._prepared.order)],
+            "covariances": covariances.view(chains, -1, size, size),
+            "rho": sites["coef"][:, self.problem.size :] if self.system.error_links else None,
+            "thresholds": sites["threshold_gap"].cumsum(1) if self.system.ordered else None,
+            "df": sites.get("df"),
+            "weights": sites.get("error_weight"),
+        }
+        point = {name: values for name, values in point.items() if values is not None}
+        roots = torch.linalg.cholesky(point["covariances"])
+        errors = roots[:, 0] @ torch.randn(chains, size, n).double()
+        errors = errors / point.get("weights", torch.ones(1, 1))[:, None].sqrt()
         if len(names) > 1:
             errors += (roots[:, 1] @ torch.randn(chains, size, 5).double())[..., self.frame["unit"].to_numpy().copy()]
-        matrix, mean = self.dense(state)
+        matrix, mean = self.dense(point)
         y = torch.linalg.solve(matrix, mean + errors.flatten(1)[..., None]).view(chains, size, n)
-        columns = [
-            part
-            for cells in self.problem.cells
-            for part in (y[:, cells.equation], *(lag(y[:, cells.equation]) for lag in cells.lags))
-        ]
-        return replace(state, moving=torch.stack(columns, 1))
+        return point_of(self.problem, y=y, **point), y
 
-    def observe(self, state):
-        """Give each chain the classes of its own y*."""
-        for cells in (cells for cells in self.problem.cells if cells.equation in self.system.discrete):
-            one = self.problem.classes.outcomes.get(cells.equation)
-            edges = torch.zeros(len(state.moving), 1) if one is None else one.edges(state.thresholds)
-            codes = (state.moving[:, cells.column, :, None] > edges[:, None]).sum(-1)
-            object.__setattr__(cells, "lower", torch.where(codes > 0, codes - 1.0, -torch.inf).double())
-            object.__setattr__(cells, "upper", torch.where(codes < edges.shape[1], codes, torch.inf).double())
-            if one is not None:
-                self.problem.classes.outcomes[cells.equation] = one._replace(codes=codes)
+    def batch(self, scheme, point, y, sweeps):
+        """In which each chain has its own y*, and the classes of that."""
+        tuning = fixed_tuning(CollapsedScheme(self.problem), self.draw(1)[0], len(y))
+        batch = batch_of(scheme, point, tuning, sweeps)
+        rows = batch.rows
+        for latent, start in zip(self.problem.latent, scheme.layout.outcomes.starts, strict=False):
+            own = y[:, latent.equation]
+            rows.varying[:, latent.columns] = torch.stack([own, *(lag(own) for lag in latent.lags)], 1)
+            if latent.equation in self.system.discrete:
+                edges = torch.nn.functional.pad(point.get("thresholds", own[:, :0]), (1, 0))
+                codes = (own[..., None] > edges[:, None]).sum(-1)
+                place = slice(start, start + own.shape[1])
+                rows.codes[:, place] = codes
+                rows.lower[:, place] = torch.nn.functional.pad(edges, (1, 0), value=-torch.inf).gather(1, codes)
+                rows.upper[:, place] = torch.nn.functional.pad(edges, (0, 1), value=torch.inf).gather(1, codes)
+        return batch
 
-    def statistics(self, state):
-        y = state.moving[:, [cells.column for cells in self.problem.cells]]
-        matrix, mean = self.dense(state)
+    def statistics(self, point, y):
+        matrix, mean = self.dense(point)
         errors = (matrix @ y.flatten(1)[..., None] - mean).view(y.shape)
-        variances = state.covariances.diagonal(dim1=-2, dim2=-1)
-        weights = torch.ones(1, 1) if state.weights is None else state.weights
+        covariances = point["covariances"]
+        variances = covariances.diagonal(dim1=-2, dim2=-1)
+        weights = point.get("weights", torch.ones(len(y), 1))
         of_rows = variances[:, 0, :, None] / weights[:, None] + variances[:, 1:, :, None].sum(1)
-        correlations = state.covariances[..., 0, -1] / (variances[..., 0] * variances[..., -1]).sqrt()
-        parts = [state.coefficients, variances.log().flatten(1), correlations, (errors.square() / of_rows).mean(-1)]
-        parts += [part for part in (state.rho,) if part is not None]
-        parts += [part.log() for part in (state.thresholds, state.df) if part is not None]
-        parts += [] if state.weights is None else [state.weights.log().mean(1, keepdim=True)]
-        basic = torch.cat([*parts, y.square().mean(-1).log()], 1)
+        correlations = covariances[..., 0, -1] / (variances[..., 0] * variances[..., -1]).sqrt()
+        parts = [point["coefficients"], variances.log().flatten(1), correlations, (errors.square() / of_rows).mean(-1)]
+        parts += [point[name] for name in ("rho",) if name in point]
+        parts += [point[name].log() for name in ("thresholds", "df") if name in point]
+        basic = torch.cat([*parts, weights.log().mean(1, keepdim=True), y.square().mean(-1).log()], 1)
         return torch.cat([basic, (basic - basic.mean(0)).square()], 1)
 
-    def tuning(self, scheme):
-        """One that does not depend on the chains' states, as after a warm-up."""
-        state = self.draw(1)
-        history = {
-            "coefficients": 0.3 * state.coefficients[:, None],
-            "rho": None if state.rho is None else state.rho[:, None],
-        }
-        return scheme.tune(state, None, history, {}, 0)
 
-    def largest_z(self, before, after):
-        changes = self.statistics(after) - self.statistics(before)
-        assert (after.coefficients != before.coefficients).double().mean() > 0.9
-        return float((changes.mean(0) / (changes.std(0) + 1e-9) * len(changes) ** 0.5).abs().nan_to_num(99).max())
-
-
-def torch_z(design, monkeypatch, sequential=False, chains=1000, sweeps=8, fault=None):
-    monkeypatch.setattr(streams, "_BLOCK", 200)
+def joint_z(design, chains, sweeps=8, fault=None):
     mixed = Mixed(design)
-    mixed.problem.sequential = sequential
-    scheme = collapsed.CollapsedScheme(mixed.problem)
-    tuning = {name: value.expand(chains, *value.shape[1:]) for name, value in mixed.tuning(scheme).items()}
-    before = state = mixed.draw(chains)
-    mixed.observe(before)
-    if fault is not None:
-        fault(mixed.problem, monkeypatch)
-    noise = streams.Streams(0, range(chains), (), CPU)
-    for sweep in range(sweeps):
-        state, _ = scheme.step(state, tuning, noise, sweep % 2)
-    return mixed.largest_z(before, state)
+    scheme = CollapsedScheme(mixed.problem)
+    before, y = mixed.draw(chains)
+    steps = scheme.steps() if fault is None else fault(scheme) or scheme.steps()
+    batch = mixed.batch(scheme, before, y, sweeps)
+    after = swept(batch, steps)
+    assert (after["coefficients"] != before["coefficients"]).double().mean() > 0.9
+    moved = batch.rows.varying[:, [latent.column for latent in mixed.problem.latent]]
+    return largest_z(mixed.statistics(before, y), mixed.statistics(after, moved))
 
 
+@pytest.mark.parametrize("is_compiled", [True, False], ids=["compiled", "device-path"])
 @pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.slow
-def test_the_device_path_keeps_the_joint_distribution(design, monkeypatch):
-    assert torch_z(design, monkeypatch, chains=400 if design == "several-lags" else 1000) < THRESHOLD
+@pytest.mark.parametrize("chains", [1000, pytest.param(8000, marks=pytest.mark.slow)])
+def test_sweeps_keep_the_joint_distribution(design, is_compiled, chains, monkeypatch):
+    monkeypatch.setattr(streams, "_BLOCK", 200)
+    monkeypatch.setattr(Problem, "has_compiled_rows", is_compiled)
+    factorises = design == "several-lags"  # for every move, since no polynomial fits so wide a posterior
+    assert joint_z(design, chains // 5 if factorises else chains, 3 if factorises else 8) < THRESHOLD
 
 
-@pytest.mark.parametrize("design", ["ordered", "errors"])
-def test_so_does_the_compiled_sweep_over_the_cells(design, monkeypatch):
-    assert torch_z(design, monkeypatch, sequential=True) < THRESHOLD
+def without(scheme, function):
+    return [step for step in scheme.steps() if step.function is not function]
 
 
-def without_rescaling_the_priors(problem, monkeypatch):
-    monkeypatch.setattr(scales.Scales, "log_weights", lambda self, state, candidates: 0 * candidates[:, :, 0, 0, 0])
+def without_rescaling_the_priors(scheme):
+    scheme.layout.prior.sd[:] *= 100
 
 
-def with_a_wrong_working_scale(problem, monkeypatch):
-    problem.scales._error_df = 5 * problem.scales._error_df
+def with_a_wrong_working_scale(scheme):
+    scheme.layout.prior.df[0] *= 5
 
 
-def thresholds_without_their_cells(problem, monkeypatch):
-    monkeypatch.setattr(
-        classes.ClassCells, "actual", lambda self, nominal, thresholds: nominal + 0 * thresholds[..., :1]
-    )
+def thresholds_without_their_bounds(scheme):
+    return without(scheme, scheme.passes.bounds)
 
 
-def thresholds_without_their_prior(problem, monkeypatch):
-    problem.prior = replace(problem.prior, threshold_gap=100.0)
+def thresholds_without_their_prior(scheme):
+    scheme.layout.prior = scheme.layout.prior._replace(threshold_gap=100.0)
 
 
-def without_the_errors_determinant(problem, monkeypatch):
-    problem.error_logdet = lambda rho: 0 * rho.sum(-1)
+def without_the_errors_determinant(scheme):
+    scheme.layout.error_spectra.weights[:] = 0
 
 
-def degrees_of_freedom_from_wrong_errors(problem, monkeypatch):
-    draw_df = tails._draw_df
-    monkeypatch.setattr(
-        tails, "_draw_df", lambda problem, df, squares, noise: draw_df(problem, df, 20 * squares, noise)
-    )
+def degrees_of_freedom_under_a_wrong_prior(scheme):
+    scheme.layout.prior = scheme.layout.prior._replace(student_df=(3.0, 2.0))
 
 
-def cells_without_the_weights(problem, monkeypatch):
-    monkeypatch.setattr(
-        collapsed,
-        "draw_latent",
-        lambda problem, state, noise: latent.draw_latent(problem, replace(state, weights=4 * state.weights), noise),
-    )
+def latent_values_without_the_weights(scheme):
+    return without(scheme, scheme.passes.reweigh)
 
 
-def weights_that_ignore_the_errors(problem, monkeypatch):
-    monkeypatch.setattr(tails, "inverse", torch.zeros_like)
+def weights_that_ignore_the_errors(scheme):
+    return without(scheme, scheme.passes.tails)
 
 
 @pytest.mark.parametrize(
@@ -221,55 +193,52 @@ def weights_that_ignore_the_errors(problem, monkeypatch):
     [
         ("selection", without_rescaling_the_priors),
         ("selection-without-effects", with_a_wrong_working_scale),
-        ("student", thresholds_without_their_cells),
+        ("student", thresholds_without_their_bounds),
         ("student", thresholds_without_their_prior),
         ("ordered", without_the_errors_determinant),
-        ("errors", degrees_of_freedom_from_wrong_errors),
-        ("student", cells_without_the_weights),
+        ("errors", degrees_of_freedom_under_a_wrong_prior),
+        ("student", latent_values_without_the_weights),
         ("student", weights_that_ignore_the_errors),
     ],
 )
-def test_a_broken_step_fails(design, fault, monkeypatch):
-    assert torch_z(design, monkeypatch, chains=700, sweeps=6, fault=fault) > THRESHOLD
+def test_a_broken_step_fails(design, fault):
+    assert joint_z(design, 3000 if design == "student" else 1000, fault=fault) > THRESHOLD
 
 
-@pytest.mark.parametrize("is_broken", [False, True])
-@pytest.mark.parametrize("design", ["selection", "selection-without-effects"])
-def test_the_compiled_sampler(design, is_broken):
-    mixed, chains = Mixed(design), 1500
-    scheme = CompiledScheme(mixed.problem)
-    if is_broken:
-        scheme.model = scheme.model._replace(prior=scheme.model.prior._replace(sd=100 * scheme.model.prior.sd))
-    tuning, before = mixed.tuning(scheme), mixed.draw(chains)
-    mixed.observe(before)
-    lower, upper = (
-        torch.cat([getattr(cells, side).expand(chains, -1) for cells in mixed.problem.cells], 1)
-        for side in ("lower", "upper")
-    )
-    states = []
-    for chain in range(chains):
-        scheme.latent = scheme.latent._replace(lower=lower[chain].numpy(), upper=upper[chain].numpy())
-        own = State(*(part[[chain]] for part in (before.coefficients, before.covariances, before.moving)))
-        states.append(swept(scheme, own, tuning, 10, chain))
-    after = State(
-        *(torch.cat([getattr(state, name) for state in states]) for name in ("coefficients", "covariances", "moving"))
-    )
-    assert (mixed.largest_z(before, after) > THRESHOLD) == is_broken
-
-
-@pytest.mark.parametrize("design", ["selection", "ordered", "errors", "student"])
-def test_a_sweep_never_waits_for_the_device(design):
+@pytest.mark.parametrize("design", DESIGNS)
+def test_both_back_ends_make_the_same_passes(design, monkeypatch):
     mixed = Mixed(design)
-    mixed.problem.sequential = False
-    scheme, noise = collapsed.CollapsedScheme(mixed.problem), streams.Streams(0, range(1), (), CPU)
-    tuning, state = mixed.tuning(scheme), mixed.draw(1)
-    mixed.observe(state)
-    state, _ = scheme.step(state, tuning, noise, 0)
+    point, y = mixed.draw(3)
+    found = []
+    for is_compiled in (True, False):
+        monkeypatch.setattr(Problem, "has_compiled_rows", is_compiled)
+        scheme = CollapsedScheme(mixed.problem)
+        batch = mixed.batch(scheme, point, y, 1)
+        batch.changes.df[:] = 2.5 + np.arange(batch.changes.df.shape[1])
+        batch.changes.mixing[:] *= 1.3
+        generator = torch.Generator().manual_seed(0)
+        for drawn in (batch.rows.errors, batch.rows.effects):
+            drawn.normal_(generator=generator)
+        passes = scheme.passes
+        certain = [passes.directions, passes.gram, passes.weighted_gram, passes.remix, passes.scatter, passes.tails]
+        swept(batch, [step for step in scheme.steps() if step.function in [*certain, passes.bounds]])
+        found.append([*batch.sums, *batch.rows])
+    for compiled, in_torch in zip(*found, strict=True):
+        np.testing.assert_allclose(compiled, in_torch, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(("design", "transfers"), [("selection", 1), ("ordered", 2), ("errors", 3), ("student", 2)])
+def test_a_sweep_sends_the_host_only_a_few_small_sums(design, transfers, monkeypatch):
+    monkeypatch.setattr(Problem, "has_compiled_rows", False)
+    mixed = Mixed(design)
+    scheme = CollapsedScheme(mixed.problem)
+    batch = mixed.batch(scheme, *mixed.draw(1), sweeps=3)
+    steps = [step for step in scheme.steps() if step.when == "always"]
+    run_steps(steps, batch)  # what is laid out once goes through the host
     with torch.device("meta"), Synchronisations() as seen:
-        for sweep in range(2):
-            state, _ = scheme.step(state, tuning, noise, sweep)
-    assert seen.calls == []
-    assert state.moving.isfinite().all()
+        run_steps(steps, batch)
+    assert seen.calls == ["cpu", "numpy"] * 3 * transfers
+    assert batch.rows.varying.isfinite().all()
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -284,13 +253,10 @@ def test_the_pyro_model_has_the_dense_density_and_the_kernels_sites(design):
     assert trace.log_prob_sum().isfinite()
 
     point = run.kernel._point(sites)
-    values = point.pop("latent")
-    state = State(moving=mixed.problem.columns.fill(values), **point)
-    matrix, mean = (part[0].numpy() for part in mixed.dense(state))
-    covariances, n = state.covariances[0].numpy(), len(mixed.frame)
-    covariance = np.kron(
-        covariances[0], np.diag(1 / np.ones(n) if state.weights is None else 1 / state.weights[0].numpy())
-    )
+    values = point["latent"]
+    matrix, mean = (part[0].numpy() for part in mixed.dense(point))
+    covariances, n = point["covariances"][0].numpy(), len(mixed.frame)
+    covariance = np.kron(covariances[0], np.diag(1 / point.get("weights", torch.ones(1, n))[0].numpy()))
     covariance += np.kron(covariances[1:].sum(0), same_unit(mixed.frame))
     y = mixed.system.y.masked_scatter(mixed.system.is_latent, values[0]).T.flatten().numpy()
     wanted = stats.multivariate_normal(mean[:, 0], covariance).logpdf(matrix @ y) + np.linalg.slogdet(matrix)[1]

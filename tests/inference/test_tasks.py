@@ -8,7 +8,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import spatialpyro as spp
-from spatialpyro.inference.system import driver
+from spatialpyro.inference.mcmc import driver
 from spatialpyro.inference.tasks import Tasks
 from tests import cases
 from tests.helpers import panel_of

@@ -7,8 +7,9 @@ import torch
 
 import spatialpyro as spp
 from spatialpyro.distributions import InverseWishart
-from spatialpyro.inference.system.problem import Problem
-from spatialpyro.inference.system.state import State
+from spatialpyro.inference.mcmc.loop import run_steps
+from spatialpyro.inference.mcmc.problem.problem import Problem
+from spatialpyro.inference.mcmc.segments import Segment
 from spatialpyro.linalg.logdet.determinant import LogDet
 from spatialpyro.linalg.tensors import CPU
 from tests.helpers import as_weights, dense_weights, directed, panel_of, random_panel
@@ -71,10 +72,9 @@ class Tiny:
             mean = mean + roots[:, 1] @ torch.randn_like(mean[..., :5]) @ self.dummies.T
         return torch.linalg.solve(matrix, mean.flatten(1)).view(mean.shape)
 
-    def moving(self, y, equations=None):
-        equations = range(y.shape[1]) if equations is None else equations
-        columns = [part for g in equations for part in (y[:, g], y[:, g] @ self.lags[g].T)]
-        return torch.stack(columns, 1) if columns else y[:, :0]
+    def moving(self, y):
+        """Each outcome and its lag."""
+        return torch.stack([part for g, lag in enumerate(self.lags) for part in (y[:, g], y[:, g] @ lag.T)], 1)
 
     def censoring(self, y, low, high):
         """The problem whose outcomes are these (n, G) values, clipped."""
@@ -90,17 +90,30 @@ def statistics(coefficients, covariances):
     return torch.cat([basic, basic.square(), (coefficients[:, -1] * basic[:, -1])[:, None]], 1)
 
 
-def fixed_tuning(scheme, tiny, chains):
-    """A tuning that does not depend on the chains' states, as after a warm-up."""
-    coefficients, covariances = tiny.draw_prior(1)
-    coefficients = coefficients * 0.3
-    state = State(coefficients, covariances, tiny.moving(tiny.draw_outcomes(coefficients, covariances)))
-    tuning = scheme.tune(state, None, {"coefficients": coefficients[:, None]}, {}, 0)
+def point_of(problem, coefficients, covariances, y, **others):
+    """The point with these (chains, G, n) values of y*."""
+    latent = y.mT[:, problem.system.is_latent]
+    return {"coefficients": coefficients, "covariances": covariances, "latent": latent, **others}
+
+
+def fixed_tuning(scheme, point, chains):
+    """A tuning that does not depend on the chains' states, as after a warm-up near one point."""
+    point = point | {"coefficients": 0.3 * point["coefficients"]}
+    tuning = scheme.tune(point, None, {name: values[:, None] for name, values in point.items()}, {}, 0)
     return {name: value.expand(chains, *value.shape[1:]) for name, value in tuning.items()}
 
 
-def largest_z(tiny, means):
-    """Independent chains' means against independent draws from the prior."""
-    reference = statistics(*tiny.draw_prior(100_000))
-    error = (means.var(0) / len(means) + reference.var(0) / len(reference)).sqrt()
-    return float(((means.mean(0) - reference.mean(0)) / error).abs().max())
+def swept(batch, steps):
+    """The point after a batch's segment of these steps."""
+    run_steps(steps, batch)
+    return batch.last_point()
+
+
+def batch_of(scheme, point, tuning, sweeps, seed=0):
+    return scheme.batch(Segment.single(point, seed, sweeps, tuning))
+
+
+def largest_z(before, after):
+    """Of the mean changes in statistics that exact steps leave at their joint distribution."""
+    changes = after - before
+    return float((changes.mean(0) / (changes.std(0) + 1e-9) * len(changes) ** 0.5).abs().nan_to_num(99).max())

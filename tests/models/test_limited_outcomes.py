@@ -9,7 +9,7 @@ import torch
 from scipy import optimize, stats
 
 import spatialpyro as spp
-from tests.helpers import dense_weights, numerical_hessian, panel_of, random_panel
+from tests.helpers import columbus_links, dense_weights, numerical_hessian, panel_of, random_panel
 from tests.storage.test_checkpoints import stop_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.ConvergenceWarning")
@@ -118,7 +118,7 @@ def test_intervals_and_limits_by_row_are_near_maximum_likelihood():
 def test_columbus_against_quadrature_and_an_independent_gibbs_sampler(formula, options, means, sds):
     data = spp.datasets.columbus()
     frame = data.panel.frame.assign(gaps=lambda table: table["CRIME"].mask(table["POLYID"] % 5 == 0))
-    fit = spp.SpatialSystem(formula, spp.Panel(frame, "POLYID"), data.weights, **options).sample(
+    fit = spp.SpatialSystem(formula, spp.Panel(frame, "POLYID"), columbus_links(), **options).sample(
         400, 100, 12, 0, thin=1
     )
     assert (np.abs(fit.params - means) < 0.15 * np.array(sds)).all()

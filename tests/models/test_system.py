@@ -8,7 +8,7 @@ from pyro.infer.autoguide import AutoNormal
 from scipy import optimize, stats
 
 import spatialpyro as spp
-from spatialpyro.inference.system import driver
+from spatialpyro.inference.mcmc import driver
 from spatialpyro.results.convergence import arviz
 from tests.helpers import as_weights, dense_weights, directed, numerical_hessian, panel_of, random_panel, same_unit
 

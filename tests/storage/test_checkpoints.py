@@ -10,7 +10,7 @@ import xarray
 
 import spatialpyro as spp
 from spatialpyro.errors import StorageError
-from spatialpyro.inference.system import driver
+from spatialpyro.inference.mcmc import driver
 from tests import cases
 from tests.helpers import panel_of
 

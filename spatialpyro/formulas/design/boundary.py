@@ -21,7 +21,7 @@ def with_latent_boundary(
     design: Design, sample_lower: np.ndarray, sample_upper: np.ndarray
 ) -> tuple[Design, list[str]]:
     """The design with the boundary units' expectations, and notes on them. The bounds are those of the fit's (n, G)
-    cells."""
+    values."""
     extended = design.extended
     if not extended.has_boundary:
         return design, []

@@ -64,6 +64,48 @@ class Polynomial(NamedTuple):
         return cls(members, factors[..., None, None] * places, lagrange, found.weights)
 
 
+class Surrogate(NamedTuple):
+    """What a set of equations with several matrices has beyond its lags' spectra, in all d entries of φ.
+
+    See `_Factored`. The polynomial's ``powers`` are (terms, d), and it ``is_trusted`` within the ellipsoid.
+    """
+
+    share: float
+    rows: float
+    cross: np.ndarray
+    pairs: np.ndarray
+    lag_equations: np.ndarray
+    nodes: np.ndarray
+    node_weights: np.ndarray
+    centre: np.ndarray
+    whitener: np.ndarray
+    surface_centre: np.ndarray
+    surface_whitener: np.ndarray
+    powers: np.ndarray
+    coefficients: np.ndarray
+    is_trusted: bool
+
+    @classmethod
+    def zeros(cls, d: int, equations: int, nodes: int, terms: int) -> Surrogate:
+        """One that adds nothing."""
+        return cls(
+            share=0.0,
+            rows=0.0,
+            cross=np.zeros((d, equations, equations)),
+            pairs=np.zeros((d, d)),
+            lag_equations=np.zeros(d, np.int64),
+            nodes=np.zeros((d, nodes)),
+            node_weights=np.zeros((d, nodes)),
+            centre=np.zeros(d),
+            whitener=np.zeros((d, d)),
+            surface_centre=np.zeros(d),
+            surface_whitener=np.zeros((d, d)),
+            powers=np.zeros((terms, d), np.int64),
+            coefficients=np.zeros(terms),
+            is_trusted=False,
+        )
+
+
 class LogDet:
     """``LogDet(filter)(φ)`` is log|L(φ)| for φ of shape (..., d) inside the stable region.
 
@@ -78,6 +120,7 @@ class LogDet:
     ) -> None:
         used = None if used is None or len(used) == spatial.rows else used
         self.spatial = spatial if used is None else spatial.among(used)
+        self.device = device
         self._arguments = (spatial, device, used)
         self._parts: list[_Spectral | _Factored] = []
         self._series: list[tuple[TraceSeries, Filter, list[int]]] = []
@@ -100,7 +143,7 @@ class LogDet:
         for operator, members in lone.items():
             found = _spectrum_of(Filter.of([operator], spatial.rows), used, level, device)
             self._parts.append(_Spectral(found, members, device))
-        self.needs_correction = not self.is_spectral
+        self.needs_correction = any(isinstance(part, _Factored) for part in self._parts)
 
     @property
     def has_series(self) -> bool:
@@ -148,14 +191,13 @@ class LogDet:
         rough.needs_correction = False
         return rough
 
-    @property
-    def is_spectral(self) -> bool:
-        """Whether each set of equations that feed back on each other has one matrix."""
-        return not any(isinstance(part, _Factored) for part in self._parts)
-
     def polynomials(self) -> list[Polynomial]:
-        """The parts of a determinant that `is_spectral`, for compiled code."""
-        return [one for part in self._parts if isinstance(part, _Spectral) for one in part.polynomials()]
+        """The spectral parts of the surrogate, for compiled code."""
+        return [one for part in self._parts for one in part.polynomials()]
+
+    def surrogates(self) -> list[Surrogate]:
+        """The rest of it."""
+        return [part.arrays(len(self.spatial.links)) for part in self._parts if isinstance(part, _Factored)]
 
     @property
     def error(self) -> float:
@@ -334,6 +376,37 @@ class _Factored:
         # Beyond its ellipsoid the polynomial runs wild, and would trap a chain that starts there.
         nearest = self.centre + (own - self.centre) / self._distance(own)[..., None].clamp(min=1)
         return self.share * (self._rough(own) + self.surface(nearest))
+
+    def polynomials(self) -> list[Polynomial]:
+        members = self.members.tolist()
+        own = [one for _, lag in self.lags for one in lag.polynomials()]
+        return [
+            one._replace(members=[members[j] for j in one.members], weights=self.share * one.weights) for one in own
+        ]
+
+    def arrays(self, d: int) -> Surrogate:
+        members = host(self.members)
+        square = np.ix_(members, members)
+        surface = self.surface
+        nodes = max((len(lag.weights) for _, lag in self.lags), default=0)
+        found = Surrogate.zeros(d, self.spatial.equations, nodes, 0 if surface is None else len(surface.powers))
+        found.cross[members] = host(self.cross)
+        found.pairs[square] = host(self.pairs)
+        found.centre[members] = host(self.centre)
+        found.whitener[square] = host(self.whitener)
+        for equation, lag in self.lags:
+            link = members[int(lag.members)]
+            found.lag_equations[link] = equation
+            found.nodes[link, : len(lag.weights)] = host(lag.real)
+            found.node_weights[link, : len(lag.weights)] = host(lag.weights) / self.spatial.rows
+        if surface is not None:
+            dimension = surface.powers.shape[1]
+            found.surface_centre[members] = host(surface.centre)
+            found.surface_whitener[members, :dimension] = host(surface.whitener)
+            found.powers[:, :dimension] = host(surface.powers)
+            found.coefficients[:] = host(surface.inverse @ surface.values)
+        is_trusted = surface is not None and surface.error <= 1
+        return found._replace(share=self.share, rows=float(self.spatial.rows), is_trusted=is_trusted)
 
     def _distance(self, own: Tensor) -> Tensor:
         """At most one within the ellipsoid on which the surface was fitted."""

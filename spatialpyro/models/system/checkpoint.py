@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import StorageError, some
-from spatialpyro.inference.system.definition import Prior
-from spatialpyro.inference.system.driver import Scheme, start
-from spatialpyro.inference.system.problem import Problem
-from spatialpyro.inference.system.segments import Run, Settings, Tensors
+from spatialpyro.inference.mcmc.driver import start
+from spatialpyro.inference.mcmc.problem.definition import Prior
+from spatialpyro.inference.mcmc.problem.problem import Problem
+from spatialpyro.inference.mcmc.schemes import Scheme
+from spatialpyro.inference.mcmc.segments import Run, Settings
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.priors import default_scales
 from spatialpyro.models.system.problem import PreparedSystem
@@ -48,11 +49,7 @@ class Checkpoint:
         ]:
             raise StorageError(self._refusal(differing, saved.identity, prepared))
         self._require_shapes(saved.run, start(scheme, self.settings))
-
-        def on_device(tensors: Tensors) -> Tensors:
-            return {name: value.to(problem.device) for name, value in tensors.items()}
-
-        self.run = replace(saved.run, tuning=on_device(saved.run.tuning), warm=list(map(on_device, saved.run.warm)))
+        self.run = saved.run
 
     def _refusal(self, differing: list[str], saved: Mapping[str, Any], prepared: PreparedSystem) -> str:
         message = f"The checkpoint {self.path.name} comes from a run with other {some(differing)}"

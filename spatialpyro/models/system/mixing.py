@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from spatialpyro.errors import ConvergenceWarning, warn
-from spatialpyro.inference.system.driver import sweeps_per_effective_draw
-from spatialpyro.inference.system.segments import Run, Settings
+from spatialpyro.inference.mcmc.driver import sweeps_per_effective_draw
+from spatialpyro.inference.mcmc.segments import Run, Settings
 from spatialpyro.linalg.tensors import host
 from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.progress import say

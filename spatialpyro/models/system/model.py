@@ -20,14 +20,14 @@ from spatialpyro.formulas.sample.evaluate import Lack
 from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.sample.selection import Subset
 from spatialpyro.formulas.syntax.parser import parse
+from spatialpyro.inference.mcmc import driver, schemes
+from spatialpyro.inference.mcmc.kernel import SystemKernel
+from spatialpyro.inference.mcmc.problem.problem import Problem
+from spatialpyro.inference.mcmc.segments import Settings, spacing_of
 from spatialpyro.inference.streams import resolve_seed
-from spatialpyro.inference.system import driver
-from spatialpyro.inference.system.kernel import SystemKernel
-from spatialpyro.inference.system.problem import Problem
-from spatialpyro.inference.system.segments import Settings, spacing_of
 from spatialpyro.linalg.logdet.series import EXACT
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.tensors import host, indices, resolve_device
+from spatialpyro.linalg.tensors import host, resolve_device
 from spatialpyro.models.priors import Priors
 from spatialpyro.models.system.checkpoint import Checkpoint
 from spatialpyro.models.system.options import OptionReader, read_student
@@ -148,7 +148,7 @@ class SpatialSystem:
                 f"{what} covers the paper's model only, and this one has {' and '.join(features)}. {cure}"
             )
 
-    def _scheme(self, scheme: Scheme, device: torch.device) -> driver.Scheme:
+    def _scheme(self, scheme: Scheme, device: torch.device) -> schemes.Scheme:
         check_choice("scheme", scheme, list(driver.SCHEMES))
         if scheme == "paper":
             self._require_the_papers_model("scheme='paper'", "Use the default scheme.")
@@ -169,7 +169,7 @@ class SpatialSystem:
         """The Pyro model, for NUTS, SVI and ``Predictive``. The unit effects are integrated out.
 
         Its sites are ``coef``, in the order of ``coefficients``; ``error_cov``; ``unit_cov``; ``threshold_gap``; ``df``
-        and ``error_weight``; ``latent``, the cells that are not observed exactly; and the outcomes ``y``, of shape
+        and ``error_weight``; ``latent``, the values that are not observed exactly; and the outcomes ``y``, of shape
         (rows, equations). With ``observed=False`` it simulates ``y``.
         """
         placement = resolve_device(device)
@@ -201,7 +201,7 @@ class SpatialSystem:
         if thin is not None:
             check_count("thin", thin)
         steps = self._scheme(scheme, resolve_device(device))
-        return SystemKernel(partial(self.model, device=device), steps, scheme, indices(self._prepared.order), thin)
+        return SystemKernel(partial(self.model, device=device), steps, scheme, thin)
 
     def sample(
         self,
@@ -231,17 +231,19 @@ class SpatialSystem:
             thin: Sweeps per kept draw. By default 1 for the paper's scheme; the collapsed one chooses up to 25 in the
                 warm-up, aiming at an effective sample size of a quarter of the draws.
             unit_effects: Keep the draws of α − μ.
-            latent: Keep all draws of the latent cells. Without it some are kept, for ``loo`` and ``imputed``.
+            latent: Keep all draws of the latent values. Without it some are kept, for ``loo`` and ``imputed``.
             checkpoint: A file that is kept up to date. The same call resumes from it, to the draws of an unbroken run.
             executor: A ``concurrent.futures.Executor`` or a Dask client, which gets the chains as tasks.
             progress: Show a bar; by default in terminals and notebooks.
             device: ``"cpu"`` or ``"cuda"``.
         """
         system = self._prepared.system
-        cells = int(system.is_latent.sum())
+        latent_count = int(system.is_latent.sum())
         if warmup is None:
             hard = (
-                cells or self._prepared.beyond_the_paper or any(link.operator is None for link in system.spatial.links)
+                latent_count
+                or self._prepared.beyond_the_paper
+                or any(link.operator is None for link in system.spatial.links)
             )
             warmup = 1000 if scheme == "paper" else 400 if hard else 100
         thin = 1 if thin is None and scheme == "paper" else thin
@@ -252,11 +254,11 @@ class SpatialSystem:
             check_count("thin", thin)
         if unit_effects and system.units is None:
             raise OptionError("unit_effects=True needs effects='random'.")
-        if latent and not cells:
-            raise OptionError("latent=True needs censored, discrete or missing cells, and there are none.")
+        if latent and not latent_count:
+            raise OptionError("latent=True needs censored, discrete or missing values, and there are none.")
         width = (
             len(self._prepared.order)
-            + latent * cells
+            + latent * latent_count
             + unit_effects * system.y.shape[1] * self._prepared.design.units.count
         )
         require_memory(
@@ -266,7 +268,7 @@ class SpatialSystem:
         placement = resolve_device(device)
         require_memory(self._prepared.sweep_bytes(chains), "These chains", "Run fewer at a time.", placement)
 
-        spacing = spacing_of(chains * draws, cells + system.has_weights * len(system.y))
+        spacing = spacing_of(chains * draws, latent_count + system.has_weights * len(system.y))
         settings = Settings(scheme, draws, warmup, chains, resolve_seed(seed), thin, latent, unit_effects, spacing)
         with showing(progress):
             steps = self._scheme(scheme, placement)

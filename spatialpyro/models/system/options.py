@@ -16,7 +16,7 @@ from spatialpyro.errors import DataError, FormulaError, OptionError, some, sugge
 from spatialpyro.formulas.coding import is_categorical
 from spatialpyro.formulas.specification import Classes, Limit
 from spatialpyro.formulas.syntax.parser import Factor, term_name
-from spatialpyro.inference.system.definition import LEAST_DF
+from spatialpyro.inference.mcmc.chain import LEAST_DF
 from spatialpyro.options import as_list
 from spatialpyro.tables.panel import Panel
 

@@ -14,9 +14,9 @@ from spatialpyro.formulas.design.boundary import with_latent_boundary
 from spatialpyro.formulas.design.checks import require_repeated_units
 from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.observations import Observations, class_codes
-from spatialpyro.inference.system.definition import Ordered, Prior, System
-from spatialpyro.inference.system.driver import focused
-from spatialpyro.inference.system.problem import Problem
+from spatialpyro.inference.mcmc.driver import focused
+from spatialpyro.inference.mcmc.problem.definition import Ordered, Prior, System
+from spatialpyro.inference.mcmc.problem.problem import Problem
 from spatialpyro.linalg.filters.costs import product_cost
 from spatialpyro.linalg.logdet.determinant import LogDet
 from spatialpyro.linalg.tensors import indices, tensor
@@ -133,6 +133,7 @@ def prepare_system(design: Design, has_effects: bool, student: float | None, pri
         discrete=tuple(codes),
         ordered=tuple(Ordered(g, int(own.max()) + 1, indices(own)) for g, own in codes.items() if own.max() > 1),
         student=student,
+        order=order,
     )
     labels = [(equation.outcome, name) for equation in design.equations for name in equation.names]
     return PreparedSystem(
@@ -149,7 +150,7 @@ def prepare_system(design: Design, has_effects: bool, student: float | None, pri
 
 
 def _starting_values(observed: Observations, codes: Mapping[int, np.ndarray]) -> np.ndarray:
-    """A value in each cell's interval."""
+    """A value in each value's interval."""
     y = observed.y.copy()
     for g, own in codes.items():
         y[:, g] = np.where(own < 0, np.nan, own - 0.5)

@@ -10,8 +10,9 @@ import pandas as pd
 
 from spatialpyro.errors import ConvergenceWarning, Unavailable, some, warn
 from spatialpyro.fitted.uncertainty import evenly_spaced
-from spatialpyro.inference.system.problem import Problem
-from spatialpyro.inference.system.segments import LATENT_SUM, RATE, SPACED, Run, Settings, joined
+from spatialpyro.inference.mcmc.components.collection import Components
+from spatialpyro.inference.mcmc.problem.problem import Problem
+from spatialpyro.inference.mcmc.segments import LATENT_SUM, RATE, SPACED, Run, Settings, joined
 from spatialpyro.linalg.logdet.series import PROMISED_EFFECT, series_note
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.common import common_fields, sample_facts
@@ -29,8 +30,11 @@ def system_results(prepared: PreparedSystem, problem: Problem, run: Run, setting
     """The results of a run."""
     structure = prepared.structure
     labels = prepared.labels
-    raw = {name: host(value) for name, value in joined(run.kept).items()}
-    draws = _labelled_draws(raw, prepared.order)
+    kept = joined(run.kept)
+    raw = {name: host(values) for name, values in kept.items()}
+    draws = {name: host(values) for name, values in Components(problem).stored(kept).items()}
+    rates = [values for name, values in raw.items() if name.startswith(RATE)]
+    draws["acceptance_rate"] = np.stack(rates or [np.ones(draws["coef"].shape[:2])], -1)
     chains, count = draws["coef"].shape[:2]
     flat = draws["coef"].reshape(chains * count, -1)
     posterior = _posterior(prepared, draws, raw, settings.spacing)
@@ -70,23 +74,6 @@ def system_results(prepared: PreparedSystem, problem: Problem, run: Run, setting
         _posterior=posterior,
     )
     return replace(results, notes=(*notes, *bias_warnings(prepared, results)))
-
-
-def _labelled_draws(raw: Mapping[str, np.ndarray], order: np.ndarray) -> dict[str, np.ndarray]:
-    """The sampler's draws under the names of the Pyro sites."""
-    coefficients = raw["coefficients"]
-    draws = {"coef": np.concatenate([coefficients[..., order], raw.get("rho", coefficients[..., :0])], -1)}
-    draws |= dict(zip(COVARIANCES, np.moveaxis(raw["covariances"], 2, 0), strict=False))
-    draws |= {
-        site: raw[name]
-        for name, site in {"effects": "unit_effect", "latent": "latent", "thresholds": "thresholds"}.items()
-        if name in raw
-    }
-    if "df" in raw:
-        draws["df"] = raw["df"][..., 0]
-    rates = [values for name, values in raw.items() if name.startswith(RATE)]
-    draws["acceptance_rate"] = np.stack(rates or [np.ones(raw["coefficients"].shape[:2])], -1)
-    return draws
 
 
 def _step_names(raw: Mapping[str, np.ndarray], spillovers: Sequence[str]) -> list[str]:
@@ -161,9 +148,9 @@ def _boundary_warning(problem: Problem, spillovers: np.ndarray, names: list[str]
 
 def _loglik(prepared: PreparedSystem, problem: Problem, draws: dict[str, np.ndarray]) -> float | Unavailable:
     """At the posterior mean."""
-    if problem.cells or problem.system.has_weights:
+    if problem.latent or problem.system.has_weights:
         return Unavailable(
-            "The likelihood is an integral over all censored, discrete or missing cells, or over the weights of "
+            "The likelihood is an integral over all censored, discrete or missing values, or over the weights of "
             "Student errors, with no closed form. Compare such fits by loo()."
         )
     sites = {name: tensor(draws[name].mean((0, 1)), problem.device) for name in ("coef", *COVARIANCES) if name in draws}

@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
-from spatialpyro.inference.system import driver
-from spatialpyro.inference.system.driver import Scheme
-from spatialpyro.inference.system.segments import Run, Segment, Settings, Tensors, next_segment
+from spatialpyro.inference.mcmc import driver
+from spatialpyro.inference.mcmc.schemes import Scheme
+from spatialpyro.inference.mcmc.segments import Run, Segment, Settings, Tensors, next_segment
 from spatialpyro.inference.tasks import Tasks
 from spatialpyro.models.system.checkpoint import Checkpoint
 from spatialpyro.models.system.mixing import report_slow_mixing

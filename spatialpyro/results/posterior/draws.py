@@ -17,6 +17,7 @@ from spatialpyro.formulas.design.boundary import with_latent_boundary
 from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.observations import Observations, families_of
 from spatialpyro.formulas.specification import Classes, Specification
+from spatialpyro.inference.mcmc.components.covariances import COVARIANCES
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import indices, tensor
 from spatialpyro.options import check_choice, check_count
@@ -28,7 +29,6 @@ from spatialpyro.structure.families.base import Family
 from spatialpyro.tables.panel import Panel
 
 Scale = Literal["latent", "observed"]
-COVARIANCES = ("error_cov", "unit_cov")
 
 
 @dataclass(frozen=True)

@@ -174,7 +174,7 @@ class SystemResults(Results):
         )
 
     def latent_outcomes(self, level: float = 0.95) -> pd.DataFrame:
-        """The posterior of y* in each cell that is not observed exactly. It needs ``sample(latent=True)``."""
+        """The posterior of y* in each value that is not observed exactly. It needs ``sample(latent=True)``."""
         return self._describe(
             self._kept("latent", "latent"), self._posterior.labels(self._posterior.observed.is_latent), level
         )
@@ -343,7 +343,7 @@ class SystemResults(Results):
     def posterior_predictive(self, draws: int = 200, seed: int | None = None, scale: Scale = "observed") -> Any:
         """Replicated outcomes with new errors and new unit effects, as an xarray (draw, observation, equation).
 
-        On the observed scale they are censored, or are classes. No cell is missing or interval-coded.
+        On the observed scale they are censored, or are classes. No value is missing or interval-coded.
         """
         import xarray
 
@@ -377,9 +377,9 @@ class SystemResults(Results):
         return pd.DataFrame(bounds, self._posterior.labels(is_known))
 
     def loo(self, progress: bool | None = None) -> Loo:
-        """Leave-one-out: how well the fit predicts each observed cell from all others, with the unit effects unknown.
+        """Leave-one-out: how well the fit predicts each observed value from all others, with the unit effects unknown.
 
-        It gives ``elpd``, ``se`` and ``pareto_k``, and warns of cells with a high k. ``spp.compare`` ranks fits by it.
+        It gives ``elpd``, ``se`` and ``pareto_k``, and warns of values with a high k. ``spp.compare`` ranks fits by it.
         """
         with showing(progress):
             return self._loo
@@ -396,7 +396,7 @@ class SystemResults(Results):
     def to_arviz(self, draws: int | None = None, seed: int | None = None, prior: Any = None) -> Any:
         """The posterior with ``log_likelihood`` and ``posterior_predictive``, for ``az.loo`` and the predictive plots.
 
-        ``y`` runs over all cells that are not missing. With several outcomes, the predictive and the observed groups
+        ``y`` runs over all values that are not missing. With several outcomes, the predictive and the observed groups
         also have each under its own name. All groups hold the draws that `loo` uses.
 
         Args:

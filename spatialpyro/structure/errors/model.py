@@ -52,6 +52,8 @@ class Errors(Product):
         self.batch_shape = torch.Size(np.broadcast_shapes(*shapes))
         self.spatial = spatial
         self.units = units if unit_covariance is not None else None
+        self.covariance = covariance
+        self.unit_covariance = unit_covariance
         self.weights = weights
         self.row_scale = None if weights is None else RowScale(weights, equations)
         self.across = None if covariance is None else EquationCovariance(covariance, rows)

@@ -1,0 +1,1 @@
+"""A system and its prior, laid out for sampling."""

@@ -1,0 +1,1 @@
+"""The passes over rows in numba, one chain at a time, for the CPU."""

@@ -1,1 +1,0 @@
-"""Samplers for the censored spatial system of Baltagi, Egger and Kesina (2017)."""

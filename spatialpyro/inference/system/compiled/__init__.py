@@ -1,1 +1,0 @@
-"""The collapsed sampler for the CPU, one chain at a time, in code that numba compiles."""
