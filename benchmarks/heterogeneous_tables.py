@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from common import arguments, show
 
-from spatialpyro.inference.likelihood.heterogeneous import Data, Fit
+from spatialpyro.inference.heterogeneous.fit import Data, Fit
 from spatialpyro.inference.streams import generator
 from spatialpyro.simulate.heterogeneous import Experiment
 

@@ -18,7 +18,7 @@ from spatialpyro.impacts.groups import RowGroups
 from spatialpyro.impacts.horizons import require_stable
 from spatialpyro.impacts.impacts import AverageImpacts, average_table
 from spatialpyro.impacts.responses import require_positive
-from spatialpyro.inference.likelihood.heterogeneous import UnitCovariance
+from spatialpyro.inference.heterogeneous.fit import UnitCovariance
 from spatialpyro.linalg.multipliers.propagation import LONG_RUN
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import eye, host, tensor

@@ -34,8 +34,8 @@ from spatialpyro.formulas.design.redundant import without_redundant_levels
 from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.sample.selection import Subset
 from spatialpyro.formulas.syntax.parser import parse
-from spatialpyro.inference.likelihood.heterogeneous import Data, Fit
-from spatialpyro.inference.likelihood.mean_group import can_be_halved, half_panel_jackknife
+from spatialpyro.inference.heterogeneous.fit import Data, Fit
+from spatialpyro.inference.heterogeneous.mean_group import can_be_halved, half_panel_jackknife
 from spatialpyro.inference.statistics import Statistic, chi_squared
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators.base import DenseOperator

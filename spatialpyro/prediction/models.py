@@ -13,7 +13,7 @@ from torch import Tensor
 from spatialpyro.errors import UnavailableError, some
 from spatialpyro.fitted.equation import FittedEquation
 from spatialpyro.fitted.reduced_form import ReducedForm
-from spatialpyro.inference.likelihood.heterogeneous import UnitCovariance
+from spatialpyro.inference.heterogeneous.fit import UnitCovariance
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.prediction.conditional import STEP, Conditional, Given, Normal, steps_along

@@ -22,9 +22,9 @@ from spatialpyro.impacts.groups import RowGroups
 from spatialpyro.impacts.horizons import Horizon, Horizons, horizon_estimand
 from spatialpyro.impacts.marginal import MarginalRequest, marginal_estimand
 from spatialpyro.impacts.unit_impacts import UnitImpacts, UnitModel
-from spatialpyro.inference.likelihood.equality import equality_test
-from spatialpyro.inference.likelihood.heterogeneous import Data, UnitCovariance
-from spatialpyro.inference.likelihood.mean_group import mean_group
+from spatialpyro.inference.heterogeneous.equality import equality_test
+from spatialpyro.inference.heterogeneous.fit import Data, UnitCovariance
+from spatialpyro.inference.heterogeneous.mean_group import mean_group
 from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.memory import require_memory

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from torch import Tensor
 
-from spatialpyro.inference.likelihood.heterogeneous import Data, UnitCovariance
+from spatialpyro.inference.heterogeneous.fit import Data, UnitCovariance
 from spatialpyro.inference.mcmc.components.collection import STORED_AXES
 from spatialpyro.linalg.tensors import indices, tensor
 from spatialpyro.storage.group import Group

@@ -19,7 +19,7 @@ from spatialpyro.formulas.specification import Formula, Specification
 from spatialpyro.formulas.syntax.normal_form import Vocabulary
 from spatialpyro.formulas.syntax.parser import Factor, Parsed, Product, names_in
 from spatialpyro.formulas.terms import INTERCEPT, Column, Outcomes
-from spatialpyro.inference.likelihood.heterogeneous import Data, UnitCovariance
+from spatialpyro.inference.heterogeneous.fit import Data, UnitCovariance
 from spatialpyro.inference.mcmc.segments import Run
 from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.storage.archive import ArchiveWriter

@@ -5,7 +5,7 @@ import torch
 
 import spatialpyro as spp
 from spatialpyro.inference import optimize
-from spatialpyro.inference.likelihood import heterogeneous
+from spatialpyro.inference.heterogeneous import fit as heterogeneous
 from tests.helpers import panel_of
 
 DATA = spp.simulate.heterogeneous("B", 6, 120, errors="chi-squared", seed=0)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.inference.likelihood.heterogeneous import Data, Fit
+from spatialpyro.inference.heterogeneous.fit import Data, Fit
 from spatialpyro.inference.statistics import Statistic
 from spatialpyro.inference.streams import generator
 from spatialpyro.inference.tasks import Tasks, batches

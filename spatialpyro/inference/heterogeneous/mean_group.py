@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.inference.likelihood.heterogeneous import Data, Fit, UnitCovariance
+from spatialpyro.inference.heterogeneous.fit import Data, Fit, UnitCovariance
 from spatialpyro.linalg.rank import spanned_columns
 from spatialpyro.linalg.tensors import eye
 

@@ -1,0 +1,1 @@
+"""QML with coefficients by unit."""
