@@ -13,8 +13,10 @@ from torch import Tensor
 
 from spatialpyro.linalg.panel import Units, commutes
 from spatialpyro.linalg.tensors import host, indices, tensor
-from spatialpyro.structure.absorbed.projection import Projection, TransformedProjection, independent_columns
-from spatialpyro.structure.absorbed.sets import Categories, EffectSet, Terms
+from spatialpyro.structure.absorbed.gram import fills_in
+from spatialpyro.structure.absorbed.projection import Projection, TransformedProjection
+from spatialpyro.structure.absorbed.redundancy import independent_columns, independent_dummies, independent_pair
+from spatialpyro.structure.absorbed.sets import Categories, EffectSet, Slopes, Terms
 from spatialpyro.structure.errors.model import Errors
 
 
@@ -47,6 +49,23 @@ class AbsorbedEffects:
         vars(whitened).pop("projection", None)
         return whitened
 
+    def _numbers(self, kind: type[EffectSet]) -> list[int]:
+        return [number for number, one in enumerate(self.sets) if isinstance(one, kind)]
+
+    @cached_property
+    def _crossing(self) -> list[int] | None:
+        """The numbers of the two largest sets of categories, if they are so crossed that no factorisation pays."""
+        if self._plain is not self:
+            return self._plain._crossing
+        dummies = {number: self.sets[number].columns() for number in self._numbers(Categories)}
+        shared = [number for number, block in dummies.items() if block.nnz > block.shape[1]]
+        largest = sorted(shared, key=lambda number: -dummies[number].shape[1])[:2]
+        return largest if len(largest) == 2 and fills_in(*(dummies[number] for number in largest)) else None
+
+    def _disjoint(self, owners: np.ndarray) -> np.ndarray | None:
+        """For `gram_solver`."""
+        return None if self._crossing is None else owners == self._crossing[0]
+
     @cached_property
     def basis(self) -> Basis:
         """Of the sets' span."""
@@ -58,10 +77,16 @@ class AbsorbedEffects:
         owners = np.repeat(np.arange(len(blocks)), widths)
         levels = np.concatenate([np.zeros(0, dtype=int), *map(np.arange, widths)])
         is_kept = np.diff(matrix.indptr) > 0
-        doubtful = [number for number, one in enumerate(self.sets) if not isinstance(one, Terms)]
-        if len(doubtful) > 1:
-            candidates = np.flatnonzero(is_kept & np.isin(owners, doubtful))
-            is_kept[candidates] = independent_columns(matrix[:, candidates])
+        dummies = np.flatnonzero(is_kept & np.isin(owners, self._numbers(Categories)))
+        if self._crossing is not None:
+            crossed = np.flatnonzero(is_kept & np.isin(owners, self._crossing))
+            is_kept[crossed] = independent_pair(matrix[:, crossed])
+        elif len(self._numbers(Categories)) > 1:
+            is_kept[dummies] = independent_dummies(matrix[:, dummies])
+
+        if self._numbers(Slopes) or (self._crossing is not None and len(self._numbers(Categories)) > 2):
+            doubtful = np.flatnonzero(is_kept & ~np.isin(owners, self._numbers(Terms)))
+            is_kept[doubtful] = independent_columns(matrix[:, doubtful], self._disjoint(owners[doubtful]))
         return Basis(matrix[:, np.flatnonzero(is_kept)], owners[is_kept], levels[is_kept])
 
     @cached_property
@@ -78,17 +103,35 @@ class AbsorbedEffects:
         return self.basis.matrix.shape[1] if self._groups is None else self._groups.count
 
     def rank_beyond(self, *clusterings: np.ndarray) -> int:
-        """The rank, less that of the sets which are nested in any of these clusters of the rows."""
+        """The rank, less that of the sets which are nested in any of these clusters of the rows.
+
+        Nested slopes are left out altogether, so that they count as they would if they were written as terms.
+        """
         nested = [one for one in self.sets if any(map(one.is_nested_in, clusterings))]
-        return 0 if len(nested) == len(self.sets) else self.rank - AbsorbedEffects(nested, self.rows).rank
+        if len(nested) == len(self.sets):
+            return 0
+        counted = [one for one in self.sets if not (isinstance(one, Slopes) and one in nested)]
+        whole = self if len(counted) == len(self.sets) else AbsorbedEffects(counted, self.rows)
+        return whole.rank - AbsorbedEffects([one for one in nested if one in counted], self.rows).rank
+
+    @cached_property
+    def informative(self) -> np.ndarray:
+        """A mask of the rows that the effects do not fit exactly, as they do a unit's only row."""
+        noise = tensor(np.random.default_rng(0).standard_normal((self.rows, 2)))
+        return host(self._plain.residualise(noise).norm(dim=1) > 1e-6)
+
+    def among(self, rows: np.ndarray) -> AbsorbedEffects:
+        """The same sets in the rows of this mask."""
+        return self if rows.all() else AbsorbedEffects([one.among(rows) for one in self.sets], int(rows.sum()))
 
     @cached_property
     def projection(self) -> Projection:
         """On the whitened basis, on the host."""
+        disjoint = self._disjoint(self.basis.owners)
         if self.errors is None:
-            return Projection(self.basis.matrix)
-        if self.errors.is_sparse:
-            return Projection(self.errors.whiten_sparse(self.basis.matrix))
+            return Projection(self.basis.matrix, disjoint)
+        if self.errors.is_sparse and (disjoint is None or not self.errors.size):
+            return Projection(self.errors.whiten_sparse(self.basis.matrix), disjoint)
         return TransformedProjection(self._plain.projection, self.errors.whiten)
 
     def residualise(self, x: Tensor) -> Tensor:
@@ -107,7 +150,10 @@ class AbsorbedEffects:
         return is_unit and self.errors.weights is None and commutes(self.errors.spatial.filter.matrices, self._groups)
 
     def refit(self, values: np.ndarray) -> list[np.ndarray]:
-        """For each set, the (effects, k) that fit the (n, k) values best. Categories after the first begin at zero."""
+        """For each set, the (effects, k) that fit the (n, k) values best.
+
+        Categories after the first begin at zero. Slopes have a mean of zero, if the categories span a common slope.
+        """
         if not self.sets:
             return []
         if self._groups is not None and self._are_means:
@@ -118,8 +164,19 @@ class AbsorbedEffects:
         for number, own in enumerate(by_set):
             members = self.basis.owners == number
             own[self.basis.levels[members]] = coefficients[members]
-        intercepts = [own for own, one in zip(by_set, self.sets, strict=True) if isinstance(one, Categories)]
+        intercepts = [by_set[number] for number in self._numbers(Categories)]
+        categories = AbsorbedEffects([self.sets[number] for number in self._numbers(Categories)], self.rows)
+        for own, one in zip(by_set, self.sets, strict=True):
+            if isinstance(one, Slopes) and categories.spans(one.values):
+                common = own.mean(0)
+                own -= common
+                for intercept, share in zip(intercepts, categories.refit(one.values[:, None]), strict=True):
+                    intercept += share * common
         for own in intercepts[1:]:
             intercepts[0] += own[0]
             own -= own[0]
         return by_set
+
+    def spans(self, column: np.ndarray) -> bool:
+        """Whether the effects fit these n values exactly."""
+        return bool(self._plain.residualise(tensor(column)[:, None]).norm() <= 1e-9 * np.linalg.norm(column))

@@ -17,6 +17,10 @@ class EffectSet(ABC):
     def columns(self) -> Any:
         """(n, effects), as a SciPy CSC array. Some may be zero, or redundant."""
 
+    @abstractmethod
+    def among(self, rows: np.ndarray) -> EffectSet:
+        """The same effects in only some of the rows."""
+
     def is_nested_in(self, clusters: np.ndarray) -> bool:
         """Whether each effect enters the rows of one cluster only, given each row's cluster."""
         entries = self.columns().tocoo()
@@ -33,9 +37,26 @@ class Categories(EffectSet):
     is_unit: bool = False
 
     def columns(self) -> Any:
-        members = np.flatnonzero(self.codes >= 0)
+        return Slopes(self.codes, np.ones(len(self.codes))).columns()
+
+    def among(self, rows: np.ndarray) -> Categories:
+        return Categories(self.codes[rows], self.is_unit)
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes(EffectSet):
+    """A coefficient of the ``values`` for each level: a unit's trend, its loading on a factor, or a period's factor."""
+
+    codes: np.ndarray
+    values: np.ndarray
+
+    def columns(self) -> Any:
+        members = np.flatnonzero((self.codes >= 0) & (self.values != 0))
         shape = (len(self.codes), self.codes.max(initial=-1) + 1)
-        return sp.csc_array((np.ones(len(members)), (members, self.codes[members])), shape=shape)
+        return sp.csc_array((self.values[members], (members, self.codes[members])), shape=shape)
+
+    def among(self, rows: np.ndarray) -> Slopes:
+        return Slopes(self.codes[rows], self.values[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,3 +67,6 @@ class Terms(EffectSet):
 
     def columns(self) -> Any:
         return sp.csc_array(self.values)
+
+    def among(self, rows: np.ndarray) -> Terms:
+        return Terms(self.values[rows])
