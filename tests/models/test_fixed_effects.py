@@ -8,7 +8,15 @@ import spatialpyro as spp
 from spatialpyro.inference.likelihood import probing, recentred
 from spatialpyro.simulate import spatial_panel
 from spatialpyro.structure.errors import spatial
-from tests.helpers import dense_weights, dummies, jacobian, panel_of, pinv, previous_period, row_normalised
+from tests.dense_qml import Dense
+from tests.helpers import (
+    columbus_links,
+    dense_weights,
+    dummies,
+    jacobian,
+    panel_of,
+    pinv,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Dropped|.* of the weight in|.* units of W):spatialpyro.SpatialWarning")
 
@@ -78,62 +86,13 @@ def test_cigarette_demand_with_gaps(cigarettes):
 
 
 def test_columbus_with_a_regressor_missing():
-    """Anselin's own neighbours have three links fewer than the queen's contiguity."""
     data = spp.datasets.columbus()
-    extra = [{5, 16}, {25, 30}, {31, 39}]
-    edges = data.edges[[set(pair) not in extra for pair in data.edges.to_numpy()]]
     frame = data.panel.frame.assign(INC=lambda f: f["INC"].mask(f["POLYID"] % 5 == 0))
-    fit = spp.SpatialRegression(
-        "CRIME ~ W(CRIME) + INC + HOVAL", spp.Panel(frame, "POLYID"), spp.weights.from_edges(edges)
-    ).fit("qml")
+    fit = spp.SpatialRegression("CRIME ~ W(CRIME) + INC + HOVAL", spp.Panel(frame, "POLYID"), columbus_links()).fit(
+        "qml"
+    )
     np.testing.assert_allclose(fit.params, [46.55762, 0.4143248, -0.9769814, -0.3423024], rtol=1e-4)
     np.testing.assert_allclose(fit.std_errors, [9.146278, 0.1332506, 0.4033056, 0.107801], rtol=0.2)
-
-
-class Dense:
-    """The estimating equations on all rows of the table. A row outside the sample has a dummy of its own."""
-
-    def __init__(self, data, fit):
-        frame = data.panel.frame
-        self.W = dense_weights(data.weights.to_sparse(), frame)
-        L = previous_period(frame)
-        lags = {"W(y)": self.W, "L(y)": L, "W(L(y))": row_normalised(self.W * L.sum(1)) @ L}
-        self.lags = [lags[name] for name in fit.params.index if name in lags]
-        self.has_error = "rho[W]" in fit.params
-        self.identity = np.eye(len(frame))
-        outside = ~data.panel.index.isin(fit.resids.index)
-        self.effects = np.c_[dummies(frame["unit"], frame["time"]), self.identity[:, outside]]
-        self.y = frame["y"].to_numpy()
-        self.z = np.column_stack([*(lag @ self.y for lag in self.lags), frame["x"].fillna(0)])
-
-    def parts(self, point):
-        """Q, the residuals, the whitened regressors, and the matrices QG of the quadratic scores."""
-        delta = point[: self.z.shape[1]]
-        B = self.identity - self.has_error * point[-1] * self.W
-        Q = self.identity - B @ self.effects @ pinv(B @ self.effects)
-        inverse = np.linalg.inv(B @ (self.identity - np.tensordot(delta[:-1], self.lags, 1)))
-        e = Q @ B @ (self.y - self.z @ delta)
-        forms = [Q @ B @ lag @ inverse for lag in self.lags] + [0 * Q]
-        columns = Q @ B @ self.z
-        if self.has_error:
-            forms.append(Q @ self.W @ np.linalg.inv(B) @ Q)
-            columns = np.c_[columns, forms[-1] @ e]
-        shares = np.trace(forms, axis1=1, axis2=2) / Q.trace()
-        return Q, e, columns - np.outer(e, shares), np.array(forms) - shares[:, None, None] * Q
-
-    def scores(self, point):
-        _, e, columns, _ = self.parts(point)
-        return columns.T @ e
-
-    def covariance(self, point):
-        Q, e, columns, forms = self.parts(point)
-        variance = e @ e / Q.trace()
-        inverse = np.linalg.inv(jacobian(self.scores, point))
-        return (
-            inverse
-            @ (variance * columns.T @ columns + variance**2 * np.einsum("aij,bji->ab", forms, forms))
-            @ inverse.T
-        )
 
 
 @pytest.mark.parametrize(
@@ -151,16 +110,25 @@ def test_the_scores_and_their_sandwich_against_dense_matrices(design):
     fit = fitted(data)
     dense = Dense(data, fit)
     point = fit.params.to_numpy()
-    newton_step = np.linalg.solve(jacobian(dense.scores, point), dense.scores(point))
-    assert (np.abs(newton_step) < 1e-3 * fit.std_errors).all()
+    assert (np.abs(dense.newton_step(point)) < 1e-3 * fit.std_errors).all()
     wanted = np.sqrt(dense.covariance(point).diagonal())
-    slope = len(dense.lags)
+    slope = len(dense.lags) - 1
     if dense.has_error:  # the derivative of β in ρ is taken at its expectation, which is zero
-        Q, e, columns, _ = dense.parts(point)
+        Q, e, columns, _, _ = dense.parts(point)
         x = columns[:, slope]
         on_x = x @ columns[:, :slope] / (x @ x)
         wanted[slope] = np.sqrt(e @ e / Q.trace() / (x @ x) + on_x @ dense.covariance(point)[:slope, :slope] @ on_x)
     np.testing.assert_allclose(fit.std_errors, wanted, rtol=0.01)
+
+
+@pytest.mark.parametrize("neighbours", ["all", "sample"])
+def test_a_year_that_is_absent_for_all_leaves_no_bias(neighbours):
+    data = spatial_panel(1500, 8, lag=0.2, own_past=0.65, slope=0.7, seed=0)
+    gapped = panel_of(data.panel.frame.query("time != 4"))
+    with pytest.warns(spp.SpatialWarning, match="periods jump"):
+        model = spp.SpatialRegression(data.formula, gapped, data.weights, effects="twoway", neighbours=neighbours)
+    fit = model.fit("qml")
+    assert (np.abs(fit.params - data.truth) < 3.5 * fit.std_errors).all()
 
 
 def test_probes_and_conjugate_gradients_agree_with_exact_traces(monkeypatch):

@@ -54,6 +54,12 @@ class ExtendedSample:
         """Each row's unit, numbered from zero."""
         return np.unique(self.neighbours.panel._unit_codes[self.rows], return_inverse=True)[1]
 
+    @property
+    def times(self) -> np.ndarray:
+        """Each row's period, in steps from the panel's first. A period that no row has takes a step too."""
+        panel = self.neighbours.panel
+        return panel._steps[panel._period_codes[self.rows]]
+
     @cached_property
     def in_sample(self) -> np.ndarray:
         """A mask of the panel's rows."""
@@ -96,7 +102,7 @@ class ExtendedSample:
             if lag.matrix is None:
                 earlier = self.neighbours.panel._earlier(lag.periods)
                 known = (earlier >= 0) & known[earlier]
-                steps.append(TimeShift(self._positions(np.where(known, earlier, -1)[self.rows])))
+                steps.append(TimeShift(self._positions(np.where(known, earlier, -1)[self.rows]), lag.periods))
             elif lag is feedback.lags[0]:
                 steps.append(self.operator(lag.matrix, known))
             else:  # in an earlier period, whose rows need not be in the sample

@@ -23,14 +23,18 @@ _COLUMNS = 64  # about how many a caller solves for
 
 @dataclass(frozen=True)
 class TimeShift:
-    """Row i takes row ``earlier[i]`` times ``factors[i]``; nothing where ``earlier`` is −1."""
+    """Row i takes row ``earlier[i]`` times ``factors[i]``; nothing where ``earlier`` is −1.
+
+    That row lies so many ``periods`` back.
+    """
 
     earlier: np.ndarray
+    periods: int
     factors: np.ndarray | None = None
 
     def scale_rows(self, factors: np.ndarray) -> TimeShift:
         """diag(factors) times this map."""
-        return TimeShift(self.earlier, factors if self.factors is None else factors * self.factors)
+        return TimeShift(self.earlier, self.periods, factors if self.factors is None else factors * self.factors)
 
     def to_sparse(self) -> Any:
         """The map as a SciPy CSR array."""
@@ -107,7 +111,7 @@ class DynamicFilter:
     def lag(self, j: int, x: Tensor, transpose: bool = False) -> Tensor:
         """B_j x, or B_j′ x, for x of shape (n, k)."""
         matrices = self.current.matrices
-        if j < len(matrices):
+        if self.is_static:
             return matrices[j].apply(x, transpose)
         return tensor(self.lag_on_host(j, host(x), transpose), x.device)
 

@@ -73,6 +73,18 @@ class Operator(ABC):
                 parts.append(made[key])
         return PeriodOperator(parts) if len(parts) > 1 else parts[0]
 
+    def similar(self, factors: np.ndarray) -> Operator:
+        """diag(factors) W diag(factors)⁻¹, which does to scaled values what W does to the values."""
+        made: dict[tuple[int, bytes], Block] = {}
+        parts = []
+        ends = np.cumsum([block.n for block in self.blocks])
+        for block, own in zip(self.blocks, np.split(factors, ends[:-1]), strict=True):
+            key = (id(block), own.tobytes())
+            if key not in made:
+                made[key] = block.multiplied(sp.diags_array(own), sp.diags_array(1 / own))
+            parts.append(made[key])
+        return PeriodOperator(parts) if len(parts) > 1 else parts[0]
+
     def to_dense(self) -> np.ndarray:
         """The entries as an n × n array."""
         return self.to_sparse().toarray()
@@ -154,6 +166,10 @@ class Block(Operator):
         """The submatrix with these rows and columns."""
 
     @abstractmethod
+    def multiplied(self, left: Any, right: Any) -> Block:
+        """left W right′, for sparse matrices with one entry in each column, such that left right′ is diagonal."""
+
+    @abstractmethod
     def between(self, labels: np.ndarray, kept: np.ndarray) -> Block:
         """Only the entries (i, j) for which ``kept[labels[i], labels[j]]`` holds."""
 
@@ -189,6 +205,9 @@ class SparseOperator(Block):
 
     def take(self, rows: np.ndarray) -> SparseOperator:
         return self if np.array_equal(rows, np.arange(self.n)) else SparseOperator(self.matrix[rows][:, rows])
+
+    def multiplied(self, left: Any, right: Any) -> SparseOperator:
+        return SparseOperator(left @ self.matrix @ right.T)
 
     def between(self, labels: np.ndarray, kept: np.ndarray) -> SparseOperator:
         links = self.matrix.tocoo()
@@ -236,6 +255,9 @@ class DenseOperator(Block):
 
     def take(self, rows: np.ndarray) -> DenseOperator:
         return DenseOperator(self.matrix[np.ix_(rows, rows)], self.scale[rows])
+
+    def multiplied(self, left: Any, right: Any) -> DenseOperator:
+        return DenseOperator(left @ self.to_dense() @ right.T)
 
     def between(self, labels: np.ndarray, kept: np.ndarray) -> DenseOperator:
         return DenseOperator(self.matrix * kept[np.ix_(labels, labels)], self.scale)

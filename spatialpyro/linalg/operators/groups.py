@@ -52,6 +52,10 @@ class GroupOperator(Block):
     def take(self, rows: np.ndarray) -> GroupOperator:
         return GroupOperator(self.spread[rows], self.gather[:, rows], self.own[rows])
 
+    def multiplied(self, left: Any, right: Any) -> GroupOperator:
+        own = (left @ sp.diags_array(self.own) @ right.T).diagonal()
+        return GroupOperator(left @ self.spread, self.gather @ right.T, own)
+
     def between(self, labels: np.ndarray, kept: np.ndarray) -> GroupOperator:
         # Each (group, label) that a row belongs to becomes a group that gathers only the labels it may see.
         members = self.spread.tocoo()

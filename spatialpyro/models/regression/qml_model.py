@@ -12,6 +12,7 @@ from spatialpyro.fitted.structure import structure_of
 from spatialpyro.inference.likelihood.model import QMLModel
 from spatialpyro.linalg.filters.dynamics import DynamicFilter
 from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.filters.gaps import BridgedFilter, RowPlaces
 from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.regression.problem import Regression
@@ -93,11 +94,16 @@ def qml_model(regression: Regression, form: ReducedForm, roles: Roles) -> QMLMod
         assert column.term.feedback is not None
         chains.append(extended.steps(column.term.feedback, equation.multipliers.get(column)))
     errors = regression.error_operators if roles.has_closed_form else list(map(extended.operator, regression.errors))
+    current = form.spatial if roles.has_closed_form else form.wide
+    places = RowPlaces(extended.unit_codes, extended.times, extended.used)
+    dynamic = DynamicFilter(current, chains, extended.period_sizes)
+    if chains and places.has_gaps:
+        dynamic = BridgedFilter(current, chains, places)
     return QMLModel(
         y=tensor(extended.widened(host(equation.y))),
         lags=tensor(x[:, roles.spatial + roles.delayed]),
         x=tensor(x[:, roles.slopes]),
-        filter=DynamicFilter(form.spatial if roles.has_closed_form else form.wide, chains, extended.period_sizes),
+        filter=dynamic,
         error=Filter.of(errors, rows),
         effects=AbsorbedEffects(sets, rows),
         reported=len(roles.effects),
