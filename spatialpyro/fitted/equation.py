@@ -17,6 +17,7 @@ from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host, indices, tensor
 from spatialpyro.linalg.traces.probes import Probes
 from spatialpyro.structure.absorbed.effects import AbsorbedEffects
+from spatialpyro.structure.absorbed.sets import Slopes
 from spatialpyro.structure.errors.model import Errors
 
 _EFFECT_PROBES = 256
@@ -28,7 +29,7 @@ class FittedEquation:
     """y = Zδ + effects + u, with u = Σ ρ_m M_m u + μ + ν. The ``estimate`` is (δ, ρ).
 
     ``errors`` holds the M_m on the rows of the form's wide filter, and ``unit_variance`` is None without random
-    effects.
+    effects. ``weights`` are the rows' relative ones, and ``variance`` is that of ν at a weight of one.
     """
 
     y: np.ndarray
@@ -40,6 +41,7 @@ class FittedEquation:
     covariance: np.ndarray
     variance: float
     unit_variance: float | None
+    weights: np.ndarray | None = None
 
     @property
     def terms(self) -> int:
@@ -80,18 +82,18 @@ class FittedEquation:
     def _whitened_absorber(self) -> AbsorbedEffects:
         return self.absorber.under(self.whitening)
 
-    def _fitted_effects(self, values: np.ndarray, codes: Sequence[np.ndarray]) -> np.ndarray:
+    def _fitted_effects(self, values: np.ndarray, places: Sequence[Slopes]) -> np.ndarray:
         """The sum of the effects that fit the (n, k) values, in rows that have these levels of each set."""
-        pairs = zip(self._whitened_absorber.refit(values), codes, strict=True)
-        return np.sum([own[levels] for own, levels in pairs], axis=0)
+        pairs = zip(self._whitened_absorber.refit(values), places, strict=True)
+        return np.sum([own[place.codes] * place.values[:, None] for own, place in pairs], axis=0)
 
-    def absorbed(self, codes: Sequence[np.ndarray] | None = None) -> Callable[[np.ndarray], np.ndarray]:
+    def absorbed(self, places: Sequence[Slopes] | None = None) -> Callable[[np.ndarray], np.ndarray]:
         """The sum of the effects in rows with these levels, by default the sample's, as a function of the
         parameters."""
         if not self.effects:
             return lambda _: np.zeros(1)
-        levels = codes or [effect.codes for effect in self.effects]
-        fitted = self._fitted_effects(np.column_stack([self.y, self.z]), levels)
+        places = places or [Slopes(effect.codes, effect.grouping.values) for effect in self.effects]
+        fitted = self._fitted_effects(np.column_stack([self.y, self.z]), places)
         return lambda point: fitted[:, 0] - fitted[:, 1:] @ point[: self.terms]
 
     @cached_property
@@ -99,11 +101,11 @@ class FittedEquation:
         """Among the sample's rows."""
         error = Filter.of(list(self.errors.values()), self.form.wide.rows).among(self.form.used)
         units = None if self.unit_variance is None else Units.from_codes(indices(self.unit_codes))
-        return Errors.of_equation(
-            error, tensor(self.estimate[self.terms :]), units, (self.unit_variance or 0.0) / self.variance, _TOLERANCE
-        )
+        ratio = (self.unit_variance or 0.0) / self.variance
+        weights = None if self.weights is None else tensor(self.weights)
+        return Errors.of_equation(error, tensor(self.estimate[self.terms :]), units, ratio, _TOLERANCE, weights)
 
-    def effect_errors(self, codes: Sequence[np.ndarray]) -> np.ndarray:
+    def effect_errors(self, places: Sequence[Slopes]) -> np.ndarray:
         """Columns whose outer products sum to the covariance that the errors give the effects of rows with these
         levels.
 
@@ -113,7 +115,7 @@ class FittedEquation:
         rows = len(self.y)
         colours = np.random.default_rng(0).permutation(rows) % _EFFECT_PROBES
         parts = [
-            self._fitted_effects(host(self.whitening.colour(tensor(columns))), codes)
+            self._fitted_effects(host(self.whitening.colour(tensor(columns))), places)
             for columns in Probes(colours, np.ones(rows)).resigned(0).chunks(rows)
         ]
         return self.variance**0.5 * np.column_stack(parts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +16,12 @@ from spatialpyro.options import check_level
 _STEP = 1e-3  # in standard errors
 
 
+def critical_value(level: float, df: float = math.inf) -> float:
+    """Of a two-sided interval, from Student's t, which with infinite ``df`` is the normal distribution."""
+    check_level(level)
+    return float(stats.t.ppf((1 + level) / 2, df))
+
+
 class Estimates(NamedTuple):
     """A function's value, its standard error or posterior sd, and its interval."""
 
@@ -24,10 +31,9 @@ class Estimates(NamedTuple):
     upper: np.ndarray
 
     @classmethod
-    def normal(cls, estimate: np.ndarray, se: np.ndarray, level: float) -> Estimates:
-        """With the interval of a normal distribution."""
-        check_level(level)
-        margin = stats.norm.ppf((1 + level) / 2) * se
+    def normal(cls, estimate: np.ndarray, se: np.ndarray, level: float, df: float = math.inf) -> Estimates:
+        """With the interval of a normal distribution, or of Student's t with finite ``df``."""
+        margin = critical_value(level, df) * se
         return cls(estimate, se, estimate - margin, estimate + margin)
 
     def table(self, index: Any, estimate: str = "estimate", se: str = "se") -> pd.DataFrame:
@@ -69,8 +75,14 @@ class DeltaMethod:
 
     method = "estimates with delta-method standard errors"
 
-    def __init__(self, estimate: np.ndarray, covariance: np.ndarray, costly: Sequence[int]) -> None:
-        """The ``costly`` parameters are stepped last, so that the points at which they are unchanged form one run."""
+    def __init__(
+        self, estimate: np.ndarray, covariance: np.ndarray, costly: Sequence[int], df: float = math.inf
+    ) -> None:
+        """The ``costly`` parameters are stepped last, so that the points at which they are unchanged form one run.
+
+        Intervals take Student's t with ``df``.
+        """
+        self.df = df
         errors = np.sqrt(covariance.diagonal())
         order = np.argsort(np.isin(np.arange(len(estimate)), costly), kind="stable")
         order = order[errors[order] > 0]
@@ -86,7 +98,7 @@ class DeltaMethod:
 
     def summarise(self, values: np.ndarray, level: float) -> Estimates:
         """Statistics of values whose first axis runs over the points."""
-        return Estimates.normal(values[0], np.sqrt(np.maximum(self._covariance(values, values), 0)), level)
+        return Estimates.normal(values[0], np.sqrt(np.maximum(self._covariance(values, values), 0)), level, self.df)
 
     def summarise_ratio(self, values: np.ndarray, denominators: np.ndarray, level: float) -> Estimates:
         """With the interval of Fieller (1954), for (points, k) values that are something divided by ``denominators``.
@@ -95,7 +107,7 @@ class DeltaMethod:
         if the denominator is not.
         """
         plain = self.summarise(values, level)
-        critical = stats.norm.ppf((1 + level) / 2) ** 2
+        critical = critical_value(level, self.df) ** 2
         relative = (denominators / denominators[0])[:, None]
         certainty = 1 - critical * self._covariance(relative, relative)
         if certainty <= 0:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from spatialpyro.linalg.operators.base import Operator, distinct_blocks
+
+_CELLS = 500_000  # cross-products held at once
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,11 @@ class Units:
         """Count the rows of each unit."""
         return cls(codes, torch.bincount(codes).to(torch.float64))
 
+    @classmethod
+    def whole(cls, rows: int) -> Units:
+        """So many rows as one group, on the host."""
+        return cls.from_codes(torch.zeros(rows, dtype=torch.long, device="cpu"))
+
     @property
     def count(self) -> int:
         """N."""
@@ -35,6 +42,17 @@ class Units:
     def sums(self, x: Tensor) -> Tensor:
         """(..., N, k): sums over each unit's rows."""
         return x.new_zeros((*x.shape[:-2], self.count, x.shape[-1])).index_add(-2, self.codes, x)
+
+    def products(self, left: Tensor, right: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Some units at a time, with each one's left′ right over its rows."""
+        order = self.codes.argsort(stable=True)
+        sizes = self.sizes.long()
+        starts = sizes.cumsum(0) - sizes
+        chunk = max(1, _CELLS // max(1, left.shape[1], right.shape[1]) ** 2)
+        for size in sizes.unique().tolist():
+            for members in (sizes == size).nonzero()[:, 0].split(chunk):
+                rows = order[starts[members, None] + torch.arange(size, device=order.device)]
+                yield members, left[rows].mT @ right[rows]
 
     def means(self, x: Tensor) -> Tensor:
         """(..., N, k): means over each unit's rows."""

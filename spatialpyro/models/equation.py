@@ -14,6 +14,8 @@ from spatialpyro.fitted.fixed_effects import absorbing, labelled_effects
 from spatialpyro.fitted.structure import structure_of
 from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.design.groupings import Grouping
+from spatialpyro.formulas.design.row_weights import RowWeights
+from spatialpyro.inference.covariance.linearised import Linearised
 from spatialpyro.inference.statistics import Verdict
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.eigen import is_admissible
@@ -21,8 +23,10 @@ from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.common import common_fields, sample_facts, sorted_tests
 from spatialpyro.models.warnings import unknown_outcome_notes
 from spatialpyro.options import as_list
+from spatialpyro.results.clusters import Clusters
 from spatialpyro.results.likelihood import Likelihoods
 from spatialpyro.results.regression.results import RegressionResults
+from spatialpyro.structure.absorbed.effects import AbsorbedEffects
 from spatialpyro.structure.errors.model import Errors
 
 
@@ -49,12 +53,29 @@ class EquationFit:
     instruments: tuple[str, ...] = ()
     dropped_instruments: tuple[str, ...] = ()
     follow_ups: tuple[str, ...] = ()  # see results/follow_ups.py
+    linearised: Linearised | None = None  # on the host, for δ
+    clusters: Clusters | None = None
+    row_weights: RowWeights | None = None
+
+
+def dependence_follow_up(design: Design, has_period_effects: bool) -> tuple[str, ...]:
+    """The test of dependence between units that suits a fit."""
+    if design.nobs == design.units.count:
+        return ()
+    return ("signed dependence" if has_period_effects else "dependence",)
 
 
 def equation_results(
-    design: Design, errors: Sequence[str], groupings: Sequence[Grouping], fit: EquationFit
+    design: Design,
+    errors: Sequence[str],
+    groupings: Sequence[Grouping],
+    fit: EquationFit,
+    absorber: AbsorbedEffects | None = None,
 ) -> RegressionResults:
-    """The results of a model with these spatial ``errors``, whose fixed effects are ``groupings``."""
+    """The results of a model with these spatial ``errors``, whose fixed effects are ``groupings``.
+
+    Their ``absorber`` is made anew unless it is given.
+    """
     equation = design.equation
     params = pd.Series(host(fit.estimate), [*equation.names, *(f"rho[{name}]" for name in errors)], name="estimate")
     covariance = host(fit.covariance + fit.covariance.T) / 2
@@ -74,19 +95,24 @@ def equation_results(
         notes.append(warn(_outside(rho), ConvergenceWarning))
 
     y = host(equation.y)
-    absorber = absorbing(groupings, design.nobs)
-    estimator = absorber
-    if groupings and error_is_admissible:
+    absorber = absorbing(groupings, design.nobs) if absorber is None else absorber
+    weights = None if fit.row_weights is None else tensor(fit.row_weights.relative)
+    weighted = absorber.under(Errors.of_rows(design.nobs, weights))
+    estimator = weighted
+    if groupings and error_is_admissible and (errors or "unit" in fit.variances):
         error = Filter.of(list(operators.values()), len(design.extended.rows)).among(design.extended.used)
         units = design.units if "unit" in fit.variances else None
-        whitening = Errors.of_equation(
-            error, tensor(rho.to_numpy()), units, fit.variances.get("unit", 0.0) / fit.variances["error"]
+        ratio = (
+            fit.variances.get("unit", 0.0) / fit.variances["error"] * (fit.row_weights.scale if fit.row_weights else 1)
         )
-        estimator = absorber.under(whitening)
+        estimator = absorber.under(Errors.of_equation(error, tensor(rho.to_numpy()), units, ratio, weights=weights))
     unexplained = y - host(equation.x) @ coefficients.to_numpy()
     effects = labelled_effects(groupings, estimator.refit(unexplained[:, None]))
-    residuals = unexplained - sum(effect.values.to_numpy()[effect.codes] for effect in effects)
-    centred = host(absorber.residualise(equation.y[:, None]))[:, 0] if groupings else y - y.mean()
+    residuals = unexplained - sum(effect.by_row for effect in effects)
+    roots = np.ones(design.nobs) if weights is None else host(weights) ** 0.5
+    centred = roots * (y - np.average(y, weights=roots**2))
+    if groupings:
+        centred = host(weighted.residualise(tensor(roots * y)[:, None]))[:, 0]
 
     tests, reasons = sorted_tests(fit.tests)
     likelihoods = fit.likelihoods
@@ -111,7 +137,9 @@ def equation_results(
         _error_is_admissible=error_is_admissible,
         _effects=effects,
         _follow_ups=fit.follow_ups,
-        _rsquared=float(1 - residuals @ residuals / (centred @ centred)),
+        _rsquared=float(1 - np.square(roots * residuals).sum() / (centred @ centred)),
+        _clusters=fit.clusters,
+        _row_weights=fit.row_weights,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -34,12 +35,19 @@ from spatialpyro.formulas.design.redundant import without_redundant_levels
 from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.sample.selection import Subset
 from spatialpyro.formulas.syntax.parser import parse
-from spatialpyro.inference.moments.hausman_taylor import HausmanTaylor, HausmanTaylorData
+from spatialpyro.inference.covariance.estimators import Clustered, Robust
+from spatialpyro.inference.covariance.linearised import Linearised
+from spatialpyro.inference.covariance.wild import ClusterScores
+from spatialpyro.inference.moments.hausman_taylor import Estimate, HausmanTaylor, HausmanTaylorData
 from spatialpyro.inference.statistics import Statistic, Verdict, breusch_pagan, first_stage
+from spatialpyro.inference.tests.panel import PanelRows
 from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.rank import independent
-from spatialpyro.linalg.tensors import resolve_device
-from spatialpyro.models.equation import EquationFit, equation_results, error_matrices
+from spatialpyro.linalg.tensors import CPU, host, moved, resolve_device
+from spatialpyro.models.checks.clusters import cluster_facts, counted_clusters, few_clusters_warning
+from spatialpyro.models.checks.errors import ErrorChecks
+from spatialpyro.models.equation import EquationFit, dependence_follow_up, equation_results, error_matrices
+from spatialpyro.models.regression.covariance import Covariance, few_groups_warnings
 from spatialpyro.models.warnings import (
     TEST_LEVEL,
     WEAK_F,
@@ -141,6 +149,8 @@ class SpatialHausmanTaylor:
         instruments: Literal["ht", "am", "bms"] = "ht",
         *,
         estimator: Literal["ht", "fixed", "random"] = "ht",
+        cov: Literal["cluster"] | None = None,
+        cluster: str | Sequence[str] | None = None,
         bias_correction: bool = True,
         device: str = "cpu",
     ) -> RegressionResults:
@@ -151,6 +161,8 @@ class SpatialHausmanTaylor:
             heteroskedastic: Let the variance of ν differ in any way. It needs three periods.
             instruments: ``"am"`` adds each period's uncorrelated X; ``"bms"`` each period's deviation of every X.
             estimator: ``"fixed"`` and ``"random"`` are the spatial estimators that the paper compares with.
+            cov: ``"cluster"`` lets the errors persist, and the unit effects' variance differ.
+            cluster: The column of groups, or two; by default the unit. It implies ``cov="cluster"``.
             bias_correction: Recentre the moments of ρ for any period dummies. False gives the paper's estimator.
             device: ``"cpu"`` or ``"cuda"``.
         """
@@ -158,10 +170,14 @@ class SpatialHausmanTaylor:
         check_choice("instruments", instruments, list(_INSTRUMENTS))
         check_choice("estimator", estimator, list(_TITLES))
         check_choice("bias_correction", bias_correction, (True, False))
+        check_choice("cov", cov, ("cluster", None))
         design = self._design
         if heteroskedastic and design.periods < 3:
             raise DataError("heteroskedastic=True needs at least three periods. Add one, or use heteroskedastic=False.")
-        all_three = HausmanTaylor(self._data(resolve_device(device), bias_correction), heteroskedastic, instruments)
+        placement = resolve_device(device)
+        chosen = Covariance("cluster" if cov or cluster is not None else "unadjusted", cluster)
+        clusters = chosen.estimator(design, placement)
+        all_three = HausmanTaylor(self._data(placement, bias_correction), heteroskedastic, instruments, clusters)
         estimate = all_three.hausman_taylor if estimator == "ht" else getattr(all_three, estimator)
         found = estimate.components
         notes = [*self._notes, *negative_variance_warning(float(found.unit))]
@@ -175,18 +191,24 @@ class SpatialHausmanTaylor:
         variances = {"error": float(found.within)}
         if estimator != "fixed":
             variances["unit"] = max(float(found.unit), 0.0)
+        covariance = all_three.covariance(estimate, notes)
+        facts = self._facts(heteroskedastic, instruments)
+        if clusters is not None:
+            facts["Covariance"] = chosen.describe(design, clusters)
+            notes += few_groups_warnings(clusters)
         fit = EquationFit(
             title=f"Spatial {_TITLES[estimator]}" if self._errors else _TITLES[estimator].capitalize(),
             estimate=torch.cat([estimate.final.coefficients, found.rho]),
-            covariance=all_three.covariance(estimate),
+            covariance=covariance,
             variances=variances,
-            facts=self._facts(heteroskedastic, instruments),
+            facts=facts,
             notes=notes,
             tests=tests,
             likelihoods=Unavailable("This estimator has no likelihood."),
         )
         groupings = [Grouping.of(design, [design.panel.unit])] if estimator == "fixed" else []
-        return equation_results(design.select(estimate.columns), self._errors, groupings, fit)
+        design = design.select(estimate.columns)
+        return equation_results(design, self._errors, groupings, _with_checks(design, estimate, clusters, fit))
 
     def _data(self, device: torch.device, bias_correction: bool) -> HausmanTaylorData:
         design = self._design
@@ -233,6 +255,41 @@ class SpatialHausmanTaylor:
         stages += first_stage(means[:, constant], included, all_three.between_basis(base.filtered_terms), 0)
         names = self.classes.index[varying + constant]
         return dict(zip(names, stages, strict=True))
+
+
+def _with_checks(design: Design, estimate: Estimate, estimator: Robust | None, fit: EquationFit) -> EquationFit:
+    """The fit with the tests of its errors, and with the warnings that follow."""
+    count = len(estimate.columns)
+    variances = fit.covariance.diagonal()[:count]
+    columns = estimate.filtered_terms[:, estimate.columns]
+    linearised = moved(Linearised(estimate.errors[:, 0], estimate.influence, columns, variances), CPU)
+    dummies = effect_columns(design, has_constant="unit" not in fit.variances)
+    terms = [j for j in design.equation.formula.where(lambda term: not term.is_intercept) if j not in dummies]
+    rows = PanelRows(design.units, design.previous_rows(), [torch.ones_like(design.equation.y)])
+    checks = ErrorChecks(design, linearised, host(fit.estimate)[:count], host(variances.sqrt()), terms, rows, True)
+
+    cure = "Compare the time-varying terms with SpatialRegression, with effects='twoway' and factors=1."
+    notes = checks.common_factor(0, cure) if design.periods > 2 else []
+    facts = dict(fit.facts)
+    clusters = counted_clusters(estimator, linearised, None)
+    if clusters is None:
+        notes += checks.standard_errors('Use cov="cluster".')
+    else:
+        if isinstance(estimator, Clustered):
+            scores = ClusterScores.of_linear(
+                estimate.influence, columns, estimate.errors[:, 0], estimator.groups, count
+            )
+            clusters = replace(clusters, scores=scores)
+        facts |= cluster_facts(clusters, terms)
+        notes += few_clusters_warning(design, clusters, leaves_out=False)
+    return replace(
+        fit,
+        facts=facts,
+        notes=[*fit.notes, *notes],
+        tests={**fit.tests, **checks.tests()},
+        follow_ups=dependence_follow_up(design, has_period_effects=bool(dummies)),
+        clusters=clusters,
+    )
 
 
 def _check_design(design: Design, errors: Sequence[str]) -> None:

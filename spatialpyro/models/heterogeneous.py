@@ -21,6 +21,7 @@ from spatialpyro.errors import (
     FormulaError,
     IdentificationError,
     OptionError,
+    Unavailable,
     WeightsError,
     some,
     warn,
@@ -34,19 +35,22 @@ from spatialpyro.formulas.design.redundant import without_redundant_levels
 from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.sample.selection import Subset
 from spatialpyro.formulas.syntax.parser import parse
-from spatialpyro.inference.heterogeneous.fit import Data, Fit
+from spatialpyro.inference.covariance.linearised import Linearised
+from spatialpyro.inference.heterogeneous.factors import fitted
+from spatialpyro.inference.heterogeneous.fit import CommonPart, Data, Fit
 from spatialpyro.inference.heterogeneous.mean_group import can_be_halved, half_panel_jackknife
 from spatialpyro.inference.statistics import Statistic, chi_squared
+from spatialpyro.inference.tests.panel import Memory, PanelRows, serial_correlation
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators.base import DenseOperator
 from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.rank import spanned_columns
 from spatialpyro.linalg.tensors import CPU, host, indices, moved, resolve_device, tensor
-from spatialpyro.models.common import common_fields, sample_facts
+from spatialpyro.models.checks.unit_shocks import common_shock_warning, most_factors, with_factors_found
+from spatialpyro.models.common import common_fields, sample_facts, sorted_tests
 from spatialpyro.models.warnings import dynamic_columns, unknown_outcome_notes
-from spatialpyro.options import check_choice
+from spatialpyro.options import check_choice, check_count
 from spatialpyro.report.labels import crossed
-from spatialpyro.results.base import tests_table
 from spatialpyro.results.heterogeneous import HeterogeneousResults
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.ids import group_codes
@@ -68,6 +72,7 @@ class HeterogeneousSAR:
         groups: A column whose groups of units share ψ.
         neighbours: Who enters a spatial lag: ``"all"`` rows in which the variable is known, or only the ``"sample"``.
         subset: The rows to estimate on, as a query such as ``"year > 2000"`` or as a mask. Lags use all rows.
+        factors: The number of common factors in the errors, such as national shocks; or ``"auto"``.
 
     Example:
         >>> data = spp.simulate.heterogeneous("B", units=10, periods=200, seed=0)
@@ -86,6 +91,7 @@ class HeterogeneousSAR:
         groups: str | None = None,
         neighbours: Literal["all", "sample"] = "all",
         subset: Subset = None,
+        factors: int | Literal["auto"] = 0,
     ) -> None:
         check_choice("variances", variances, ("unit", "common"))
         design = without_redundant_levels(
@@ -123,6 +129,17 @@ class HeterogeneousSAR:
             groups=codes,
             pooled=variances == "common",
         )
+        self._factors = factors
+        if factors != "auto":
+            check_count("factors", factors, least=0)
+            if factors > max(most_factors(self._data), 0):
+                raise OptionError(f"This panel can carry at most {most_factors(self._data)} factors. Use fewer.")
+            self._data = replace(self._data, factors=factors)
+        if factors:
+            size = design.units.count * (len(equation.columns) + 2 + self._data.factors)
+            require_memory(
+                40 * size**2, f"With factors, the Hessian of {size:,} parameters", "Use fewer terms or units."
+            )
         self._block = self._structure.form.spatial.matrices[0].blocks[0]
         if design.extended.has_boundary:
             self._data = _with_boundary(self._data, links, by_unit(equation.x[:, lag]))
@@ -151,10 +168,13 @@ class HeterogeneousSAR:
         check_choice("bias_correction", bias_correction, (True, False))
         if not 0 < bound < 1:
             raise OptionError(f"bound must lie between 0 and 1, not {bound!r}.")
+        if self._factors and cov != "robust":
+            raise OptionError("With factors there is only the sandwich. Leave out cov=.")
         design = self._design
         units = design.unit_ids
         data = replace(self._data, bounds=bound * self._data.bounds)
-        fit = Fit(moved(data, resolve_device(device)))
+        fit = (with_factors_found if self._factors == "auto" else fitted)(moved(data, resolve_device(device)))
+        data = replace(data, factors=fit.data.factors)
         covariance = moved(fit.covariance(cov == "robust"), CPU)
         unusable = ~host(covariance.variances() > 0).all(1)
         if unusable.any():
@@ -165,11 +185,15 @@ class HeterogeneousSAR:
         smallest, shares = fit.identification()
         jackknifed, dynamic_notes = self._jackknife(fit, bias_correction)
         notes = [*design.notes, *unknown_outcome_notes(design), *self._warnings(fit, float(smallest), host(shares))]
+        lag = design.equation.names[int(np.argmin(self._order))]
+        notes += common_shock_warning(fit, covariance, lag, "" if cov == "robust" else ", and leave out cov=")
+        serial = _serial_correlation(fit, design)
         facts = {
             "Outcome": design.equation.outcome,
             **sample_facts(design),
             "Spatial coefficient": f"by {self._groups or 'unit'}, within ±{bound:g}",
             "Variances": "common" if data.pooled else "by unit",
+            **({"Common factors": str(data.factors)} if self._factors else {}),
             "Covariance": "sandwich" if cov == "robust" else cov,
             "Log-likelihood": f"{float(fit.optimum.value):.4f}",
             "Identification": f"smallest eigenvalue {float(smallest):.4g}",
@@ -190,7 +214,14 @@ class HeterogeneousSAR:
             identification=float(smallest),
             resids=pd.Series(host(fit.residuals).T.ravel(), design.index, name="residual"),
             _loglik=float(fit.optimum.value),
-            _tests=tests_table({"jarque_bera": _normality(fit)}),
+            _tests=sorted_tests(
+                {
+                    "jarque_bera": _normality(fit),
+                    "serial_correlation": serial.test if isinstance(serial, Memory) else serial,
+                }
+            )[0],
+            _tests_dependence=True,
+            _common=None if fit.common is None else CommonPart(*(part.cpu() for part in fit.common)),
             _data=data,
             _unit_covariance=covariance,
             _order=self._order,
@@ -246,6 +277,8 @@ class HeterogeneousSAR:
         terms) and ``scale``, with weak priors that follow the data's units; and ``y`` (units, periods). With
         ``observed=False`` it simulates ``y``, with the regressors held fixed.
         """
+        if self._factors:
+            raise OptionError("The Pyro model has no common factors. Use fit(), or leave out factors=.")
         data = moved(self._data, resolve_device(device))
         bounds = _BOUND * data.group_bounds
         y_sd = data.y.std(-1)
@@ -275,6 +308,19 @@ def _normality(fit: Fit) -> Statistic:
     periods = z.shape[-1]
     normal = 3.0 if fit.data.pooled else 3 * (periods - 1) / (periods + 1)
     return chi_squared(z.numel() * ((z**3).mean().square() / 6 + ((z**4).mean() - normal).square() / 24), 2)
+
+
+def _serial_correlation(fit: Fit, design: Design) -> Memory | Unavailable:
+    """Of the standardised residuals. Each unit's own terms count as its effects."""
+
+    def by_row(values: Tensor) -> Tensor:
+        return values.transpose(0, 1).flatten(0, 1).cpu()
+
+    residuals = by_row(fit.residuals / fit.variances[:, None].sqrt())
+    own = by_row(fit.data.x).unbind(1)
+    nothing = residuals.new_zeros((len(residuals), 0))
+    rows = PanelRows(design.units, design.previous_rows(), own)
+    return serial_correlation(Linearised.of_one_variance(residuals, nothing, nothing, 1.0), rows, is_plain=False)
 
 
 def _check_design(design: Design) -> int:
@@ -359,6 +405,6 @@ class _UnitWeights:
 
 def _with_boundary(data: Data, links: _UnitWeights, lag: Tensor) -> Data:
     """The boundary units' own ψ cannot be estimated. They get the mean of the others' from a first fit."""
-    first = Fit(replace(data, bounds=_BOUND * data.bounds, outside=lag - data.weights @ data.y))
+    first = fitted(replace(data, bounds=_BOUND * data.bounds, outside=lag - data.weights @ data.y))
     weights = links.through_boundary(float((first.psi / data.bounds).mean()))
     return replace(data, weights=weights, outside=lag - weights @ data.y)

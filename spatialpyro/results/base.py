@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,13 +16,14 @@ from scipy import stats
 from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError, Unavailable, UnavailableError
 from spatialpyro.fitted.blocks import term_blocks
+from spatialpyro.fitted.uncertainty import critical_value
 from spatialpyro.formulas.design.build import sample_design
 from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.inference.statistics import Statistic
 from spatialpyro.linalg.filters.filter import Filter
-from spatialpyro.options import check_choice, check_level
+from spatialpyro.options import check_choice
 from spatialpyro.prediction.conditional import Given
 from spatialpyro.prediction.target import Target
 from spatialpyro.report.display import Block, Display, Labels, Patterns
@@ -93,9 +95,14 @@ class Results:
         return pd.Series(np.sqrt(self.cov.to_numpy().diagonal()), self.params.index, name="std_error")
 
     @property
+    def degrees_of_freedom(self) -> float:
+        """Of t and F: one fewer than the clusters, or infinite where tests take the normal distribution and χ²."""
+        return math.inf
+
+    @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values against zero, from the normal distribution."""
-        return normal_table(self.params, self.std_errors, 0.95)["pvalue"]
+        """Two-sided p-values against zero, from the normal distribution or, in a clustered fit, from Student's t."""
+        return normal_table(self.params, self.std_errors, 0.95, self.degrees_of_freedom)["pvalue"]
 
     @property
     def loglik(self) -> float:
@@ -106,17 +113,23 @@ class Results:
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Intervals, with columns ``lower`` and ``upper``."""
-        return normal_table(self.params, self.std_errors, level)[["lower", "upper"]]
+        return normal_table(self.params, self.std_errors, level, self.degrees_of_freedom)[["lower", "upper"]]
 
     def wald_test(self, restriction: str | Sequence[str]) -> TestResult:
         """Test restrictions such as ``"a + b = 1, c = 0"`` or ``"a / (1 - b) = 2"``, or that a whole term is zero.
 
         Non-linear ones take the delta method. Where coefficients have two labels, write ``"equation: term"``; a term
         that occurs once needs no prefix, and a whole term without one is tested wherever it occurs.
+        In a clustered fit, the p-value is that of the statistic over its ``df`` in an F distribution.
         """
         restrictions = Restrictions(restriction, self.params.index, self._term_positions)
         gap, jacobian = restrictions.at(self.params.to_numpy())
-        return wald(restrictions.text, gap, self._restricted_covariance(jacobian))
+        test = wald(restrictions.text, gap, self._restricted_covariance(jacobian), self.degrees_of_freedom)
+        self._check_test(restrictions.text, jacobian)
+        return test
+
+    def _check_test(self, null: str, jacobian: np.ndarray) -> None:
+        """Warn if the covariance cannot carry a test of these restrictions."""
 
     def _term_positions(self, text: str) -> list[int]:
         """The positions in ``params`` of a term's columns."""
@@ -183,7 +196,7 @@ class Results:
         return None
 
     def _coefficient_table(self, level: float) -> pd.DataFrame:
-        return normal_table(self.params, self.std_errors, level)
+        return normal_table(self.params, self.std_errors, level, self.degrees_of_freedom)
 
     def _headline(self) -> pd.DataFrame:
         """Estimates, standard errors and p-values for ``compare``."""
@@ -301,10 +314,9 @@ def tests_table(tests: Mapping[str, Statistic | TestResult]) -> pd.DataFrame:
     return table.astype({"statistic": float, "df": int, "pvalue": float})
 
 
-def normal_table(estimates: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:
-    """Estimates with their z statistics, p-values and intervals."""
-    check_level(level)
+def normal_table(estimates: pd.Series, errors: pd.Series, level: float, df: float = math.inf) -> pd.DataFrame:
+    """Estimates with their z statistics, p-values and intervals; the last two from Student's t with finite ``df``."""
     z = estimates / errors
-    margin = stats.norm.ppf((1 + level) / 2) * errors
-    columns = {"estimate": estimates, "std_error": errors, "z": z, "pvalue": 2 * stats.norm.sf(z.abs())}
+    margin = critical_value(level, df) * errors
+    columns = {"estimate": estimates, "std_error": errors, "z": z, "pvalue": 2 * stats.t.sf(z.abs(), df)}
     return pd.DataFrame({**columns, "lower": estimates - margin, "upper": estimates + margin})

@@ -1,15 +1,17 @@
 """Tests that follow from a fitted equation, and are computed when they are first asked for.
 
 An estimator lists those whose assumptions it shares: ``"spatial"`` or ``"robust spatial"``, ``"effects"``,
-``"hausman"`` and ``"durbin"``.
+``"hausman"``, ``"durbin"``, and ``"dependence"`` or ``"signed dependence"``.
 """
 
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import stats
 from torch import Tensor
@@ -20,8 +22,10 @@ from spatialpyro.fitted.fixed_effects import Effect, absorbing
 from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.formulas.terms import Column
+from spatialpyro.inference.factors import Cells
 from spatialpyro.inference.linear import orthonormal
 from spatialpyro.inference.statistics import Statistic, chi_squared
+from spatialpyro.inference.tests.panel import pesaran_cd
 from spatialpyro.inference.tests.scores import FilteredFit, remaining_dependence
 from spatialpyro.linalg.operators.base import Operator, same_matrix
 from spatialpyro.linalg.tensors import host, tensor
@@ -64,6 +68,15 @@ def spatial_tests(
         has_lag = any(same_matrix(matrix, lag) for lag in form.spatial.matrices)
         found |= {test + suffix: one for test, one in remaining_dependence(filtered, matrix, has_lag).items()}
     return found
+
+
+def dependence_test(fitted: FittedEquation, residuals: pd.Series, is_signed: bool) -> dict[str, Statistic]:
+    """Pesaran's CD, on the residuals after any spatial filter."""
+    whitening = fitted.whitening
+    filtered = whitening.scales.whiten(whitening.filters.whiten(tensor(residuals.to_numpy())[:, None]))
+    cells = Cells(residuals.index.get_level_values(-1).factorize()[0], fitted.unit_codes)
+    test = pesaran_cd(host(filtered)[:, 0], cells, is_signed)
+    return {"pesaran_cd": test} if isinstance(test, Statistic) else {}
 
 
 def effect_tests(fitted: FittedEquation) -> dict[str, Statistic]:
@@ -117,7 +130,7 @@ def hausman_test(fitted: FittedEquation) -> dict[str, Statistic]:
 
 
 def durbin_tests(
-    specification: Specification, form: ReducedForm, estimate: np.ndarray, covariance: np.ndarray
+    specification: Specification, form: ReducedForm, estimate: np.ndarray, covariance: np.ndarray, df: float = math.inf
 ) -> dict[str, Statistic]:
     """For each equation that lags its outcome and regressors by one matrix, the Wald tests of its simplifications.
 
@@ -131,7 +144,7 @@ def durbin_tests(
         start += len(columns)
         for name, (gap, jacobian) in _durbin_restrictions(columns, form, estimate).items():
             with contextlib.suppress(IdentificationError):  # too few clusters for so many restrictions
-                test = wald(name, gap, jacobian @ covariance @ jacobian.T)
+                test = wald(name, gap, jacobian @ covariance @ jacobian.T, df)
                 found[name + suffix] = Statistic(test.statistic, test.df, test.pvalue)
     return found
 

@@ -22,10 +22,13 @@ from spatialpyro.impacts.groups import RowGroups
 from spatialpyro.impacts.horizons import Horizon, Horizons, horizon_estimand
 from spatialpyro.impacts.marginal import MarginalRequest, marginal_estimand
 from spatialpyro.impacts.unit_impacts import UnitImpacts, UnitModel
+from spatialpyro.inference.factors import Cells
 from spatialpyro.inference.heterogeneous.equality import equality_test
-from spatialpyro.inference.heterogeneous.fit import Data, UnitCovariance
+from spatialpyro.inference.heterogeneous.fit import CommonPart, Data, UnitCovariance
 from spatialpyro.inference.heterogeneous.mean_group import mean_group
+from spatialpyro.inference.statistics import Statistic
 from spatialpyro.inference.streams import resolve_seed
+from spatialpyro.inference.tests.panel import pesaran_cd
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators.base import DenseOperator
@@ -38,7 +41,14 @@ from spatialpyro.report.labels import crossed
 from spatialpyro.results.base import LikelihoodBasis, Results, ShockSystem, normal_table
 from spatialpyro.results.hypotheses import TestResult
 from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
-from spatialpyro.storage.arrays import read_unit_covariance, read_unit_data, unit_covariance_group, unit_data_group
+from spatialpyro.storage.arrays import (
+    common_part_group,
+    read_common_part,
+    read_unit_covariance,
+    read_unit_data,
+    unit_covariance_group,
+    unit_data_group,
+)
 from spatialpyro.storage.group import InvalidContentError
 from spatialpyro.storage.structure import channel_records, read_channels
 from spatialpyro.tables.panel import Panel
@@ -53,7 +63,7 @@ class HeterogeneousResults(Results):
     Attributes:
         on_bound: For each unit, whether ψ lies on its bound, where its standard error is not valid.
         identification: The smallest eigenvalue of the matrix in Proposition 3. Near zero, ψ is not identified.
-        resids: The errors ε.
+        resids: The errors ε, less any common factors.
     """
 
     on_bound: pd.Series
@@ -64,6 +74,8 @@ class HeterogeneousResults(Results):
     _order: np.ndarray  # of each term among a unit's (ψ, β)
     _channels: tuple[Channel, ...]
     _jackknifed: np.ndarray | None = None  # (units, terms): the coefficients less their short-panel bias
+    _common: CommonPart | None = None
+    _tests_dependence: bool = False
 
     _KIND = "heterogeneous"
 
@@ -71,6 +83,34 @@ class HeterogeneousResults(Results):
     def _lag_position(self) -> int:
         """Of the spatial lag among the terms."""
         return int(np.argmin(self._order))
+
+    def _require_common(self) -> CommonPart:
+        if self._common is None:
+            raise UnavailableError("This model has no common factors. Use factors=.")
+        return self._common
+
+    @property
+    def _factor_numbers(self) -> pd.Index:
+        return pd.RangeIndex(1, self._data.factors + 1, name="factor")
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The expected common factors in each period, the strongest first. The factors themselves are standard
+        normal."""
+        periods = self.resids.index.get_level_values(-1).unique()
+        return pd.DataFrame(host(self._require_common().factors), periods, self._factor_numbers, copy=True)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Each unit's loadings on the `factors`, in the outcome's units."""
+        return pd.DataFrame(host(self._require_common().loadings), self.on_bound.index, self._factor_numbers, copy=True)
+
+    def _later_tests(self) -> dict[str, Statistic]:
+        if not self._tests_dependence:
+            return {}
+        cells = Cells(*(self.resids.index.get_level_values(level).factorize()[0] for level in (-1, 0)))
+        test = pesaran_cd(self.resids.to_numpy(), cells, is_signed=self._common is not None)
+        return {"pesaran_cd": test} if isinstance(test, Statistic) else {}
 
     def _inside(self, matrix: np.ndarray) -> Tensor:
         """Rows over ``params`` as (rows, N, 1 + K)."""
@@ -162,7 +202,10 @@ class HeterogeneousResults(Results):
         progress: bool | None = None,
         device: str = "cpu",
     ) -> TestResult:
-        """Test that all ψ are equal, by a likelihood ratio whose p-value comes from ``draws`` bootstrap samples."""
+        """Test that all ψ are equal, by a likelihood ratio whose p-value comes from ``draws`` bootstrap samples.
+
+        They give each unit's whole series of residuals a random sign, and so allow for errors that persist.
+        """
         check_count("draws", draws, least=19)
         if self._data.count < 2:
             raise UnavailableError("All units are in one group, so their ψ are equal by construction.")
@@ -179,15 +222,30 @@ class HeterogeneousResults(Results):
     def _predictor(self, panel: Panel | None, weights: WeightsArgument, given: Given) -> UnitPredictor:
         coefficients = self.params.to_numpy().reshape(len(self.variances), -1)
         target = self._target(self.resids.index, panel, weights, given)
-        return UnitPredictor(coefficients, self.variances, self._unit_covariance, self._order, target, given)
+        return UnitPredictor(
+            coefficients,
+            self.variances,
+            self._unit_covariance,
+            self._order,
+            target,
+            given,
+            self._common,
+            self.resids.index.get_level_values(-1).unique(),
+        )
 
     def predict(
         self, panel: Panel | None = None, given: Given = "regressors", *, weights: WeightsArgument = None
     ) -> pd.Series:
-        """The expected outcome of the sample's units, in any periods. See `RegressionResults.predict`."""
+        """The expected outcome of the sample's units, in any periods. See `RegressionResults.predict`.
+
+        Common factors enter with their estimates in the sample's periods, and as zero in others.
+        """
         if panel is None and weights is None and given == "regressors" and self._data.outside is None:
             psi, slopes = self._coefficients.tensor_split([1], 1)
-            predicted = self._data.reduced_form(psi[:, 0], (self._data.x @ slopes[..., None])[..., 0])
+            linear = (self._data.x @ slopes[..., None])[..., 0]
+            predicted = self._data.reduced_form(
+                psi[:, 0], linear if self._common is None else linear + self._common.values
+            )
             return pd.Series(host(predicted).T.ravel(), self.resids.index, name="prediction")
         predictor = self._predictor(panel, weights, given)
         return pd.Series(predictor.mean()[:, 0], predictor.target.design.index, name="prediction")
@@ -286,6 +344,9 @@ class HeterogeneousResults(Results):
         root.attributes["channels"] = channel_records(self._channels, archive.matrices)
         root.groups["data"] = unit_data_group(self._data)
         root.groups["spread"] = unit_covariance_group(self._unit_covariance)
+        root.attributes["tests_dependence"] = self._tests_dependence
+        if self._common is not None:
+            root.groups["common"] = common_part_group(self._common)
         if self._jackknifed is not None:
             root.put("jackknifed", self._jackknifed, "unit", "term")
 
@@ -298,11 +359,16 @@ class HeterogeneousResults(Results):
         if sorted(root["term_places"]) != list(range(terms)):
             raise InvalidContentError("term_places must give each term a place of its own")
         lengths = {"unit": units, "period": rows // units, "term": terms, "regressor": terms - 1}
+        data = read_unit_data(root.group("data"), lengths)
         return super()._fields(archive) | {
+            "_common": read_common_part(root.group("common"), lengths | {"factor": data.factors})
+            if data.factors
+            else None,
+            "_tests_dependence": root.attributes.get("tests_dependence", False),
             "on_bound": archive.series("on_bound", "unit", "on_bound"),
             "identification": root["identification"],
             "resids": archive.series("residuals", "row", "residual"),
-            "_data": read_unit_data(root.group("data"), lengths),
+            "_data": data,
             "_unit_covariance": read_unit_covariance(root.group("spread"), lengths),
             "_order": np.array(root["term_places"]),
             "_channels": read_channels(root["channels"], archive.matrices, rows, terms, equations=1),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import itertools
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -142,8 +143,8 @@ def _evaluated(node: ast.expr, point: Tensor) -> Tensor:
     raise SyntaxError
 
 
-def wald(null: str, gap: np.ndarray, covariance: np.ndarray) -> TestResult:
-    """gap′ covariance⁻¹ gap, against χ²."""
+def wald(null: str, gap: np.ndarray, covariance: np.ndarray, df: float = math.inf) -> TestResult:
+    """gap′ covariance⁻¹ gap, against χ² or, divided by the number of restrictions, against F with finite ``df``."""
     scale = np.sqrt(np.abs(covariance.diagonal()))
     correlation = covariance / np.outer(scale, scale) if (scale > 0).all() else np.zeros_like(covariance)
     if np.linalg.eigvalsh(correlation)[0] < 1e-12:
@@ -151,4 +152,7 @@ def wald(null: str, gap: np.ndarray, covariance: np.ndarray) -> TestResult:
             f"The estimated covariance of {null!r} is singular, as with fewer clusters or draws than restrictions. "
             "Test fewer restrictions."
         )
-    return TestResult.chi_squared(null, gap / scale @ np.linalg.solve(correlation, gap / scale), len(gap))
+    statistic = float(gap / scale @ np.linalg.solve(correlation, gap / scale))
+    if math.isinf(df):
+        return TestResult.chi_squared(null, statistic, len(gap))
+    return TestResult(null, statistic, len(gap), float(stats.f.sf(statistic / len(gap), len(gap), df)))

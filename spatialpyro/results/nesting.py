@@ -28,6 +28,9 @@ def require_nested(full: FittedEquation, restricted: FittedEquation) -> bool:
             "A likelihood-ratio test needs the same fixed effects of units in both fits, since they change the data "
             "whose likelihood it is. diagnostics() has a test of fixed effects, and Hausman's test of random ones."
         )
+    own, other = (np.ones(len(one.y)) if one.weights is None else one.weights for one in (full, restricted))
+    if not np.allclose(own, other):
+        raise not_nested("it has other row weights")
     if restricted.unit_variance is not None and full.unit_variance is None:
         raise not_nested("it has random effects, and this one has none")
     if not _spanned(full, _columns(restricted)):
@@ -52,7 +55,9 @@ def require_nested(full: FittedEquation, restricted: FittedEquation) -> bool:
 def _columns(fitted: FittedEquation) -> np.ndarray:
     """The regressors, and an irregular combination of each set of dummies."""
     rng = np.random.default_rng(0)
-    effects = [rng.standard_normal(len(effect.values))[effect.codes] for effect in fitted.effects]
+    effects = [
+        rng.standard_normal(len(effect.values))[effect.codes] * effect.grouping.values for effect in fitted.effects
+    ]
     return np.column_stack([fitted.x, *effects])
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from torch import Tensor
 
-from spatialpyro.inference.heterogeneous.fit import Data, UnitCovariance
+from spatialpyro.inference.heterogeneous.fit import CommonPart, Data, UnitCovariance
 from spatialpyro.inference.mcmc.components.collection import STORED_AXES
 from spatialpyro.linalg.tensors import indices, tensor
 from spatialpyro.storage.group import Group
@@ -20,6 +20,7 @@ _DATA_AXES = {
     "bounds": ("unit",),
     "lent": ("unit", "period"),
 }
+_COMMON_AXES = {"loadings": ("unit", "factor"), "factors": ("period", "factor"), "variances": ("factor",)}
 _COVARIANCE_AXES = {
     "loadings": ("unit", "term"),
     "spatial": ("unit", "unit_2"),
@@ -47,6 +48,7 @@ def unit_data_group(data: Data) -> Group:
     parts = {"y": data.y, "x": data.x, "weights": data.weights, "bounds": data.bounds, "lent": data.outside}
     group = _group_of(parts, _DATA_AXES)
     group.attributes["common_variance"] = data.pooled
+    group.attributes["factors"] = data.factors
     if data.groups is not None:
         group.put("group_codes", data.groups, "unit")
     return group
@@ -59,8 +61,25 @@ def read_unit_data(group: Group, lengths: Mapping[str, int]) -> Data:
     if "group_codes" in group.variables:
         groups = indices(group.positions("group_codes", lengths["unit"], lengths["unit"]))
     return Data(
-        parts["y"], parts["x"], parts["weights"], parts["bounds"], groups, group["common_variance"], parts.get("lent")
+        y=parts["y"],
+        x=parts["x"],
+        weights=parts["weights"],
+        bounds=parts["bounds"],
+        groups=groups,
+        pooled=group["common_variance"],
+        outside=parts.get("lent"),
+        factors=group.attributes.get("factors", 0),
     )
+
+
+def common_part_group(common: CommonPart) -> Group:
+    """The heterogeneous model's factors."""
+    return _group_of(common._asdict(), _COMMON_AXES)
+
+
+def read_common_part(group: Group, lengths: Mapping[str, int]) -> CommonPart:
+    """The inverse of `common_part_group`."""
+    return CommonPart(**{name: tensor(values) for name, values in read_arrays(group, _COMMON_AXES, lengths).items()})
 
 
 def unit_covariance_group(covariance: UnitCovariance) -> Group:

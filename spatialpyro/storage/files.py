@@ -14,8 +14,10 @@ from spatialpyro.storage.format_1 import from_format_1
 from spatialpyro.storage.group import Group
 from spatialpyro.storage.netcdf import read_netcdf, write_netcdf
 
-FORMAT = 2
-_MIGRATIONS: dict[int, Callable[[Group], Group]] = {1: from_format_1}  # from each earlier format to the next
+FORMAT = 3
+# From each earlier format to the next. Format 3 only adds entries, without which a reader of format 2 would go wrong.
+_MIGRATIONS: dict[int, Callable[[Group], Group]] = {1: from_format_1, 2: lambda root: root}
+
 _Content = TypeVar("_Content")
 
 

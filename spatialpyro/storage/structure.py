@@ -13,6 +13,7 @@ from spatialpyro.errors import Unavailable
 from spatialpyro.fitted.fixed_effects import Effect
 from spatialpyro.fitted.reduced_form import ReducedForm, Slope
 from spatialpyro.fitted.structure import Channel, Structure
+from spatialpyro.formulas.design.groupings import Multiplier
 from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.tensors import tensor
 from spatialpyro.storage.group import Group, InvalidContentError, checked_positions
@@ -135,6 +136,9 @@ def effect_group(effect: Effect) -> Group:
     group = Group({"is_unit": effect.is_unit}, groups={"levels": index_group(effect.values.index)})
     group.put("values", effect.values.to_numpy(), "level")
     group.put("codes", effect.codes, "row")
+    if effect.multiplier is not None:
+        group.attributes |= {"slope_of": effect.multiplier.kind, "number": effect.multiplier.number}
+        group.put("multiplier", effect.multiplier.values, "row")
     return group
 
 
@@ -142,4 +146,7 @@ def read_effect(group: Group, rows: int) -> Effect:
     """The inverse of `effect_group`."""
     levels = read_index(group.group("levels"))
     values = pd.Series(group.numbers("values", len(levels)), levels, name="fixed_effect")
-    return Effect(values, group.positions("codes", rows, len(levels)), group["is_unit"])
+    multiplier = None
+    if "multiplier" in group.variables:
+        multiplier = Multiplier(group["slope_of"], group.numbers("multiplier", rows), group["number"])
+    return Effect(values, group.positions("codes", rows, len(levels)), group["is_unit"], multiplier)

@@ -89,6 +89,12 @@ def as_weights(weights: Any, name: str) -> Weights:
         return weights
     if type(weights).__module__.startswith("libpysal") or hasattr(weights, "id_order"):
         return from_pysal(weights)
+    if isinstance(weights, str) or len(getattr(weights, "shape", ())) == 1:
+        column = weights if isinstance(weights, str) else "population"
+        raise WeightsError(
+            "weights= takes spatial weights, from a builder of spp.weights. To weight the rows of a SpatialRegression, "
+            f"use row_weights={column!r}."
+        )
     raise WeightsError(
         f"Weights {name!r} are a {type(weights).__name__}, which has no ids to match to the data. "
         "Wrap them with a builder of spp.weights, such as from_matrix(matrix, ids)."

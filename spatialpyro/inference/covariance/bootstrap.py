@@ -17,7 +17,6 @@ from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import tensor
 from spatialpyro.progress import part_bar
 
-_CELLS = 500_000  # cross-products held at once
 _BATCH = 100  # draws in one task
 
 
@@ -30,14 +29,8 @@ def unit_counts(units: int, seed: int, draws: Sequence[int], device: torch.devic
 def weighted_products(left: Tensor, right: Tensor, units: Units, counts: Tensor) -> Tensor:
     """Σ_i counts_i left_i′ right_i for each draw. Each unit's product is formed once, for all draws."""
     total = left.new_zeros((len(counts), left.shape[1] * right.shape[1]))
-    order = units.codes.argsort(stable=True)
-    sizes = units.sizes.long()
-    starts = sizes.cumsum(0) - sizes
-    chunk = max(1, _CELLS // max(1, total.shape[1]))
-    for size in sizes.unique().tolist():
-        for members in (sizes == size).nonzero()[:, 0].split(chunk):
-            rows = order[starts[members, None] + torch.arange(size, device=order.device)]
-            total.addmm_(counts[:, members], (left[rows].mT @ right[rows]).flatten(1))
+    for members, products in units.products(left, right):
+        total.addmm_(counts[:, members], products.flatten(1))
     return total.view(len(counts), left.shape[1], right.shape[1])
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ class Data:
     """y (..., N, T), x (..., N, T, K), dense weights, and each unit's bound on |ψ|.
 
     Units with the same entry of ``groups`` share ψ, and ``pooled`` gives all one variance. ``outside`` (N, T) is the
-    part of the spatial lag that comes from units outside the sample.
+    part of the spatial lag that comes from units outside the sample. The errors have so many common ``factors``.
     """
 
     y: Tensor
@@ -29,6 +30,7 @@ class Data:
     groups: Tensor | None = None
     pooled: bool = False
     outside: Tensor | None = None
+    factors: int = 0
 
     @property
     def lag(self) -> Tensor:
@@ -122,6 +124,20 @@ class UnitCovariance:
         return product(through_psi @ self.spatial, through_psi) + product(weighted.flatten(1), of_slopes.flatten(1))
 
 
+class CommonPart(NamedTuple):
+    """The (N, r) ``loadings``, the expected (T, r) ``factors`` given the data, and the (r,) ``variances`` about
+    them."""
+
+    loadings: Tensor
+    factors: Tensor
+    variances: Tensor
+
+    @property
+    def values(self) -> Tensor:
+        """(N, T)."""
+        return self.loadings @ self.factors.T
+
+
 class Fit:
     """The maximum of T log|I − ΨW| − (T/2) Σ_i log SSR_i(ψ_i), with its derivatives from G = W(I − ΨW)⁻¹."""
 
@@ -200,6 +216,11 @@ class Fit:
     def residuals(self) -> Tensor:
         """(..., N, T)."""
         return self.rest[..., 0] - self.psi[..., None] * self.rest[..., 1]
+
+    @cached_property
+    def common(self) -> CommonPart | None:
+        """The errors' common factors."""
+        return None
 
     def covariance(self, robust: bool) -> UnitCovariance:
         """H⁻¹JH⁻¹ or H⁻¹, through the Schur complement for ψ, which is the concentrated likelihood's Hessian."""

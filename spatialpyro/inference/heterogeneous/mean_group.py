@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.inference.heterogeneous.fit import Data, Fit, UnitCovariance
+from spatialpyro.inference.heterogeneous.factors import fitted
+from spatialpyro.inference.heterogeneous.fit import Data, UnitCovariance
 from spatialpyro.linalg.rank import spanned_columns
 from spatialpyro.linalg.tensors import eye
 
@@ -43,7 +44,7 @@ def mean_group(coefficients: Tensor, members: np.ndarray, covariance: UnitCovari
 def half_panel_jackknife(data: Data, whole: Tensor) -> Tensor:
     """Each unit's (ψ, β) less its bias of order 1/T, from the two halves of the panel (Dhaene and Jochmans 2015)."""
     periods = data.y.shape[-1]
-    weighted = [half.y.shape[-1] / periods * Fit(half).coefficients for half in _halves(data)]
+    weighted = [half.y.shape[-1] / periods * fitted(half).coefficients for half in _halves(data)]
     return 2 * whole - torch.stack(weighted).sum(0)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from spatialpyro.inference.likelihood.model import QMLModel
-from spatialpyro.inference.likelihood.search import Layout, Search, concentrated_normal
+from spatialpyro.inference.likelihood.search import Bounds, Layout, Search, concentrated_normal
 from spatialpyro.inference.optimize import autograd_derivatives
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.base import PeriodOperator
@@ -23,7 +23,8 @@ from spatialpyro.linalg.tensors import tensor
 class Likelihood:
     """y (n,), the exogenous x (n, k), the filters A and B, and the units if they have random effects.
 
-    ``periods`` is T if the rows are the T − 1 orthonormal deviations from fixed effects.
+    ``periods`` is T if the rows are the T − 1 orthonormal deviations from fixed effects. The rows' ``weights`` do not
+    go with random effects, and under fixed ones are constant within units.
     """
 
     y: Tensor
@@ -32,12 +33,14 @@ class Likelihood:
     error: Filter
     units: Units | None = None
     periods: int | None = None
+    weights: Tensor | None = None
 
     @classmethod
     def of(cls, model: QMLModel, device: torch.device) -> Likelihood:
         """That of a model that has a closed form."""
         units = None if model.random_units is None else model.random_units.to(device)
-        whole = cls(model.y.to(device), model.x.to(device), model.filter.current, model.error, units)
+        weights = None if model.weights is None else model.weights.to(device)
+        whole = cls(model.y.to(device), model.x.to(device), model.filter.current, model.error, units, weights=weights)
         if model.unit_effects != "fixed":
             return whole
         return whole.without_fixed_effects(model.rows // model.effects.rank)
@@ -57,7 +60,8 @@ class Likelihood:
         def shortened(spatial: Filter) -> Filter:
             return Filter.of([shorter[id(matrix)] for matrix in spatial.matrices], len(y))
 
-        return Likelihood(y, transformed(self.x), shortened(self.lag), shortened(self.error), periods=periods)
+        weights = None if self.weights is None else self.weights[: len(y)]
+        return Likelihood(y, transformed(self.x), shortened(self.lag), shortened(self.error), None, periods, weights)
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ class Maximum:
     variance: float
     ratio: float
     loglik: float
+    bounds: Bounds
     at_bound: list[bool]
     converged: bool
     series_effect: float
@@ -105,6 +110,10 @@ class _GramProfile:
         self.of_outcomes = slice(basis.shape[1], z.shape[1])
 
         lagged = torch.cat([z, *(matrix @ z for matrix in model.error.matrices)], 1)
+        self.log_weights = 0.0
+        if model.weights is not None:
+            lagged = lagged * model.weights.sqrt()[:, None]
+            self.log_weights = float(model.weights.log().sum())
         grams = self._strata(lagged, model.units)
         copies = 1 + self.layout.error_count
         by_copy = grams.view(len(grams), copies, z.shape[1], copies, z.shape[1])
@@ -135,7 +144,7 @@ class _GramProfile:
         shift = torch.linalg.solve_ex(gram[..., self.of_x, self.of_x], cross)[0]
         squares = of_outcomes.mT @ gram[..., self.of_outcomes, self.of_outcomes] @ of_outcomes - cross.mT @ shift
         on_basis = self.explained @ of_outcomes + shift
-        return _Regression(on_basis[..., 0], squares[..., 0, 0], inflation.log() @ self.counts)
+        return _Regression(on_basis[..., 0], squares[..., 0, 0], inflation.log() @ self.counts - self.log_weights)
 
     def value(self, theta: Tensor) -> Tensor:
         fit = self.regression(theta)
@@ -159,6 +168,7 @@ def maximum(model: Likelihood) -> Maximum:
         variance=float(fit.squares) / profile.rows,
         ratio=float(best.point[layout.ratio].expm1().sum()),
         loglik=float(best.value),
+        bounds=search.bounds,
         at_bound=search.bounds.pressed(best.point)[layout.spatial].tolist(),
         converged=bool(best.converged),
         series_effect=search.series_effect,

@@ -49,7 +49,7 @@ class _Scores:
         self.fitted = self.x @ found.slopes[:, None]
         self.sd = found.variance**0.5
         self.units = model.units
-        self.whitening = Errors.of_equation(model.error, found.rho, self.units, found.ratio, _TOLERANCE)
+        self.whitening = Errors.of_equation(model.error, found.rho, self.units, found.ratio, _TOLERANCE, model.weights)
         self.matrices = ScoreMatrices(DynamicFilter(model.lag, [], model.lag.period_sizes), self.lags, self.whitening)
 
     def linear(self) -> Tensor:
@@ -64,7 +64,8 @@ class _Scores:
 
     def errors(self) -> Tensor:
         """(n, 1): μ + ν, in units of σ_ν."""
-        return self.whitening.filters.whiten(self.lag.apply(self.lags, self.y) - self.fitted) / self.sd
+        innovations = self.whitening.filters.whiten(self.lag.apply(self.lags, self.y) - self.fitted)
+        return self.whitening.scales.whiten(innovations) / self.sd
 
 
 def covariance(model: Likelihood, found: Maximum, robust: bool) -> Precision:

@@ -27,6 +27,7 @@ from spatialpyro.structure.absorbed.effects import AbsorbedEffects
 from spatialpyro.structure.errors.model import Errors
 
 _STEP = 1e-5  # of finite differences, as a share of a parameter's range
+_TOLERANCE = 1e-6  # of a rough solve
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class QMLModel:
         unit_effects: ``"none"``, ``"fixed"`` (the first grouping of D) or ``"random"``.
         has_closed_form: Whether it is static, has no boundary units, and absorbs at most the unit effects of a balanced
             panel with constant weights.
+        weights: The rows' w, with a mean near one.
     """
 
     y: Tensor
@@ -58,6 +60,7 @@ class QMLModel:
     used: np.ndarray
     unit_effects: str
     has_closed_form: bool
+    weights: Tensor | None = None
 
     @property
     def rows(self) -> int:
@@ -68,6 +71,11 @@ class QMLModel:
     def dimension(self) -> int:
         """d, the rank of Q."""
         return self.rows - self.effects.rank
+
+    @property
+    def reported_effects(self) -> slice:
+        """The reported ones among the columns of D."""
+        return slice(self.effects.rank - self.reported, self.effects.rank)
 
     @property
     def matrices(self) -> list[Operator]:
@@ -93,16 +101,20 @@ class QMLModel:
     def _recent(self) -> dict[bytes, Concentrated]:
         return {}
 
+    def whitening(self, eta: np.ndarray, is_rough: bool = False) -> Errors:
+        """C(η). Where a rough solve will do, a large filter may be inverted by a series."""
+        rho, ratio = np.split(eta, [len(self.error.links)])
+        tolerance = _TOLERANCE if is_rough else None
+        return Errors.of_equation(
+            self.error, tensor(rho.copy()), self.random_units, float(np.expm1(ratio).sum()), tolerance, self.weights
+        )
+
     def at(self, eta: np.ndarray) -> Concentrated:
         """The regression at η = (ρ, log(1 + σ_μ²/σ_ν²)). The last few are kept."""
         if eta.tobytes() not in self._recent:
             if len(self._recent) > len(eta):
                 del self._recent[next(iter(self._recent))]
-            rho, ratio = np.split(eta, [len(self.error.links)])
-            whitening = Errors.of_equation(
-                self.error, tensor(rho.copy()), self.random_units, float(np.expm1(ratio).sum())
-            )
-            self._recent[eta.tobytes()] = Concentrated(self, whitening)
+            self._recent[eta.tobytes()] = Concentrated(self, self.whitening(eta))
         return self._recent[eta.tobytes()]
 
 
@@ -113,6 +125,7 @@ class Concentrated:
         on_x: The outcomes' coefficients on X.
         on_dummies: Their coefficients on D.
         x_on_dummies: X's coefficients on D.
+        net_x: What D leaves of X, before whitening.
         whitened_x: Q C X, which is an orthonormal matrix times ``triangle``.
         errors: The outcomes' residuals u, before whitening.
         residuals: C u.
@@ -122,6 +135,7 @@ class Concentrated:
 
     def __init__(self, model: QMLModel, whitening: Errors) -> None:
         self.whitening = whitening
+        self._reported = model.reported
         self.effects = model.effects.under(whitening)
         columns = torch.cat([model.x, model.lags, model.y[:, None]], 1)
         coefficients = self.effects.projection.coefficients(host(whitening.whiten(columns)))
@@ -130,6 +144,7 @@ class Concentrated:
         x, outcomes = net.split(widths, 1)
         self.x_on_dummies, outcomes_on_dummies = tensor(coefficients).split(widths, 1)
 
+        self.net_x = x
         self.whitened_x = whitening.whiten(x)
         basis, self.triangle = tall_qr(self.whitened_x)
         self.on_x = torch.linalg.solve_triangular(self.triangle, basis.T @ whitening.whiten(outcomes), upper=True)
@@ -138,6 +153,24 @@ class Concentrated:
         self.residuals = whitening.whiten(self.errors)
         self.gram = host(self.residuals.T @ self.residuals)
         self.slope_grams = [host(whitening.slope(m, self.errors).T @ self.residuals) for m in range(whitening.size)]
+
+    def columns(self, errors: Tensor) -> Tensor:
+        """−∂e/∂(β, φ, η) at these (n, 1) residuals u, with the effects held. Times e, they are the plain scores."""
+        of_lags = self.residuals[:, :-1] + self.whitened_x @ self.on_x[:, :-1]
+        of_errors = [self.effects.residualise(self.whitening.slope(m, errors)) for m in range(self.whitening.size)]
+        return torch.cat([self.whitened_x, of_lags, *of_errors], 1)
+
+    def dummy_influence(self) -> Tensor:
+        """(n, reported): how each whitened error moves D's reported coefficients, if β and φ are known."""
+        projection = self.effects.projection
+        chosen = np.eye(self.effects.rank, self._reported, self._reported - self.effects.rank)
+        return tensor(projection.expand(projection.solve(chosen)))
+
+    def recentring(self, lags: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Σ t e² at φ, for ``shares`` t that are one for each parameter, or one for each row and parameter."""
+        if shares.ndim == 1:
+            return shares * self.squares(lags)
+        return np.square(host(self.residuals) @ outcome_weights(lags)) @ shares
 
     def squares(self, lags: np.ndarray) -> float:
         """e′e at φ."""

@@ -10,23 +10,26 @@ and likewise for each parameter of the errors, with −∂C/∂η in the place o
 
 from __future__ import annotations
 
-import math
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
 
-from spatialpyro.inference.likelihood.model import Point, QMLModel, forward_jacobian
-from spatialpyro.inference.likelihood.probing import unit_colours
-from spatialpyro.inference.likelihood.search import Search
+from spatialpyro.inference.likelihood.model import Point, QMLModel, UncorrectedProfile, forward_jacobian
+from spatialpyro.inference.likelihood.probing import effect_probes
+from spatialpyro.inference.likelihood.search import Bounds, Search
+from spatialpyro.linalg.operators.eigen import is_admissible
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.linalg.traces.probes import Probes
 
-_EXACT_CELLS = 4_000_000  # up to this many rows times effects, every effect has a probe of its own
-_COLOURS = 32
 _STEP = 1e-6
 _ROOT = 1e-3  # scores below this many standard deviations count as zero
+_TANGENT_STEP = 1e-3  # of finite differences in shares that rest on rough solves
+_MOST_TANGENTS = 20
+
+Shares = Callable[[Point], np.ndarray]  # t, for each parameter or for each row and parameter
 
 
 class Traces:
@@ -38,7 +41,7 @@ class Traces:
     def __init__(self, model: QMLModel, search: Search) -> None:
         self.model = model
         self.search = search
-        self.exact, self.probed = _effect_probes(model)
+        self.exact, self.probed = effect_probes(model)
 
     def whole(self, point: Point) -> np.ndarray:
         """The traces over all rows, as if there were no effects. A time lag has none."""
@@ -79,38 +82,31 @@ class Traces:
         return self.whole(point) / self.model.rows
 
 
-def _effect_probes(model: QMLModel) -> tuple[Probes, list[Probes]]:
-    """Probes for the effects that have one each, and two independent sets for the rest. Colour −1 is no probe."""
-    basis = model.effects.basis
-    rank = len(basis.owners)
-    sizes = np.bincount(basis.owners)
-    is_exact = (sizes <= 2 * _COLOURS) | (rank * model.rows <= _EXACT_CELLS)
-    own = is_exact[basis.owners]
-    exact = Probes(np.where(own, np.cumsum(own) - 1, -1), np.ones(rank))
-    if own.all():
-        return exact, []
+@dataclass(frozen=True)
+class Tangent:
+    """Costly `Shares` to first order around the vector (φ, η) ``origin``."""
 
-    by_unit = unit_colours(model.matrices, model.unit_codes, _COLOURS)
-    first_rows = basis.matrix.indices[basis.matrix.indptr[:-1]]
-    last_rows = basis.matrix.indices[basis.matrix.indptr[1:] - 1]
-    is_one_unit = model.unit_codes[first_rows] == model.unit_codes[last_rows]
-    colours = np.full(rank, -1)
-    for block, grouping in enumerate(np.flatnonzero(~is_exact)):
-        members = np.flatnonzero(basis.owners == grouping)
-        inside = np.arange(len(members))
-        if is_one_unit[members].all():  # it takes its unit's colour, moved on if that unit has several such effects
-            units = model.unit_codes[first_rows[members]]
-            inside = by_unit[units] + _occurrences(units)
-        colours[members] = block * _COLOURS + inside % _COLOURS
-    return exact, [Probes(colours, np.ones(rank)).resigned(seed) for seed in (0, 1)]
+    origin: np.ndarray
+    value: np.ndarray
+    slopes: np.ndarray
 
+    @classmethod
+    def of(cls, shares: Shares, point: Point, sizes: np.ndarray) -> Tangent:
+        """For parameters of these natural ``sizes``."""
+        origin = np.concatenate(point)
+        value = shares(point)
 
-def _occurrences(codes: np.ndarray) -> np.ndarray:
-    """For each entry, how many before it have its code."""
-    order = np.argsort(codes, kind="stable")
-    counts = np.empty_like(order)
-    counts[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
-    return counts
+        def flat(vector: np.ndarray) -> np.ndarray:
+            return shares(Point(*np.split(vector, [len(point.lags)]))).ravel()
+
+        return cls(origin, value, forward_jacobian(flat, origin, _TANGENT_STEP * sizes, value.ravel()))
+
+    def moved(self, shares: Shares, point: Point) -> Tangent:
+        """Through the shares at another point, with the same slopes."""
+        return Tangent(np.concatenate(point), shares(point), self.slopes)
+
+    def __call__(self, point: Point) -> np.ndarray:
+        return self.value + (self.slopes @ (np.concatenate(point) - self.origin)).reshape(self.value.shape)
 
 
 @dataclass(frozen=True)
@@ -118,40 +114,51 @@ class Root:
     """A solution of the score equations, or the point of least score.
 
     Attributes:
-        shares: The t there.
+        shares: The t of those equations.
+        sizes: The parameters' natural sizes.
         jacobian: The equations' derivatives in (φ, η).
         free: The positions of the parameters that were solved for. A variance ratio of zero is held there.
         exists: Whether the scores are zero.
     """
 
     point: Point
-    shares: np.ndarray
+    shares: Shares
+    sizes: np.ndarray
     jacobian: np.ndarray
     free: np.ndarray
     exists: bool
 
+    def distance(self, other: Point) -> float:
+        """The largest difference of a parameter from it, in natural sizes."""
+        return float(np.abs((np.concatenate(self.point) - np.concatenate(other)) / self.sizes).max(initial=0.0))
+
 
 class ScoreEquations:
-    """The scores less t × e′e as a function of (φ, η), for the ``shares`` t of a corrected or an uncorrected
-    estimator."""
+    """The scores less their expectations, as a function of (φ, η), for the ``shares`` of some estimator."""
 
-    def __init__(self, model: QMLModel, search: Search, shares: Callable[[Point], np.ndarray], near: Point) -> None:
+    def __init__(self, model: QMLModel, bounds: Bounds, shares: Shares, near: Point) -> None:
         self.model = model
         self.shares = shares
-        self._search = search
+        self._layout = layout = UncorrectedProfile(model).layout
         self._last: tuple[bytes, np.ndarray] | None = None
-        layout = search.layout
         self._count = model.filter.size
         delayed = np.full(self._count - layout.lag_count, np.inf)
-        self.low = np.insert(host(search.bounds.low), layout.lag_count, -delayed)
-        self.high = np.insert(host(search.bounds.high), layout.lag_count, delayed)
+        self.low = np.insert(host(bounds.low), layout.lag_count, -delayed)
+        self.high = np.insert(host(bounds.high), layout.lag_count, delayed)
 
         # Rough sizes of the parameters and of their scores' standard deviations make the search free of units.
         fit = model.at(near.eta)
         squares = fit.squares(near.lags)
         natural = np.sqrt(squares / fit.gram.diagonal()[: self._count])
-        self.sizes = np.r_[natural, host(search.bounds.high[layout.rho]), [1.0] * layout.has_ratio]
+        self.sizes = np.r_[natural, host(bounds.high[layout.rho]), [1.0] * layout.has_ratio]
         self.score_sds = squares / np.sqrt(model.dimension) / self.sizes
+
+    def with_shares(self, shares: Shares) -> ScoreEquations:
+        """The same for another estimator."""
+        other = copy.copy(self)
+        other.shares = shares
+        other._last = None
+        return other
 
     def point(self, vector: np.ndarray) -> Point:
         """(φ, η) in its parts."""
@@ -163,15 +170,12 @@ class ScoreEquations:
         return self._last[1]
 
     def _scores(self, point: Point) -> np.ndarray:
-        layout = self._search.layout
-        determinants = (
-            self._search.lag.at(point.lags[: layout.lag_count]),
-            self._search.error.at(point.eta[: layout.error_count]),
-        )
-        if not all(math.isfinite(determinant.value) for determinant in determinants):
+        filters = (self.model.filter.current, self.model.error)
+        pairs = zip(point, filters, strict=True)
+        if not all(is_admissible(values[: len(spatial.links)], spatial.matrices) for values, spatial in pairs):
             return np.full(len(self.sizes), np.inf)  # the solver steps back from here
         fit = self.model.at(point.eta)
-        return fit.raw_scores(point.lags) - self.shares(point) * fit.squares(point.lags)
+        return fit.raw_scores(point.lags) - fit.recentring(point.lags, self.shares(point))
 
     def jacobian(self, vector: np.ndarray) -> np.ndarray:
         """The equations' derivatives."""
@@ -180,18 +184,30 @@ class ScoreEquations:
     def at(self, point: Point) -> Root:
         """The equations at a point that is known to solve them."""
         vector = np.concatenate(point)
-        is_held = self._search.layout.has_ratio and vector[-1] == 0
-        return Root(point, self.shares(point), self.jacobian(vector), np.arange(len(vector) - is_held), exists=True)
+        is_held = self._layout.has_ratio and vector[-1] == 0
+        return Root(
+            point, self.shares, self.sizes, self.jacobian(vector), np.arange(len(vector) - is_held), exists=True
+        )
 
     def solve(self, start: Point) -> Root:
         """The root that Newton's method reaches from ``start``."""
         vector = np.concatenate(start)
         root = self._least_squares(vector, np.arange(len(vector)))
-        if self._search.layout.has_ratio and not root.exists and root.point.eta[-1] < 1e-3:
+        if self._layout.has_ratio and not root.exists and root.point.eta[-1] < 1e-3:
             vector = np.concatenate(root.point)
             vector[-1] = 0.0
             return self._least_squares(vector, np.arange(len(vector) - 1))
         return root
+
+    def solve_by_tangents(self, start: Point) -> Root:
+        """The same where the shares are costly: with their tangent, which is taken anew until its error is
+        negligible."""
+        for _ in range(_MOST_TANGENTS):
+            root = self.with_shares(Tangent.of(self.shares, start, self.sizes)).solve(start)
+            if root.distance(start) ** 2 * self.model.dimension**0.5 < _ROOT:
+                return root
+            start = root.point
+        return replace(root, exists=False)
 
     def _least_squares(self, start: np.ndarray, free: np.ndarray) -> Root:
         jacobians = {}
@@ -217,5 +233,5 @@ class ScoreEquations:
         )
         point = self.point(whole(found.x))
         return Root(
-            point, self.shares(point), jacobians[found.x.tobytes()], free, bool(np.abs(found.fun).max() < _ROOT)
+            point, self.shares, self.sizes, jacobians[found.x.tobytes()], free, bool(np.abs(found.fun).max() < _ROOT)
         )

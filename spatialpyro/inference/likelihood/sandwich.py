@@ -14,8 +14,10 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from spatialpyro.errors import IdentificationError
+from spatialpyro.inference.covariance.linearised import Linearised
 from spatialpyro.inference.likelihood.cumulants import (
     ScoreForms,
     excess,
@@ -42,7 +44,8 @@ class Sampling:
         self.weights = tensor(outcome_weights(root.point.lags))
         self.residuals = self.fit.residuals @ self.weights[:, None]
         self.variance = float(self.residuals.square().sum()) / dimension
-        self.reported = slice(model.effects.rank - model.reported, model.effects.rank)
+        self.reported = model.reported_effects
+        self.shares = tensor(root.shares(root.point))
         self.slopes = torch.cat([self.fit.on_dummies[self.reported], self.fit.on_x])  # of each outcome
         self.matrices = ScoreMatrices(model.filter, tensor(root.point.lags), self.whitening, self._within)
         self.probes = row_probes(model.matrices, model.rows)
@@ -50,24 +53,24 @@ class Sampling:
     def _within(self, x: Tensor) -> Tensor:
         return self.fit.effects.residualise(x)
 
+    @cached_property
     def _slope_influence(self) -> Tensor:
         """(n, slopes): P such that, at the true φ, the slopes' error is P′ times the whitened errors."""
         fit = self.fit
         of_x = torch.cholesky_solve(fit.whitened_x.T, fit.triangle, upper=True).T
-        chosen = np.eye(self.model.effects.rank, self.model.reported, -self.reported.start)
-        of_dummies = tensor(fit.effects.projection.expand(fit.effects.projection.solve(chosen)))
-        return torch.cat([of_dummies - of_x @ fit.x_on_dummies[self.reported].T, of_x], 1)
+        return torch.cat([fit.dummy_influence() - of_x @ fit.x_on_dummies[self.reported].T, of_x], 1)
 
+    @cached_property
     def _score_columns(self) -> Tensor:
         """(n, parameters): the Q(C z_j − t_j e). The lags are taken net of X, since β is concentrated out."""
         errors = self.fit.errors @ self.weights[:, None]
         of_errors = [self._within(self.whitening.slope(m, errors)) for m in range(self.whitening.size)]
         columns = torch.cat([self.fit.residuals[:, : self.model.filter.size], *of_errors], 1)
-        return columns - self.residuals * tensor(self.root.shares)
+        return columns - self.residuals * self.shares
 
     def _products(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """(parameters, n, columns): each A_j times x, and each A_j′ times x."""
-        recentring = tensor(self.root.shares)[:, None, None] * self._within(x)
+        recentring = self.shares[:, None, None] * self._within(x)
         return self.matrices.times(x) - recentring, self.matrices.transposed_times(x) - recentring
 
     def _pair_traces(self) -> Tensor:
@@ -97,8 +100,8 @@ class Sampling:
 
     def covariance(self, recentred: bool, robust: bool) -> Tensor:
         """The sandwich; for the plain likelihood, whose V is its Hessian, the inverse of that."""
-        own = self._slope_influence() * self.variance**0.5
-        scores = self._score_columns() / self.variance**0.5
+        own = self._slope_influence * self.variance**0.5
+        scores = self._score_columns / self.variance**0.5
         if recentred:
             of_scores = scores.T @ scores + self._pair_traces()
         else:
@@ -112,7 +115,8 @@ class Sampling:
 
     def _excess(self, linear: Tensor) -> Tensor:
         forms = ScoreForms(linear, lambda x: torch.add(*self._products(x)), self.whitening, self.probes)
-        errors = self.whitening.components.colour(self.residuals)[self.model.used] / self.variance**0.5
+        innovations = self.whitening.scales.whiten(self.whitening.components.colour(self.residuals))
+        errors = innovations[self.model.used] / self.variance**0.5
         units = self.model.used_units
         if self.model.unit_effects == "random":
             return random_effects_excess(forms, errors, units)
@@ -122,7 +126,13 @@ class Sampling:
         is_within = self.model.unit_effects == "fixed"
         return excess(forms, within_cumulants(errors, units) if is_within else plain_cumulants(errors))
 
-    def shift(self, trace_error: np.ndarray, covariance: Tensor) -> float:
-        """The largest move of an estimate, in standard errors, that this error in the traces causes."""
-        moves = self._gain[:, len(self.slopes) :] @ tensor(trace_error)
-        return float((moves.abs() / covariance.diagonal().sqrt().clamp(min=1e-300)).max())
+    def linearised(self) -> Linearised:
+        """On all rows, for the slopes and φ."""
+        terms = len(self.slopes) + self.model.filter.size
+        influence = torch.cat([self._slope_influence, self._score_columns / self.variance], 1) @ self._gain[:terms].T
+        columns = pad(self.fit.columns(self.fit.errors @ self.weights[:, None]), (self.model.reported, 0))
+        return Linearised.of_one_variance(self.residuals[:, 0], influence, columns[:, :terms], self.variance)
+
+    def moves(self, score_error: np.ndarray) -> Tensor:
+        """How an error in the scores moves the estimates."""
+        return self._gain[:, len(self.slopes) :] @ tensor(score_error) / self.variance

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spatialpyro.inference.covariance.estimators import Clustered
+from spatialpyro.errors import warn
+from spatialpyro.inference.covariance.estimators import Clustered, Robust
 from spatialpyro.inference.linear import LinearFit, orthonormal, regress
 from spatialpyro.inference.moments.covariance import MomentCovariance
 from spatialpyro.inference.moments.quadratic import Moments
@@ -67,6 +68,15 @@ class RhoSampling:
         if self.linear is not None:
             of_moments = of_moments + Clustered(groups).meat(self.linear * self.errors[:, None])
         return self.gain @ of_moments @ self.gain.T
+
+    def under(self, estimator: Robust, notes: list[str]) -> Tensor:
+        """The same for all the groupings of a covariance estimator. Warnings are added to ``notes``."""
+        parts = [sign * self.clustered(groups) for sign, groups in estimator.parts]
+        covariance = torch.stack(parts).sum(0)
+        if len(parts) > 1 and torch.linalg.eigvalsh(covariance)[0] <= 0:
+            notes.append(warn("The two-way covariance of rho is not positive, so it is clustered by one column alone."))
+            return max(parts, key=lambda part: float(part.trace()))
+        return covariance
 
     def joint_covariance(self, influence: Tensor, quadratic: Tensor, omega: Callable[[Tensor], Tensor]) -> Tensor:
         """Of δ̂ − δ = influence′ε and ρ̂, given the ``quadratic`` forms' covariance and the product with Ω."""

@@ -13,6 +13,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from spatialpyro.inference.covariance.blocks import with_leading_block, with_trailing_block
+from spatialpyro.inference.covariance.estimators import DegreesOfFreedom, Robust
 from spatialpyro.inference.linear import LinearFit, orthonormal, regress
 from spatialpyro.inference.moments.gm import fit_joined, residual_weights
 from spatialpyro.inference.moments.panel import Components, PanelMoments, within_then_between
@@ -20,6 +22,7 @@ from spatialpyro.inference.statistics import Statistic, Verdict, contrast
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.rank import independent
+from spatialpyro.structure.absorbed.effects import AbsorbedEffects
 
 
 @dataclass(frozen=True)
@@ -67,9 +70,13 @@ class Estimate:
 
 
 class HausmanTaylor:
-    """The three estimators on one data set. ``instruments`` is ``"ht"``, ``"am"`` or ``"bms"``."""
+    """The three estimators on one data set. ``instruments`` is ``"ht"``, ``"am"`` or ``"bms"``.
 
-    def __init__(self, data: HausmanTaylorData, robust: bool, instruments: str) -> None:
+    With ``clusters``, the covariances and the tests allow for any dependence within those.
+    """
+
+    def __init__(self, data: HausmanTaylorData, robust: bool, instruments: str, clusters: Robust | None = None) -> None:
+        self.clusters = clusters
         self.data = data
         self.units = data.units
         self.robust = robust
@@ -155,16 +162,30 @@ class HausmanTaylor:
         own = periods / (periods - 2) * (squares - self.units.between(squares) / (periods - 1))
         return own * x + estimate.components.unit.clamp(min=0) * periods * self.units.between(x)
 
+    def _covariance_of(self, influence: Tensor, estimate: Estimate) -> Tensor:
+        """That of ``influence``′ε, with the errors of this ``estimate``."""
+        if self.clusters is None:
+            return influence.T @ self._omega(estimate, influence)
+        return self.clusters.meat(influence * estimate.errors)
+
     def slope_covariance(self, estimate: Estimate) -> Tensor:
         """The covariance of the coefficients."""
-        return estimate.influence.T @ self._omega(estimate, estimate.influence)
+        return self._covariance_of(estimate.influence, estimate)
 
-    def covariance(self, estimate: Estimate) -> Tensor:
-        """The covariance of the coefficients and ρ. Correlated terms move the between moments only."""
+    def covariance(self, estimate: Estimate, notes: list[str]) -> Tensor:
+        """The covariance of the coefficients and ρ. Correlated terms move the between moments only.
+
+        Warnings are added to ``notes``.
+        """
         found = estimate.components
         first_step_matters = not self.robust and found is self.hausman_taylor.components
         sampling = found.sampling(estimate.first if first_step_matters else None, estimate.filtered_terms)
         joint = found.covariance(estimate.influence, sampling)
+        if self.clusters is not None:
+            estimated = DegreesOfFreedom(len(estimate.columns), AbsorbedEffects([], len(self.joined)))
+            of_terms = self.clusters.covariance(estimate.influence * estimate.errors, estimated, notes)
+            joint = with_leading_block(joint, of_terms)
+            return joint if sampling is None else with_trailing_block(joint, sampling.under(self.clusters, notes))
         rho = slice(len(estimate.columns), None)
         return torch.block_diag(self.slope_covariance(estimate), joint[rho, rho]) if self.robust else joint
 
@@ -182,12 +203,19 @@ class HausmanTaylor:
                 if isinstance(plain, Statistic):
                     return plain
             difference = other.influence[:, places] - fixed.influence[:, tested]
-            return contrast(gap, difference.T @ self._omega(errors_from, difference), reference, rank)
+            return contrast(gap, self._covariance_of(difference, errors_from), reference, rank)
 
         base = self.hausman_taylor
         alone = self._fixed_alone()
+        is_clustered = self.clusters is not None
         spare = min(len(tested), base.final.basis.shape[1] - len(base.columns))
         return {
-            "hausman": against(alone, self.random, alone, len(tested), subtract=not self.robust),
+            "hausman": against(
+                alone,
+                self.random,
+                self.random if is_clustered else alone,
+                len(tested),
+                subtract=not self.robust and not is_clustered,
+            ),
             "hausman_taylor": against(self.fixed, base, base, spare, subtract=False),
         }

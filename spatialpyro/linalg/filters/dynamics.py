@@ -137,6 +137,13 @@ class DynamicFilter:
                 result[target] = passage.forward(x[source])
         return result
 
+    def gains(self, rows: np.ndarray) -> np.ndarray:
+        """How much of a rise in all outcomes each lag passes on, on average over those of these rows that it
+        reaches."""
+        ones = np.ones_like(self.solve(np.zeros(self.size), np.zeros((self.current.rows, 1))))
+        lags = [self.lag_on_host(j, ones)[rows, 0] for j in range(self.size)]
+        return np.array([lag.sum() / max(np.count_nonzero(lag), 1) for lag in lags])
+
     def _factors(self, spatial: np.ndarray) -> dict[int, Factor]:
         """The factorisation of each period, by its first row. The last point's are kept."""
         if self._factorised is None or self._factorised[0] != spatial.tobytes():

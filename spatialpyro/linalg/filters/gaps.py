@@ -62,7 +62,7 @@ class _Completion:
         made: dict[tuple[int, bytes], Block] = {}
         blocks = []
         for time, units in self._members.items():
-            source = periods[max(np.searchsorted(self._given_times[periods], time, side="right") - 1, 0)]
+            source = periods[max(int(np.searchsorted(self._given_times[periods], time, side="right")) - 1, 0)]
             _, targets, sources = np.intersect1d(units, self._given_members[source], return_indices=True)
             block = given.blocks[source]
             key = (id(block), np.r_[len(units), targets, sources].tobytes())

@@ -123,6 +123,18 @@ def square_diagonal(block: Block) -> np.ndarray:
     return block.cached(("square diagonal",), compute)
 
 
+def return_diagonal(operator: Operator) -> np.ndarray:
+    """diag(W²): how much returns to each row in two steps."""
+
+    def compute(block: Block) -> np.ndarray:
+        if not isinstance(block, GroupOperator):
+            return square_diagonal(block)
+        through_groups = (block.spread @ (block.gather @ block.spread)).multiply(block.gather.T).sum(axis=1)
+        return through_groups + block.own * (2 * block.diagonal() - block.own)
+
+    return np.concatenate(_by_period(operator, "return diagonal", compute))
+
+
 def product_trace(first: Block, second: Block) -> float:
     """tr(AB)."""
     if first is second and not isinstance(first, GroupOperator):

@@ -14,12 +14,20 @@ from torch import Tensor
 from spatialpyro.errors import OptionError, warn
 from spatialpyro.formulas.design.design import Design
 from spatialpyro.inference.covariance.bootstrap import Resampled, bootstrap
-from spatialpyro.inference.covariance.estimators import Clustered, Conley, DegreesOfFreedom, Robust, TwoWay
+from spatialpyro.inference.covariance.estimators import (
+    Clustered,
+    Conley,
+    DegreesOfFreedom,
+    DriscollKraay,
+    Robust,
+    TwoWay,
+)
 from spatialpyro.inference.linear import LinearFit
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host, indices
 from spatialpyro.models.common import usable_draws
 from spatialpyro.options import check_choice, check_count
+from spatialpyro.structure.absorbed.sets import Categories
 from spatialpyro.weights.distance import Locations
 
 _FEW_CLUSTERS = 30
@@ -32,14 +40,19 @@ class Covariance:
     """The options of ``fit`` that choose a covariance."""
 
     kind: str
-    cluster: str | Sequence[str] | None
-    conley: Mapping[str, Any] | None
-    draws: int
-    seed: int
-    executor: Any
+    cluster: str | Sequence[str] | None = None
+    conley: Mapping[str, Any] | None = None
+    lags: int | None = None
+    draws: int = 500
+    seed: int = 0
+    executor: Any = None
 
     def __post_init__(self) -> None:
-        check_choice("cov", self.kind, ("unadjusted", "robust", "cluster", "bootstrap", "conley"))
+        check_choice("cov", self.kind, ("unadjusted", "robust", "cluster", "bootstrap", "conley", "driscoll-kraay"))
+        if self.lags is not None:
+            check_count("lags", self.lags, least=0)
+            if self.kind != "driscoll-kraay":
+                raise OptionError("lags= goes with cov='driscoll-kraay'.")
         check_count("draws", self.draws, least=10)
         if self.cluster is not None and self.kind not in ("cluster", "bootstrap"):
             raise OptionError("cluster= goes with cov='cluster' or cov='bootstrap'.")
@@ -58,19 +71,37 @@ class Covariance:
         """Of the clusters."""
         return list(self.cluster) if isinstance(self.cluster, list | tuple) else [self.cluster]
 
-    def estimator(self, design: Design, device: torch.device) -> Robust | None:
-        """How scores are summed; None if the estimator's own model of the errors gives the covariance."""
+    def _lags(self, design: Design) -> int:
+        """By default the rule of Newey and West (1994)."""
+        return int(4 * (design.periods / 100) ** (2 / 9)) if self.lags is None else self.lags
+
+    def estimator(self, design: Design, device: torch.device, rows: np.ndarray | None = None) -> Robust | None:
+        """How scores are summed; None if the estimator's own model of the errors gives the covariance.
+
+        It is for the sample, or for these ``rows`` of the table, which include the sample's.
+        """
         if self.kind in ("unadjusted", "robust"):
             return None if self.kind == "unadjusted" else Robust()
         if self.conley is not None:
             return _conley(design, self.conley, device)
-        if self.cluster is None:
-            if self.kind == "cluster" and design.nobs == design.units.count:
-                raise OptionError("In a cross-section, cov='cluster' needs cluster=, a column of groups.")
-            groupings = [design.units.to(device)]
-        else:
-            codes = (pd.factorize(design.data(name), sort=True)[0] for name in self.columns)
-            groupings = [Units.from_codes(indices(own, device)) for own in codes]
+        panel = design.panel
+        rows = design.rows if rows is None else rows
+        if self.kind == "driscoll-kraay":
+            if design.periods < max(3, self._lags(design) + 2):
+                raise OptionError(
+                    f"cov='driscoll-kraay' needs many periods, and far more than lags, but there are {design.periods}. "
+                    "Use fewer lags, or cov='cluster'."
+                )
+            return DriscollKraay.over(panel._steps[panel._period_codes[rows]], self._lags(design), device)
+
+        groupings = []
+        for name in self.columns:
+            codes = panel._unit_codes[rows]
+            if name is not None:
+                design.data(name)  # raises for gaps in the sample; other rows without a cluster are on their own
+                known = pd.factorize(panel._column(name).take(rows), sort=True)[0]
+                codes = np.where(known < 0, len(rows) + codes, known)
+            groupings.append(Units.from_codes(indices(np.unique(codes, return_inverse=True)[1], device)))
         if any(groups.count < 2 for groups in groupings):
             raise OptionError(
                 f"The rows have only one value of {self.cluster!r}, and so one group only. Cluster by a finer column."
@@ -81,6 +112,8 @@ class Covariance:
         """For the summary."""
         if self.conley is not None:
             return f"Conley, Bartlett kernel with cutoff {self.conley['cutoff']:g}"
+        if self.kind == "driscoll-kraay":
+            return f"Driscoll-Kraay, Bartlett kernel with {self._lags(design)} lags"
         if estimator is None or not estimator.parts:
             return self.kind
         named = zip(self.columns, estimator.parts, strict=False)
@@ -93,24 +126,30 @@ class Covariance:
         self, fit: LinearFit, estimator: Robust, estimated: DegreesOfFreedom, is_gmm: bool, notes: list[str]
     ) -> Tensor:
         """The covariance of a linear fit's coefficients. Warnings are added to ``notes``."""
-        notes += _few_groups_warnings(estimator)
+        notes += few_groups_warnings(estimator)
         if self.kind != "bootstrap":
             return estimator.covariance(fit.influence * fit.residuals[:, None], estimated, notes)
         ((_, groups),) = estimator.parts
-        if estimated.effects.rank_beyond(host(groups.codes)):
+        of_units = [one for one in estimated.effects.sets if isinstance(one, Categories) and one.is_unit]
+        if not all(one.is_nested_in(host(groups.codes)) for one in of_units):
             raise OptionError(f"Some units change their {self.cluster!r}. Resample groups that hold whole units.")
         draws = bootstrap(Resampled([fit], groups, self.seed, is_gmm), self.draws, self.executor)
         return torch.atleast_2d(usable_draws(draws, notes).T.cov())
 
 
-def _few_groups_warnings(estimator: Robust) -> list[str]:
+def few_groups_warnings(estimator: Robust) -> list[str]:
     """The effective number of groups is one over the share of pairs of rows that are allowed to be dependent."""
     notes = []
     for groups in (part.groups for part in estimator.parts if part.sign > 0):
         ones = groups.sizes.new_ones((len(groups.codes), 1))
         summing = estimator if isinstance(estimator, Conley) else Clustered(groups)
         effective = len(ones) ** 2 / float(summing.meat(ones))
-        if isinstance(estimator, Conley):
+        if isinstance(estimator, DriscollKraay):
+            cause = (
+                f"The {groups.count} periods hold only about {effective:.0f} independent stretches of the lags' length"
+            )
+            cure = "Compare with cov='cluster'."
+        elif isinstance(estimator, Conley):
             cause = f"The cutoff is so wide for this map that it holds only about {effective:.0f} independent areas"
             cure = "Use a smaller cutoff, or model the dependence with error=."
         elif groups.count < _FEW_CLUSTERS:

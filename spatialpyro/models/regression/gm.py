@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import DataError, IdentificationError, OptionError, Unavailable, some, warn
-from spatialpyro.fitted.fixed_effects import absorbing
 from spatialpyro.inference.covariance.blocks import with_leading_block, with_trailing_block
-from spatialpyro.inference.covariance.estimators import DegreesOfFreedom, Robust
+from spatialpyro.inference.covariance.estimators import Clustered, DegreesOfFreedom, Robust
+from spatialpyro.inference.covariance.linearised import Linearised
+from spatialpyro.inference.covariance.wild import ClusterScores
 from spatialpyro.inference.moments.gm import GMFit
 from spatialpyro.linalg.panel import commutes
+from spatialpyro.linalg.tensors import CPU, host, moved
+from spatialpyro.models.checks.clusters import counted_clusters
 from spatialpyro.models.equation import EquationFit
 from spatialpyro.models.regression.gm_estimation import GMEstimation
 from spatialpyro.models.regression.gm_tests import gm_tests
@@ -28,7 +31,7 @@ _NO_LIKELIHOOD = Unavailable("Moment estimators have no likelihood. Use method='
 
 def fit_gm(regression: Regression, options: Options) -> EquationFit:
     """Estimate, with the covariance and the tests."""
-    notes = _check(regression, options)
+    notes = _option_warnings(regression, options)
     design = regression.design
     estimation = GMEstimation(regression, options)
     chosen = options.covariance
@@ -40,7 +43,7 @@ def fit_gm(regression: Regression, options: Options) -> EquationFit:
     covariance = _covariance(estimation, fit, estimator, notes)
 
     facts = regression.facts() | {"Covariance": chosen.describe(design, estimator)}
-    variances = {"error": float(fit.variance)}
+    variances = {"error": float(fit.variance) * (regression.row_weights.scale if regression.row_weights else 1.0)}
     if fit.unit_variance is not None:
         notes += negative_variance_warning(float(fit.unit_variance))
         variances["unit"] = max(float(fit.unit_variance), 0.0)
@@ -49,6 +52,10 @@ def fit_gm(regression: Regression, options: Options) -> EquationFit:
         facts["Moments and errors of rho"] = f"{kind}, {options.weighting} weighting"
         notes += rho_warnings(regression.errors, regression.error_operators, fit.rho, fit.converged)
         notes += unknown_error_warning(design, regression.errors, uses_boundary=False)
+    if estimation.takes_factors_as_known:
+        notes.append(
+            "As in other software, the standard errors take the factors as known, and so are a little too small."
+        )
     tests, warnings_given = gm_tests(estimation, solved, estimator, covariance.diagonal().sqrt())
     notes += warnings_given
     used = () if solved.basis is None else solved.basis.used
@@ -57,6 +64,13 @@ def fit_gm(regression: Regression, options: Options) -> EquationFit:
         facts["Instruments"] = str(len(used))
     if dropped:
         notes.append(f"Instruments dropped as collinear: {some(dropped, 8)}.")
+
+    linearised = None if options.fgls == "residual" else _linearised(fit, covariance, len(design.equation.columns))
+    clusters = None
+    if linearised is not None and estimator is not None and chosen.kind != "bootstrap":
+        clusters = counted_clusters(
+            estimator, linearised, _cluster_scores(fit, estimator, len(design.equation.columns))
+        )
 
     reported = [*range(len(design.equation.columns)), *range(len(fit.coefficients), len(covariance))]
     return EquationFit(
@@ -70,12 +84,27 @@ def fit_gm(regression: Regression, options: Options) -> EquationFit:
         likelihoods=_NO_LIKELIHOOD,
         instruments=used,
         dropped_instruments=dropped,
+        linearised=linearised,
+        clusters=clusters,
     )
 
 
-def _check(regression: Regression, options: Options) -> list[str]:
-    """Raise for options that do not go together, and return the warnings given."""
+def check_gm(regression: Regression, options: Options) -> None:
+    """Raise for options that do not go together."""
     design = regression.design
+    if (
+        options.covariance.kind == "cluster"
+        and options.covariance.cluster is None
+        and design.nobs == design.units.count
+    ):
+        raise OptionError("In a cross-section, cov='cluster' needs cluster=, a column of groups.")
+    if regression.is_random and regression.row_weights is not None:
+        raise OptionError("By GM, random effects take no row weights. Use method='qml'.")
+    if regression.is_fixed and regression.errors and not regression.has_steady_weights:
+        raise DataError(
+            "By GM, fixed effects with a spatial error need row weights that are constant within each unit. Use "
+            "method='qml', or each unit's mean weight."
+        )
     if regression.is_fixed and not commutes(regression.error_operators, design.units):
         cause = "the weights change by period" if design.is_balanced else "the panel is unbalanced"
         raise DataError(
@@ -99,6 +128,9 @@ def _check(regression: Regression, options: Options) -> list[str]:
     if options.fgls is None and options.covariance.kind == "bootstrap":
         raise OptionError("Unfiltered residuals are dependent, so fgls=None has no bootstrap. Use cov='robust'.")
 
+
+def _option_warnings(regression: Regression, options: Options) -> list[str]:
+    design = regression.design
     notes = dynamics_warning(design) if regression.has_unit_effects else []
     notes += shared_column_warning(design)
     if options.iv is None and regression.endogenous:
@@ -120,18 +152,27 @@ def _covariance(estimation: GMEstimation, fit: GMFit, estimator: Robust | None, 
         if not options.heteroskedastic or not regression.errors or options.fgls == "residual":
             return fit.covariance
         return with_leading_block(fit.covariance, fit.variance * fit.final.influence.T @ fit.final.influence)
-    units = absorbing(regression.groupings[: regression.is_fixed], regression.design.nobs)
-    terms = fit.final.z.shape[1] + estimation.absorber.rank - units.rank if estimation.is_plain else 0
-    of_terms = options.covariance.of(fit.final, estimator, DegreesOfFreedom(terms, units), options.iv == "gmm", notes)
+    estimated = DegreesOfFreedom(0, estimation.absorber)
+    if estimation.is_plain:
+        dummies = host(regression.equation.x[:, list(regression.dummy_columns)])
+        estimated = DegreesOfFreedom(fit.final.z.shape[1], estimation.absorber, dummies)
+    of_terms = options.covariance.of(fit.final, estimator, estimated, options.iv == "gmm", notes)
     covariance = with_leading_block(fit.covariance, of_terms)
     if fit.rho_sampling is None or not estimator.parts or estimator.parts[0].groups.count < 2:
         return covariance
-    parts = [sign * fit.rho_sampling.clustered(groups) for sign, groups in estimator.parts]
-    of_rho = torch.stack(parts).sum(0)
-    if len(parts) > 1 and torch.linalg.eigvalsh(of_rho)[0] <= 0:
-        of_rho = max(parts, key=lambda part: float(part.trace()))
-        notes.append(warn("The two-way covariance of rho is not positive, so it is clustered by one column alone."))
-    return with_trailing_block(covariance, of_rho)
+    return with_trailing_block(covariance, fit.rho_sampling.under(estimator, notes))
+
+
+def _linearised(fit: GMFit, covariance: Tensor, terms: int) -> Linearised:
+    final = fit.final
+    whole = Linearised(final.residuals, final.influence, final.z, covariance.diagonal())
+    return moved(whole.select(list(range(terms))), CPU)
+
+
+def _cluster_scores(fit: GMFit, estimator: Robust, terms: int) -> ClusterScores | None:
+    if not isinstance(estimator, Clustered):
+        return None
+    return ClusterScores.of_linear(fit.final.influence, fit.final.z, fit.final.residuals, estimator.groups, terms)
 
 
 def _title(estimation: GMEstimation) -> str:

@@ -12,14 +12,16 @@ from torch import Tensor
 
 from spatialpyro.errors import IdentificationError, some
 from spatialpyro.fitted.fixed_effects import absorbing
+from spatialpyro.formulas.design.groupings import unit_slope_columns
 from spatialpyro.formulas.design.instruments import Basis, Instruments, given_instruments, spatial_instruments
 from spatialpyro.inference.covariance.blocks import with_leading_block
 from spatialpyro.inference.covariance.estimators import Clustered
 from spatialpyro.inference.linear import orthonormal, regress, two_step
 from spatialpyro.inference.moments.gm import GMData, GMFit, cross_section, residual_weighted
 from spatialpyro.inference.moments.panel import fixed_effects, random_effects, within_then_between
+from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.rank import independent
-from spatialpyro.linalg.tensors import tensor
+from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.regression.best_instruments import best_instruments
 from spatialpyro.models.regression.problem import Options, Regression
 
@@ -56,9 +58,33 @@ class GMEstimation:
             dummies = self.other_dummies()
             self._hidden = dummies[:, independent(self.absorber.residualise(dummies), dummies.norm(dim=0))]
             self.z = torch.cat([self.z, self._hidden], 1)
+        self.weights = (
+            None if regression.row_weights is None else tensor(regression.row_weights.relative, options.device)
+        )
+        self.takes_factors_as_known = bool(
+            regression.factor_count and self.is_plain and not regression.endogenous and not options.bias_correction
+        )
+        projected = self.absorber
+        if self.takes_factors_as_known:  # at the least-squares factors, the loadings' slopes move no estimate
+            kept = [one for one in regression.groupings if one.multiplier is None or one.multiplier.is_by_unit]
+            projected = absorbing(kept, self.design.nobs)
+        self._weighted_absorber = projected.under(regression.row_scale())
+
         self.endogenous = [] if options.iv is None else regression.endogenous
         self.exogenous = [j for j in range(self.z.shape[1]) if j not in self.endogenous]
+        self._unit_slopes = [j for positions in unit_slope_columns(self.design).values() for j in positions]
         self.exogenous_terms = [j for j in self.exogenous if j < len(regression.equation.columns)]
+
+    def weighted(self, columns: Tensor) -> Tensor:
+        """Times the roots of any row weights."""
+        return columns if self.weights is None else columns * self.weights.sqrt()[:, None]
+
+    def on_weighted(self, matrix: Operator) -> Operator:
+        """The matrix that lags `weighted` columns."""
+        return matrix if self.weights is None else matrix.similar(host(self.weights) ** 0.5)
+
+    def _within(self, columns: Tensor) -> Tensor:
+        return self._weighted_absorber.residualise(self.weighted(columns))
 
     def other_dummies(self) -> Tensor:
         """Those of the absorbed effects that are not the units'."""
@@ -68,12 +94,13 @@ class GMEstimation:
     def _effects(self) -> Tensor | None:
         """The columns for which the moments of a spatial error are recentred."""
         columns = torch.cat([self.z[:, list(self.regression.dummy_columns)], self._hidden], 1)
-        return columns if self.options.bias_correction and columns.shape[1] else None
+        return self.weighted(columns) if self.options.bias_correction and columns.shape[1] else None
 
     def _given(self) -> Instruments:
         """The exogenous terms and the user's instruments, and any period dummies, just as ``C(year)`` would add
         them."""
-        given = given_instruments(self.design, self.exogenous_terms, self.options.device)
+        lagged = [j for j in self.exogenous_terms if j not in self._unit_slopes]
+        given = given_instruments(self.design, lagged, self.options.device)
         for grouping in self.regression.groupings:
             if grouping.is_period:
                 periods = self.design.panel.index[self.design.complete.rows].get_level_values(-1)
@@ -91,8 +118,9 @@ class GMEstimation:
         if not self.endogenous:
             return self._solve_with(None)
         given = self._given()
-        solved = self._solve_with(self._with_hidden(spatial_instruments(self.design, given)))
         names = self.regression.equation.names
+        slopes = Instruments.of(self.z[:, self._unit_slopes], [names[j] for j in self._unit_slopes])
+        solved = self._solve_with(self._with_hidden(spatial_instruments(self.design, given) + slopes))
         own = Instruments.of(self.z[:, self.exogenous_terms], [names[j] for j in self.exogenous_terms])
         for _ in range(_BEST_ROUNDS if self.options.iv == "optimal" else 0):
             best = best_instruments(self.regression, given, solved.fit.coefficients[: len(names)])
@@ -116,11 +144,11 @@ class GMEstimation:
         options = self.options
         basis = None
         if instruments is not None:
-            basis = self._basis(instruments.transformed(self.absorber.residualise(instruments.values)))
+            basis = self._basis(instruments.transformed(self._within(instruments.values)))
         data = GMData(
-            y=self.absorber.residualise(self.y[:, None])[:, 0],
-            z=self.absorber.residualise(self.z),
-            errors=self.regression.error_operators,
+            y=self._within(self.y[:, None])[:, 0],
+            z=self._within(self.z),
+            errors=[self.on_weighted(matrix) for matrix in self.regression.error_operators],
             instruments=None if basis is None else basis.columns,
             effects=self._effects(),
             are_optimal=are_optimal,

@@ -60,11 +60,14 @@ def _spatial_tests(estimation: GMEstimation, fit: GMFit) -> dict[str, Verdict]:
     ignores_endogeneity = regression.endogenous and not estimation.endogenous
     if not estimation.is_plain or ignores_endogeneity or not matrices:
         return {}
-    if len(estimation.y) * sum(len(grouping.levels) for grouping in regression.other_groupings) > _DENSE_CELLS:
+    if regression.is_fixed and not regression.has_steady_weights:
+        return {"moran_z": Unavailable("the row weights change within units. Use lr_test after QML")}
+    most = _DENSE_CELLS / (20 if regression.factor_count else 1)  # a search for factors is slow enough already
+    if len(estimation.y) * sum(len(grouping.levels) for grouping in regression.other_groupings) > most:
         return {"moran_z": Unavailable("there are too many absorbed effects to allow for. Use lr_test after QML")}
 
     written = list(regression.dummy_columns) if estimation.options.bias_correction else []
-    effects = torch.cat([estimation.z[:, written], estimation.other_dummies()], 1)
+    effects = estimation.weighted(torch.cat([estimation.z[:, written], estimation.other_dummies()], 1))
     space = Space(
         "within" if regression.is_fixed else "all", estimation.units if regression.is_fixed else None, effects[:, :0]
     )
@@ -73,7 +76,8 @@ def _spatial_tests(estimation: GMEstimation, fit: GMFit) -> dict[str, Verdict]:
     found: dict[str, Verdict] = {}
     for name, operator in matrices.items():
         suffix = f"[{name}]" if len(matrices) > 1 else ""
-        verdicts = SpatialTests(fit.final, operator, space, estimation.y).verdicts()
+        outcome = estimation.weighted(estimation.y[:, None])[:, 0]
+        verdicts = SpatialTests(fit.final, estimation.on_weighted(operator), space, outcome).verdicts()
         found |= {test + suffix: verdict for test, verdict in verdicts.items()}
     return found
 
@@ -128,7 +132,11 @@ def _first_stage_errors(estimation: GMEstimation, fit: GMFit) -> dict[int, Calla
     error = Filter.of(regression.error_operators, len(estimation.y))
     ratio = 0.0 if fit.unit_variance is None else max(float(fit.unit_variance / fit.variance), 0.0)
     whitening = Errors.of_equation(
-        error, stable_coefficients(error, fit.rho), estimation.units if regression.is_random else None, ratio
+        error,
+        stable_coefficients(error, fit.rho),
+        estimation.units if regression.is_random else None,
+        ratio,
+        weights=estimation.weights,
     )
     used = indices(form.used, lags.device)
     boundary = indices(regression.design.extended.boundary, lags.device)

@@ -18,7 +18,7 @@ def likelihoods_of(regression: Regression, model: QMLModel, found: QMLFit, is_co
     structural = len(found.estimate) - model.reported + 1 + regression.is_random
     rows = model.uncorrected_dimension
     uncorrected = LikelihoodValue(found.loglik, structural + rows - model.dimension, rows)
-    exact = _transformed_loglik(regression, model, found) if is_corrected else None
+    exact = _transformed_loglik(regression, model, found) if is_corrected and found.logdet is not None else None
     reported = uncorrected if exact is None else LikelihoodValue(exact, structural, model.dimension)
     moves_estimates = bool(model.filter.size or model.error.links or regression.is_random)
     if not moves_estimates:  # least squares is its own maximum
@@ -35,6 +35,8 @@ def _transformed_loglik(regression: Regression, model: QMLModel, found: QMLFit) 
     design = regression.design
     if regression.is_random or design.extended.has_boundary or not model.filter.is_static:
         return None
+    if model.weights is not None or regression.factor_count:
+        return None
     if regression.is_fixed and not (design.is_balanced and commutes(model.matrices, design.units)):
         return None
     period_effects = design.periods - regression.is_fixed
@@ -46,6 +48,7 @@ def _transformed_loglik(regression: Regression, model: QMLModel, found: QMLFit) 
         return None
     of_rows = host(found.estimate[len(found.estimate) - len(sums) :]) * sums[:, 0]
     lost = sum(np.log(1 - part.sum()) for part in np.split(of_rows, [model.filter.size]))
+    assert found.logdet is not None
     logdet = found.logdet * model.uncorrected_dimension / model.rows - period_effects * lost
     return float(logdet + concentrated_normal(tensor(found.variance * model.dimension), model.dimension))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
@@ -12,21 +12,22 @@ import torch
 from torch import Tensor
 
 from spatialpyro.arguments import checked
-from spatialpyro.errors import SpatialError, muted
+from spatialpyro.errors import OptionError, SpatialError, muted
 from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.sample.selection import Subset
 from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.linalg.tensors import host, resolve_device
-from spatialpyro.models.equation import EquationFit, equation_results, error_matrices
+from spatialpyro.models.equation import EquationFit, dependence_follow_up, equation_results, error_matrices
+from spatialpyro.models.regression.checks import with_checks
 from spatialpyro.models.regression.covariance import Covariance
-from spatialpyro.models.regression.gm import fit_gm
+from spatialpyro.models.regression.factors import check_factors, with_factors
+from spatialpyro.models.regression.gm import check_gm, fit_gm
 from spatialpyro.models.regression.problem import Effects, Options, Regression, Request, prepare
 from spatialpyro.models.regression.pyro_model import PyroRegression
-from spatialpyro.models.regression.qml import fit_qml
+from spatialpyro.models.regression.qml import check_qml, fit_qml
 from spatialpyro.models.warnings import dynamic_columns, island_rows, island_warning
 from spatialpyro.options import as_list, check_choice
 from spatialpyro.progress import showing
-from spatialpyro.results.likelihood import Likelihoods
 from spatialpyro.results.regression.results import RegressionResults
 from spatialpyro.tables.panel import Panel
 
@@ -50,6 +51,9 @@ class SpatialRegression:
         absorb: Other fixed effects, as columns or their interactions, such as ``["region:year"]``.
         neighbours: Who enters a spatial lag: ``"all"`` rows in which the variable is known, or only the ``"sample"``.
         subset: The rows to estimate on, as a query such as ``"year > 2000"`` or as a mask. Lags use all rows.
+        row_weights: A column or an expression w, such as a population. A row's innovation has the variance σ²/w.
+        trends: Absorb a linear trend for each unit, beside its fixed effect.
+        factors: The number of common factors, which are shocks that strike the units unequally; or ``"auto"``.
 
     Example:
         >>> data = spp.datasets.columbus()
@@ -71,8 +75,12 @@ class SpatialRegression:
         absorb: str | Sequence[str] | None = None,
         neighbours: Literal["all", "sample"] = "all",
         subset: Subset = None,
+        row_weights: str | None = None,
+        trends: bool = False,
+        factors: int | Literal["auto"] = 0,
     ) -> None:
         check_choice("effects", effects, ("none", "fixed", "random", "time", "twoway"))
+        check_choice("trends", trends, (False, True))
         self._request = Request(
             formula=formula,
             panel=panel,
@@ -83,8 +91,12 @@ class SpatialRegression:
             endogenous=as_list(endogenous),
             instruments=as_list(instruments),
             neighbours=neighbours,
+            row_weights=row_weights,
+            trends=trends,
         )
         self._regression = prepare(self._request, subset)
+        self._factors = factors
+        check_factors(self._regression, factors)
 
     def __repr__(self) -> str:
         return f"<SpatialRegression: {self._request.formula}, {self._regression.design.nobs:,} rows>"
@@ -96,10 +108,11 @@ class SpatialRegression:
         heteroskedastic: bool = False,
         weighting: Literal["optimal", "identity"] = "optimal",
         iv: Literal["2sls", "gmm", "optimal"] | None = "2sls",
-        cov: Literal["unadjusted", "robust", "cluster", "bootstrap", "conley"] | None = None,
+        cov: Literal["unadjusted", "robust", "cluster", "bootstrap", "conley", "driscoll-kraay"] | None = None,
         fgls: Literal["cochrane-orcutt", "residual"] | None = "cochrane-orcutt",
         cluster: str | Sequence[str] | None = None,
         conley: Mapping[str, Any] | None = None,
+        lags: int | None = None,
         draws: int = 500,
         seed: int | None = 0,
         executor: Any = None,
@@ -110,17 +123,20 @@ class SpatialRegression:
         """Estimate by instruments and generalised moments (``"gm"``), or by quasi maximum likelihood (``"qml"``).
 
         Args:
-            method: ``"qml"`` takes only ``cov``, ``bias_correction``, ``device`` and ``progress``.
-            heteroskedastic: Use moments for ρ that hold under heteroskedasticity.
+            method: ``"qml"`` takes none of ``weighting``, ``iv``, ``fgls``, the bootstrap and Conley's covariance.
+            heteroskedastic: Use moments for ρ that hold under heteroskedasticity. For QML it is ``cov="cluster"``:
+                scores that are recentred by unit, with their sandwich.
             weighting: Of those moments. ``"identity"`` is the estimator of the papers.
             iv: ``"gmm"`` is two-step GMM, with weights clustered by unit. ``"optimal"`` uses the best instruments of
                 Lee (2003), one for each lag. None ignores endogeneity, for comparison.
-            cov: By default ``"robust"`` if heteroskedastic or with ``iv="gmm"``, and otherwise ``"unadjusted"``.
+            cov: By default ``"cluster"`` given ``cluster``; ``"robust"`` if heteroskedastic or with ``iv="gmm"``; and
+                otherwise ``"unadjusted"``. For QML, ``"robust"`` alone allows only for errors that are not normal.
             fgls: With a spatial error and no unit effects: None keeps the first step's coefficients, and
                 ``"residual"`` replicates the flawed "full" FGLS of Badinger and Egger.
             cluster: The column of groups for ``"cluster"`` and ``"bootstrap"``; by default the unit. Two columns
                 give two-way clusters.
             conley: The ``cutoff`` and the coordinates' columns, as for ``spp.weights.band``.
+            lags: Over how many periods ``"driscoll-kraay"`` lets errors be correlated; by default 4 (T/100)^(2/9).
             draws: Of the bootstrap, which also serves the Hausman test of random effects.
             seed: Of the bootstrap.
             executor: A ``concurrent.futures.Executor`` or a Dask client for the bootstrap.
@@ -135,31 +151,49 @@ class SpatialRegression:
         check_choice("iv", iv, ("2sls", "gmm", "optimal", None))
         check_choice("fgls", fgls, ("cochrane-orcutt", "residual", None))
         check_choice("bias_correction", bias_correction, (True, False))
-        kind = cov or ("robust" if heteroskedastic or iv == "gmm" else "unadjusted")
-        covariance = Covariance(kind, cluster, conley, draws, resolve_seed(seed), executor)
-        options = Options(heteroskedastic, weighting, iv, fgls, bias_correction, covariance, resolve_device(device))
-        estimator = fit_gm if method == "gm" else fit_qml
-        regression = self._regression
-        with showing(progress):
-            found = estimator(regression, options)
-        found = replace(found, follow_ups=_follow_ups(regression, options, found))
-        results = equation_results(regression.design, regression.errors, regression.groupings, found)
-        return replace(results, notes=(*results.notes, *self._island_notes(results, estimator, options)))
+        default = "cluster" if cluster is not None else "robust" if heteroskedastic or iv == "gmm" else "unadjusted"
+        options = Options(
+            is_likelihood=method == "qml",
+            heteroskedastic=heteroskedastic,
+            weighting=weighting,
+            iv=iv,
+            fgls=fgls,
+            bias_correction=bias_correction,
+            covariance=Covariance(cov or default, cluster, conley, lags, draws, resolve_seed(seed), executor),
+            device=resolve_device(device),
+        )
+        (check_qml if options.is_likelihood else check_gm)(self._regression, options)
 
-    def _island_notes(
-        self, results: RegressionResults, estimator: Callable[[Regression, Options], EquationFit], options: Options
-    ) -> list[str]:
+        with showing(progress):
+            regression, found = self._estimate(self._regression, options)
+        found = with_checks(regression, options, found)
+        found = replace(found, follow_ups=_follow_ups(regression, options), row_weights=regression.row_weights)
+        results = equation_results(
+            regression.design, regression.errors, regression.groupings, found, regression.absorber
+        )
+        return replace(results, notes=(*results.notes, *self._island_notes(results, options)))
+
+    def _estimate(self, regression: Regression, options: Options) -> tuple[Regression, EquationFit]:
+        """The regression with any factors that it absorbs, and its fit."""
+        notes: list[str] = []
+        if self._factors:
+            regression, notes = with_factors(regression, self._factors, options)
+        found = (fit_qml if options.is_likelihood else fit_gm)(regression, options)
+        return regression, replace(found, notes=[*notes, *found.notes])
+
+    def _island_notes(self, results: RegressionResults, options: Options) -> list[str]:
         """Fit again without the rows whose lag is zero for want of neighbours, and warn if that moves a lag."""
         design = self._regression.design
         islands = island_rows(design)
         if not islands.any():
             return []
         rest = pd.Series(design.extended.in_sample & ~islands, design.panel.index)
-        quick = replace(options, covariance=Covariance("unadjusted", None, None, 10, 0, None))
+        keeps_estimate = options.is_likelihood and options.is_clustered
+        quick = options if keeps_estimate else replace(options, covariance=Covariance("unadjusted", draws=10))
         try:
             with muted():
                 smaller = prepare(self._request, rest)
-                estimate = host(estimator(smaller, quick).estimate)
+                estimate = host(self._estimate(smaller, quick)[1].estimate)
         except SpatialError:  # the model cannot be fitted without them, so there is nothing to compare with
             return []
         without = pd.Series(estimate[: len(smaller.equation.columns)], smaller.equation.names)
@@ -174,6 +208,8 @@ class SpatialRegression:
         weak priors that follow the data's units. Under fixed effects, ``y`` holds the T − 1 orthonormal
         deviations of each unit. With ``observed=False`` it simulates ``y``.
         """
+        if self._factors:
+            raise OptionError("The Pyro model has no common factors. Use fit('qml'), or leave out factors=.")
         placement = resolve_device(device)
         if placement not in self._pyro_models:
             self._pyro_models[placement] = PyroRegression(self._regression, placement)
@@ -187,20 +223,30 @@ class SpatialRegression:
         return self.__dict__ | {"_pyro_models": {}}  # they may be on a device, and are made again
 
 
-def _follow_ups(regression: Regression, options: Options, found: EquationFit) -> tuple[str, ...]:
+def _follow_ups(regression: Regression, options: Options) -> tuple[str, ...]:
     """The tests of results/follow_ups.py whose assumptions this fit meets."""
     design = regression.design
     formula = design.equation.formula
-    is_likelihood = isinstance(found.likelihoods, Likelihoods)
+    is_likelihood = options.is_likelihood
+    is_clustered = is_likelihood and options.is_clustered
     has_instrumented_regressors = set(regression.endogenous) - set(formula.where(lambda term: term.link))
     is_inconsistent = (options.iv is None and regression.endogenous) or options.fgls == "residual"
     has_nickell_bias = regression.has_unit_effects and dynamic_columns(design)
     has_unknown_errors = regression.errors and design.extended.has_boundary
-    if has_instrumented_regressors or is_inconsistent or has_nickell_bias or has_unknown_errors:
-        return ("durbin",)
-    wanted = ["durbin"]
+    wanted = ["durbin", *dependence_follow_up(design, regression.has_period_effects)]
+    if (
+        has_instrumented_regressors
+        or is_inconsistent
+        or has_nickell_bias
+        or has_unknown_errors
+        or regression.factor_count
+    ):
+        return tuple(wanted)
+
     if (is_likelihood or regression.errors) and not design.extended.has_boundary:
-        wanted.append("robust spatial" if options.heteroskedastic else "spatial")
+        wanted.append("robust spatial" if options.heteroskedastic or is_clustered else "spatial")
+    if is_clustered:
+        return tuple(wanted)
     if regression.groupings and (is_likelihood or options.covariance.kind == "unadjusted"):
         wanted.append("effects")
     if is_likelihood and regression.is_random:

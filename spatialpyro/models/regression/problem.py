@@ -19,15 +19,21 @@ from spatialpyro.formulas.design.checks import (
     require_zero_diagonal,
 )
 from spatialpyro.formulas.design.design import Design, Equation
-from spatialpyro.formulas.design.groupings import Grouping, absorbed_columns, effect_columns, spans_units
+from spatialpyro.formulas.design.groupings import Grouping, absorbed_columns, effect_columns, spans
 from spatialpyro.formulas.design.redundant import without_redundant_levels
+from spatialpyro.formulas.design.row_weights import RowWeights, evaluated
+from spatialpyro.formulas.sample.evaluate import Lack
 from spatialpyro.formulas.sample.neighbours import WeightsArgument, named_weights
 from spatialpyro.formulas.sample.selection import Subset
 from spatialpyro.formulas.syntax.parser import parse
+from spatialpyro.inference.likelihood.qml import Recentring
 from spatialpyro.linalg.operators.base import Operator
-from spatialpyro.linalg.tensors import host
+from spatialpyro.linalg.panel import Units
+from spatialpyro.linalg.tensors import host, indices, tensor
 from spatialpyro.models.regression.covariance import Covariance
 from spatialpyro.structure.absorbed.effects import AbsorbedEffects
+from spatialpyro.structure.absorbed.sets import Categories
+from spatialpyro.structure.errors.model import Errors
 from spatialpyro.tables.panel import Panel, require_panel
 
 Effects = Literal["none", "fixed", "random", "time", "twoway"]
@@ -46,6 +52,8 @@ class Request:
     endogenous: Sequence[str]
     instruments: Sequence[str]
     neighbours: str
+    row_weights: str | None = None
+    trends: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,12 +61,13 @@ class Regression:
     """One equation on its sample.
 
     Attributes:
-        design: Without the intercept, if there are ``groupings``.
+        design: Without the intercept, if there are additive ``groupings``.
         errors: The names of the spatial error's matrices.
         groupings: The absorbed effects, with those of the units first.
         is_random: Whether the units have random effects.
         named_endogenous: The positions of the columns that the user called endogenous.
         dummy_columns: The positions of the columns that are effects written as dummies.
+        row_weights: Those of the sample's rows.
     """
 
     design: Design
@@ -68,6 +77,7 @@ class Regression:
     is_random: bool
     named_endogenous: Sequence[int]
     dummy_columns: Sequence[int]
+    row_weights: RowWeights | None = None
 
     @property
     def equation(self) -> Equation:
@@ -90,9 +100,38 @@ class Regression:
         return [grouping for grouping in self.groupings if not grouping.is_unit]
 
     @property
+    def factor_count(self) -> int:
+        """The number of common factors that it absorbs."""
+        return sum(grouping.is_of_factors for grouping in self.groupings) // 2
+
+    @property
+    def has_period_effects(self) -> bool:
+        """Whether the residuals are clear of what all units share in a period, by effects, dummies or factors."""
+        design = self.design
+        periods = Units.from_codes(indices(design.period_codes))
+        if self.factor_count or spans(design, self.dummy_columns, periods, bool(self.groupings)):
+            return True
+        return any(Categories(one.codes).is_nested_in(design.period_codes) for one in self.other_groupings)
+
+    @property
+    def has_steady_weights(self) -> bool:
+        """Whether any row weights are constant within each unit."""
+        if self.row_weights is None:
+            return True
+        return bool(self.design.units.within(tensor(self.row_weights.relative)[:, None]).abs().max() < 1e-12)
+
+    def row_scale(self) -> Errors:
+        """The errors as the row weights alone make them."""
+        return Errors.of_rows(self.design.nobs, None if self.row_weights is None else tensor(self.row_weights.relative))
+
+    @property
     def has_unit_effects(self) -> bool:
         """Whether they are there in any form, even as dummies."""
-        return self.unit_effects != "none" or spans_units(self.design, self.dummy_columns, bool(self.groupings))
+        design = self.design
+        has_dummies = design.units.count < design.nobs and spans(
+            design, self.dummy_columns, design.units, bool(self.groupings)
+        )
+        return self.unit_effects != "none" or has_dummies
 
     @property
     def endogenous(self) -> list[int]:
@@ -110,9 +149,16 @@ class Regression:
         return f"Spatial regression by {kind}{estimator}"
 
     def facts(self) -> dict[str, str]:
-        """The absorbed effects, unless they are just the units'."""
-        sets = [f"{':'.join(map(str, one.levels.names))} ({len(one.levels):,})" for one in self.groupings]
-        return {"Fixed effects": ", ".join(sets)} if self.other_groupings else {}
+        """The absorbed effects, unless they are just the units'; the factors; and the row weights."""
+        additive = [grouping for grouping in self.groupings if not grouping.is_of_factors]
+        facts = {}
+        if any(not grouping.is_unit for grouping in additive):
+            facts["Fixed effects"] = ", ".join(f"{one.name} ({len(one.levels):,})" for one in additive)
+        if self.factor_count:
+            facts["Common factors"] = str(self.factor_count)
+        if self.row_weights is not None:
+            facts["Row weights"] = self.row_weights.text
+        return facts
 
 
 def prepare(request: Request, subset: Subset) -> Regression:
@@ -122,17 +168,28 @@ def prepare(request: Request, subset: Subset) -> Regression:
         formulas.append(parse(" + ".join(request.instruments), has_outcome=False))
     require_panel(request.panel)
     sets = _absorbed_sets(request)
+    needed = [column for columns in sets for column in columns]
+    left_out = []
+    if request.row_weights is not None:
+        weights, columns = evaluated(request.row_weights, request.panel)
+        needed += columns
+        left_out.append(Lack(np.isnan(weights), "without a row weight"))
     design = build_design(
         formulas,
         request.panel,
         request.weights,
         errors=request.errors,
         also_used=() if request.errors else list(named_weights(request.weights)),  # each serves to test for an error
-        needed=list(dict.fromkeys(column for columns in sets for column in columns)),
+        needed=list(dict.fromkeys(needed)),
+        left_out=left_out,
         neighbours=request.neighbours,
         subset=subset,
     )
     groupings = [Grouping.of(design, columns) for columns in sets]
+    if request.trends:
+        if not any(grouping.is_unit for grouping in groupings):
+            raise OptionError("A unit's trend needs an intercept of its own. Use effects='fixed' or 'twoway'.")
+        groupings.insert(1, Grouping.of_trends(design))
     absorber = absorbing(groupings, design.nobs)
     is_random = request.effects == "random"
 
@@ -151,7 +208,8 @@ def prepare(request: Request, subset: Subset) -> Regression:
     is_named = design.specification.built_from(request.endogenous, "endogenous", through_time=False)
     named = np.flatnonzero(is_named).tolist()
     dummies = [j for j in effect_columns(design, has_constant=bool(groupings)) if j not in named]
-    regression = Regression(design, request.errors, groupings, absorber, is_random, named, dummies)
+    row_weights = None if request.row_weights is None else RowWeights.of(request.row_weights, design)
+    regression = Regression(design, request.errors, groupings, absorber, is_random, named, dummies, row_weights)
     _check_spatial_terms(regression)
     return regression
 
@@ -218,6 +276,7 @@ def _check_spatial_terms(regression: Regression) -> None:
 class Options:
     """The options of ``fit``."""
 
+    is_likelihood: bool
     heteroskedastic: bool
     weighting: str
     iv: str | None
@@ -225,3 +284,15 @@ class Options:
     bias_correction: bool
     covariance: Covariance
     device: torch.device
+
+    @property
+    def is_clustered(self) -> bool:
+        """For QML: whether the covariance allows for unequal variances, and for dependence within some groups."""
+        return self.heteroskedastic or self.covariance.kind in ("cluster", "driscoll-kraay")
+
+    @property
+    def recentring(self) -> Recentring:
+        """That of QML's scores."""
+        if not self.bias_correction:
+            return "none"
+        return "by unit" if self.is_clustered else "pooled"

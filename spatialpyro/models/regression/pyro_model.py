@@ -30,9 +30,17 @@ class PyroRegression:
     """See `SpatialRegression.model`."""
 
     def __init__(self, regression: Regression, device: torch.device) -> None:
+        if regression.row_weights is not None and (
+            regression.is_random or (regression.is_fixed and not regression.has_steady_weights)
+        ):
+            raise OptionError(
+                "The Pyro model takes row weights without unit effects, or with fixed ones if they are constant within "
+                "units. Use fit('qml')."
+            )
         if regression.other_groupings:
             raise OptionError(
-                "The Pyro model absorbs the units' effects only. Write the others as terms, such as C(year)."
+                "The Pyro model absorbs the units' effects only. Write the others as terms, such as C(year) or "
+                "C(unit):t."
             )
         design = regression.design
         form = likelihood_form(regression)
@@ -46,7 +54,8 @@ class PyroRegression:
         error = Filter.of(regression.error_operators, design.nobs)
         units = design.units.to(device) if regression.is_random else None
         x = torch.cat([form.x, outside], 1).to(device)
-        likelihood = Likelihood(design.equation.y.to(device), x, form.spatial, error, units)
+        weights = None if regression.row_weights is None else tensor(regression.row_weights.relative, device)
+        likelihood = Likelihood(design.equation.y.to(device), x, form.spatial, error, units, weights=weights)
         self.lag = (
             _within_logdet(regression, form, device) if regression.is_fixed else LogDet(form.wide, device, form.used)
         )
@@ -74,7 +83,9 @@ class PyroRegression:
         rho = pyro.sample("rho", self.priors["rho"]) if "rho" in self.priors else coef[..., :0]
         of_errors = variance("error_sd")
         of_units = None if units is None else variance("unit_sd")
-        errors = Errors(SpatialFilter(self.error.spatial, rho, self.error), of_errors, units, of_units)
+        errors = Errors(
+            SpatialFilter(self.error.spatial, rho, self.error), of_errors, units, of_units, self.likelihood.weights
+        )
         linear = self.likelihood.x @ coef[..., torch.cat([self.slopes, self.spillovers]), None]
         outcome = FilteredNormal(linear, coef[..., self.spillovers], self.lag, errors)
         return pyro.sample("y", outcome, obs=y if observed else None)

@@ -5,10 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from spatialpyro.errors import FormulaError, OptionError
+from spatialpyro.fitted.fixed_effects import effect_set
 from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.fitted.structure import structure_of
+from spatialpyro.formulas.design.row_weights import evaluated
+from spatialpyro.formulas.sample.extended import ExtendedSample
 from spatialpyro.inference.likelihood.model import QMLModel
 from spatialpyro.linalg.filters.dynamics import DynamicFilter
 from spatialpyro.linalg.filters.filter import Filter
@@ -17,7 +21,7 @@ from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.regression.problem import Regression
 from spatialpyro.structure.absorbed.effects import AbsorbedEffects
-from spatialpyro.structure.absorbed.sets import Categories, EffectSet, Terms
+from spatialpyro.structure.absorbed.sets import Categories, Terms
 
 
 def likelihood_form(regression: Regression) -> ReducedForm:
@@ -58,6 +62,8 @@ class Roles(NamedTuple):
         needs_scores = (
             regression.other_groupings
             or effects
+            or (regression.is_random and regression.row_weights is not None)
+            or (regression.is_fixed and not regression.has_steady_weights)
             or (design.extended.has_boundary and matrices)
             or (regression.is_fixed and recentre and delayed)
             or (regression.is_fixed and not (design.is_balanced and commutes(matrices, design.units)))
@@ -72,23 +78,48 @@ class Roles(NamedTuple):
         return np.argsort([*positions, *range(len(positions), size)])
 
 
-def qml_model(regression: Regression, form: ReducedForm, roles: Roles) -> QMLModel:
-    """On the sample and, unless it has a closed form, on its boundary units too."""
-    design = regression.design
-    equation = regression.equation
-    extended = design.extended.without_boundary() if roles.has_closed_form else design.extended
+def _rows_of(regression: Regression, roles: Roles) -> ExtendedSample:
+    """The sample and, unless the likelihood has a closed form, its boundary units too."""
+    extended = regression.design.extended
+    return extended.without_boundary() if roles.has_closed_form else extended
+
+
+def qml_effects(regression: Regression, roles: Roles) -> AbsorbedEffects:
+    """D: the absorbed effects, a dummy for each boundary row, and the effects that are written as terms."""
+    extended = _rows_of(regression, roles)
     rows = len(extended.rows)
-    x = extended.widened(host(equation.x))
-    sets: list[EffectSet] = [
-        Categories(extended.widened(grouping.codes, -1).astype(np.int64), grouping.is_unit)
-        for grouping in regression.groupings
+    sets = [
+        effect_set(one, extended.widened(one.codes, -1).astype(np.int64), extended.widened(one.values))
+        for one in regression.groupings
     ]
     if extended.has_boundary:
-        of_boundary = np.arange(rows)
-        of_boundary[extended.used] = -1
+        of_boundary = np.full(rows, -1)
+        of_boundary[extended.boundary] = np.arange(len(extended.boundary))
         sets.append(Categories(of_boundary))
     if roles.effects:
-        sets.append(Terms(x[:, roles.effects]))
+        sets.append(Terms(extended.widened(host(regression.equation.x[:, roles.effects]))))
+    return AbsorbedEffects(sets, rows)
+
+
+def _weights(regression: Regression, extended: ExtendedSample) -> Tensor | None:
+    """A boundary row's weight matters only to a spatial error, and is the mean one if the table has none."""
+    row_weights = regression.row_weights
+    if row_weights is None:
+        return None
+    weights = extended.widened(row_weights.relative, 1.0)
+    if regression.errors and extended.has_boundary:
+        known = evaluated(row_weights.text, regression.design.panel)[0][extended.rows] / row_weights.scale
+        weights = np.where(known > 0, known, weights)
+    return tensor(weights)
+
+
+def qml_model(regression: Regression, form: ReducedForm, roles: Roles) -> QMLModel:
+    """On the rows that it needs."""
+    equation = regression.equation
+    extended = _rows_of(regression, roles)
+    rows = len(extended.rows)
+    x = extended.widened(host(equation.x))
+
     chains = []
     for column in (equation.columns[j] for j in roles.delayed):
         assert column.term.feedback is not None
@@ -105,10 +136,11 @@ def qml_model(regression: Regression, form: ReducedForm, roles: Roles) -> QMLMod
         x=tensor(x[:, roles.slopes]),
         filter=dynamic,
         error=Filter.of(errors, rows),
-        effects=AbsorbedEffects(sets, rows),
+        effects=qml_effects(regression, roles),
         reported=len(roles.effects),
         unit_codes=extended.unit_codes,
         used=extended.used,
         unit_effects=regression.unit_effects,
         has_closed_form=roles.has_closed_form,
+        weights=_weights(regression, extended),
     )

@@ -35,7 +35,7 @@ class EquationEffects(EquationFields):
     """A part of `RegressionResults`."""
 
     def _delta_method(self, costly: Sequence[int] = ()) -> DeltaMethod:
-        return DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), costly)
+        return DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), costly, self.degrees_of_freedom)
 
     def _effects_table(self, estimand: Estimand, by: str | pd.Series | None, level: float, effort: Effort) -> Impacts:
         structure = self._structure
@@ -123,7 +123,8 @@ class EquationEffects(EquationFields):
         error, the table shows the effect on the error too.
         """
         structure = self._shock_structure()
-        delta = DeltaMethod(np.append(self.params, 1.0), np.pad(self.cov.to_numpy(), (0, 1)), structure.form.spillovers)
+        covariance = np.pad(self.cov.to_numpy(), (0, 1))
+        delta = DeltaMethod(np.append(self.params, 1.0), covariance, structure.form.spillovers, self.degrees_of_freedom)
         return Impacts(structure, delta, "unit", level, blocks=self._blocks)
 
     def _shock_structure(self) -> Structure:

@@ -25,7 +25,13 @@ class EquationPredictions(EquationFields):
         structure = self._structure.require()
         if needs_errors and not self._error_is_admissible:
             raise UnavailableError("The spatial error is not admissible, so the outcomes have no covariance.")
-        return EquationPredictor(self._fitted, self._target(structure.index, panel, weights, given), given)
+        return EquationPredictor(
+            self._fitted,
+            structure.index,
+            self._row_weights,
+            self._target(structure.index, panel, weights, given),
+            given,
+        )
 
     def predict(
         self, panel: Panel | None = None, given: Given = "regressors", *, weights: WeightsArgument = None
@@ -66,8 +72,8 @@ class EquationPredictions(EquationFields):
     ) -> pd.DataFrame:
         """`predict` as ``prediction``, with the ``se`` and the ``lower`` and ``upper`` bounds of the outcome itself.
 
-        They include the errors, which are taken as normal with one variance, and the uncertainty of the coefficients
-        and of any fixed effects.
+        They include the errors, which are taken as normal with one variance, divided by any row weights, and the
+        uncertainty of the coefficients and of any fixed effects.
         """
         check_level(level)
         predictor = self._predictor(panel, weights, given, needs_errors=True)

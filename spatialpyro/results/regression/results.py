@@ -28,20 +28,21 @@ class RegressionResults(EquationEffects, EquationPredictions, EquationTests):
 
     def intercept(self, level: float = 0.95) -> pd.DataFrame:
         """Under fixed effects, their mean over the rows, with its standard error: the constant that Stata reports."""
-        if not self._effects:
+        if not self._additive_effects:
             raise UnavailableError("This model has no fixed effects. Its intercept is in params.")
         estimate, std_error = (pd.Series({INTERCEPT: value}) for value in self._fitted.intercept())
-        return normal_table(estimate, std_error, level)
+        return normal_table(estimate, std_error, level, self.degrees_of_freedom)
 
     @property
     def _shows_intercept(self) -> bool:
         """A file of format 1 prints what it did."""
-        is_defined = bool(self._effects) and self._structure.obstacle is None and self._error_is_admissible
+        is_defined = bool(self._additive_effects) and self._structure.obstacle is None and self._error_is_admissible
         return is_defined and self._table is not None
 
     @property
     def rsquared(self) -> float:
-        """1 − SSR/SST from ``resids``; net of any fixed effects. After 2SLS it can be negative."""
+        """1 − SSR/SST from ``resids``; net of any fixed effects and factors, and with any row weights. After 2SLS it
+        can be negative."""
         return self._rsquared
 
     @cached_property

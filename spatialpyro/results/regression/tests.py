@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from spatialpyro.arguments import checked
-from spatialpyro.errors import OptionError, Unavailable
+from spatialpyro.errors import OptionError, Unavailable, warn
 from spatialpyro.formulas.sample.neighbours import Neighbours
 from spatialpyro.formulas.syntax.parser import Product
 from spatialpyro.formulas.terms import INTERCEPT
 from spatialpyro.inference.statistics import Statistic
+from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.linalg.operators.base import Operator
+from spatialpyro.options import check_count
 from spatialpyro.results import follow_ups
 from spatialpyro.results.base import LikelihoodBasis
-from spatialpyro.results.hypotheses import TestResult
+from spatialpyro.results.hypotheses import Restrictions, TestResult, wald
 from spatialpyro.results.likelihood import Likelihoods, likelihood_ratio
 from spatialpyro.results.nesting import require_nested
 from spatialpyro.results.regression.fields import EquationFields
@@ -48,7 +51,7 @@ class EquationTests(EquationFields):
         found: dict[Hashable, str] = {
             (column.term.form, column.regressor.coding): column.name for column in self._specification.columns
         }
-        if self._effects:
+        if self._additive_effects:
             found[self._specification.vocabulary.form(Product(())), ()] = INTERCEPT
         found |= {("error", name): f"rho[{name}]" for name in self._errors}
         found |= {("effects", effect.name): f"effects of {effect.name}" for effect in self._effects}
@@ -69,17 +72,42 @@ class EquationTests(EquationFields):
         null = "a common factor" if has_common_factor else "the restricted model"
         if kept.keys() <= estimated.keys():
             null = ", ".join(f"{name} = 0" for parameter, name in estimated.items() if parameter not in kept)
+        if self._clusters is not None or restricted._clusters is not None:
+            warn("A likelihood ratio takes the errors as independent, and ignores the clusters. Use wald_test.")
         return likelihood_ratio(own, other, null, on_boundary=len(self.variances) > len(restricted.variances))
+
+    def _check_test(self, null: str, jacobian: np.ndarray) -> None:
+        if self._clusters is not None:
+            self._clusters.warn_of_joint_test(null, jacobian)
+
+    def bootstrap_test(self, restriction: str | Sequence[str], draws: int = 999, seed: int | None = 0) -> TestResult:
+        """`wald_test` with a p-value from the wild cluster bootstrap, for a fit with few clusters.
+
+        Args:
+            restriction: As for `wald_test`. The bootstrap imposes it.
+            draws: The number of bootstrap samples.
+            seed: Of the clusters' signs.
+        """
+        check_count("draws", draws, least=19)
+        clusters = self._require_clusters()
+        restrictions = Restrictions(restriction, self.params.index, self._term_positions)
+        gap, jacobian = restrictions.at(self.params.to_numpy())
+        test = wald(restrictions.text, gap, self._restricted_covariance(jacobian))
+        return replace(test, pvalue=clusters.bootstrap_pvalue(gap, jacobian, draws, resolve_seed(seed)))
 
     def _likelihood_basis(self) -> LikelihoodBasis | None:
         return self._likelihoods and LikelihoodBasis(self._y[:, None], self._likelihoods.reported.rows)
 
     def _later_tests(self) -> dict[str, Statistic]:
-        if self._structure.obstacle is not None or not self._error_is_admissible:
+        if not self._error_is_admissible:
             return {}
         fitted = self._fitted
         wanted = self._follow_ups
         found: dict[str, Statistic] = {}
+        if "dependence" in wanted or "signed dependence" in wanted:
+            found |= follow_ups.dependence_test(fitted, self.resids, "signed dependence" in wanted)
+        if self._structure.obstacle is not None:
+            return found
         if "spatial" in wanted or "robust spatial" in wanted:
             found |= follow_ups.spatial_tests(fitted, self._matrices(), "robust spatial" in wanted)
         if "effects" in wanted:
@@ -87,7 +115,9 @@ class EquationTests(EquationFields):
         if "hausman" in wanted:
             found |= follow_ups.hausman_test(fitted)
         if "durbin" in wanted:
-            found |= follow_ups.durbin_tests(self._specification, fitted.form, fitted.estimate, fitted.covariance)
+            found |= follow_ups.durbin_tests(
+                self._specification, fitted.form, fitted.estimate, fitted.covariance, self.degrees_of_freedom
+            )
         return found
 
     def _matrices(self) -> dict[str, Operator]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.tensors import eye, host
+from spatialpyro.linalg.tensors import eye, host, tensor
 from spatialpyro.structure.errors.base import ErrorStructure, Product
 from spatialpyro.structure.errors.random_effects import GivenOtherRows, RandomEffects
 from spatialpyro.structure.errors.scales import EquationCovariance, RowScale
@@ -81,9 +81,15 @@ class Errors(Product):
         units: Units | None = None,
         ratio: float = 0.0,
         tolerance: float | None = None,
+        weights: Tensor | None = None,
     ) -> Errors:
         """One equation's, in units of σ_ν. The ``ratio`` is σ_μ²/σ_ν², and η is (ρ, log(1 + ratio))."""
-        return cls(SpatialFilter(spatial, rho, tolerance=tolerance), None, units, rho.new_full((1, 1), ratio))
+        return cls(SpatialFilter(spatial, rho, tolerance=tolerance), None, units, rho.new_full((1, 1), ratio), weights)
+
+    @classmethod
+    def of_rows(cls, rows: int, weights: Tensor | None) -> Errors:
+        """Independent errors of one equation, with these weights, if any."""
+        return cls.of_equation(Filter.of([], rows), tensor(np.zeros(0)), weights=weights)
 
     @property
     def ratio(self) -> float:
