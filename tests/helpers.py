@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import scipy.sparse as sp
 from scipy.spatial import Delaunay, KDTree
 
@@ -99,3 +100,9 @@ def columbus_links():
     for first, second in (5, 16), (25, 30), (31, 39):
         links.loc[first, second] = links.loc[second, first] = False
     return spp.weights.from_matrix(links.to_numpy(dtype=float), weights.ids)
+
+
+real_errors = pytest.mark.filterwarnings(
+    "ignore:(Clustered by|Allowing for hetero|.* common factor):spatialpyro.SpatialWarning"
+)
+"""For default fits of data whose errors persist, differ in variance or share shocks."""

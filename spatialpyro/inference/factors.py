@@ -24,6 +24,12 @@ class Cells(NamedTuple):
         """(T, N)."""
         return int(self.periods.max()) + 1, int(self.units.max()) + 1
 
+    @property
+    def is_compact(self) -> bool:
+        """Whether a table of all periods and units is not much larger than the rows."""
+        periods, units = self.shape
+        return periods * units <= 20 * len(self.periods)
+
     def table(self, values: np.ndarray) -> np.ndarray:
         """(T, N), with zeros in the gaps."""
         table = np.zeros(self.shape)
@@ -56,6 +62,19 @@ class Components(NamedTuple):
         return Components(self.factors * np.sign(largest), self.loadings * np.sign(largest))
 
 
+class Noise(NamedTuple):
+    """The errors' autocorrelation, and each unit's standard deviation of their innovations."""
+
+    memory: float
+    sds: np.ndarray
+
+    def components(self, table: np.ndarray, count: int) -> Components:
+        """As `Components.of`, with loadings from the table in which such errors are white."""
+        standard = table / self.sds
+        directions = np.linalg.qr(Components.of(standard[1:] - self.memory * standard[:-1], count).loadings)[0]
+        return Components.of(standard @ directions @ directions.T * self.sds, count)
+
+
 def principal_components(
     residuals: np.ndarray,
     cells: Cells,
@@ -63,11 +82,13 @@ def principal_components(
     within: Callable[[np.ndarray], np.ndarray],
     weights: np.ndarray | None = None,
     start: Components | None = None,
+    noise: Noise | None = None,
 ) -> Components:
     """The weighted least-squares fit to what ``within``, which takes out additive effects, leaves of the residuals.
 
     In a balanced panel whose weights are constant within units that is one decomposition. Otherwise the gaps, and what
-    a row's weight falls short of its unit's largest, are filled with the last fit until that settles (EM).
+    a row's weight falls short of its unit's largest, are filled with the last fit until that settles (EM). Given the
+    ``noise`` of the weighted residuals, the components allow for it.
     """
     periods, units = cells.shape
     require_memory(40 * periods * units, f"Factors of {units:,} units in {periods:,} periods", "Use fewer periods.")
@@ -81,7 +102,7 @@ def principal_components(
         before = table[cells]
         left = within(residuals - before)
         table[cells] += shares * left
-        scaled = Components.of(table * scale, count)
+        scaled = (Components.of if noise is None else noise.components)(table * scale, count)
         found = Components(scaled.factors, scaled.loadings / scale[:, None])
         table = found.factors @ found.loadings.T
         if weights @ np.square(table[cells] - before) <= 1e-5 * np.mean(weights * left**2):

@@ -269,7 +269,7 @@ def _with_checks(design: Design, estimate: Estimate, estimator: Robust | None, f
     checks = ErrorChecks(design, linearised, host(fit.estimate)[:count], host(variances.sqrt()), terms, rows, True)
 
     cure = "Compare the time-varying terms with SpatialRegression, with effects='twoway' and factors=1."
-    notes = checks.common_factor(0, cure) if design.periods > 2 else []
+    notes = checks.common_factor(None, range(count), None, cure)
     facts = dict(fit.facts)
     clusters = counted_clusters(estimator, linearised, None)
     if clusters is None:

@@ -40,7 +40,7 @@ from spatialpyro.inference.heterogeneous.factors import fitted
 from spatialpyro.inference.heterogeneous.fit import CommonPart, Data, Fit
 from spatialpyro.inference.heterogeneous.mean_group import can_be_halved, half_panel_jackknife
 from spatialpyro.inference.statistics import Statistic, chi_squared
-from spatialpyro.inference.tests.panel import Memory, PanelRows, serial_correlation
+from spatialpyro.inference.tests.panel import Omission, PanelRows, serial_correlation
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators.base import DenseOperator
 from spatialpyro.linalg.panel import commutes
@@ -217,7 +217,7 @@ class HeterogeneousSAR:
             _tests=sorted_tests(
                 {
                     "jarque_bera": _normality(fit),
-                    "serial_correlation": serial.test if isinstance(serial, Memory) else serial,
+                    "serial_correlation": serial.test if isinstance(serial, Omission) else serial,
                 }
             )[0],
             _tests_dependence=True,
@@ -310,7 +310,7 @@ def _normality(fit: Fit) -> Statistic:
     return chi_squared(z.numel() * ((z**3).mean().square() / 6 + ((z**4).mean() - normal).square() / 24), 2)
 
 
-def _serial_correlation(fit: Fit, design: Design) -> Memory | Unavailable:
+def _serial_correlation(fit: Fit, design: Design) -> Omission | Unavailable:
     """Of the standardised residuals. Each unit's own terms count as its effects."""
 
     def by_row(values: Tensor) -> Tensor:

@@ -38,8 +38,8 @@ class Clusters:
         if count > 1 and size > _LARGEST_SIZE:
             cure = "Test fewer restrictions" + ("." if self.scores is None else ", or use bootstrap_test.")
             warn(
-                f"The {count} restrictions of {null!r} rest on effectively {effective:.0f} clusters, so at 5% this test "
-                f"may reject {'most' if size > 0.5 else f'{size:.0%} of'} true hypotheses. {cure}"
+                f"The {count} restrictions of {null!r} rest on effectively {effective:.0f} clusters, so at 5% this "
+                f"test may reject {'most' if size > 0.5 else f'{size:.0%} of'} true hypotheses. {cure}"
             )
 
     def bootstrap_pvalue(self, gap: np.ndarray, jacobian: np.ndarray, draws: int, seed: int) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -33,6 +34,9 @@ def spatial_panel(
     slope: float = 1.0,
     absent: float = 0.0,
     missing: float = 0.0,
+    persistence: float = 0.0,
+    unequal: float = 0.0,
+    factor: float = 0.0,
     seed: int | None = None,
 ) -> Simulated:
     """y = λ W(y) + τ L(y) + η W(L(y)) + βx + effects + u, with u = ρ W(u) + ε, and five nearest neighbours.
@@ -51,6 +55,9 @@ def spatial_panel(
         slope: β.
         absent: The share of rows that do not exist, and so are in nobody's lag.
         missing: The share of rows whose x is hidden.
+        persistence: The autocorrelation of ε, and of x.
+        unequal: The standard deviation over units of the log of ε's scale. x's scale goes with it.
+        factor: The strength of a common factor in y and x, with loadings that rise from west to east.
         seed: Of everything.
 
     Example:
@@ -64,12 +71,18 @@ def spatial_panel(
         raise OptionError("The process is not stable. The sizes of the outcome's lags, and ρ, must stay below 1.")
     if not (0 <= absent < 1 and 0 <= missing < 1):
         raise OptionError("absent and missing are shares of the rows: at least 0, and below 1.")
+    if not abs(persistence) < 1:
+        raise OptionError("persistence is an autocorrelation, between -1 and 1.")
     rng = generator(resolve_seed(seed))
     places = pd.DataFrame({"unit": range(units), "east": rng.random(units), "north": rng.random(units)})
     weights = knn(Panel(places, "unit"), 5, x="east", y="north")
     links = weights.to_sparse()
     fixed = rng.standard_normal(units) * (effects in ("fixed", "twoway"))
     random = rng.standard_normal(units) * (effects == "random")
+
+    scales = np.exp(unequal * rng.standard_normal(units)) if unequal else 1.0
+    loadings = factor * 12**0.5 * (places["east"].to_numpy() - 0.5)
+    of_x, of_errors = (_autoregression(rng, units, persistence) for _ in range(2))
 
     is_dynamic = bool(own_past or neighbours_past)
     y = np.zeros(units)
@@ -78,10 +91,12 @@ def spatial_panel(
     for period in range(-_BURN_IN if is_dynamic else 1, periods + 1):
         is_present = rng.random(units) >= absent
         current = _averaging(links, is_present)
-        common = rng.standard_normal() * (effects in ("time", "twoway"))
-        x = rng.standard_normal(units) + (fixed + common) / 2
+        common: Any = rng.standard_normal() * (effects in ("time", "twoway"))
+        if factor:
+            common = common + loadings * rng.standard_normal()
+        x = scales**0.5 * next(of_x) + (fixed + common) / 2
         past = own_past * y + neighbours_past * _averaging(links, is_present & was_present) @ y
-        u = _spread(error, current, random + rng.standard_normal(units))
+        u = _spread(error, current, random + scales * next(of_errors))
         y = _spread(lag, current, past + slope * x + fixed + common + u)
         was_present = is_present
         if period >= 0:
@@ -98,6 +113,14 @@ def spatial_panel(
         truth["rho[W]"] = error
         options["error"] = "W"
     return Simulated(Panel(pd.concat(frames), "unit", "time"), weights, formula, options, pd.Series(truth))
+
+
+def _autoregression(rng: np.random.Generator, units: int, persistence: float) -> Iterator[np.ndarray]:
+    """Standard normal values for one period after another."""
+    values = rng.standard_normal(units)
+    while True:
+        yield values
+        values = persistence * values + (1 - persistence**2) ** 0.5 * rng.standard_normal(units)
 
 
 def _averaging(links: Any, entering: np.ndarray) -> Any:

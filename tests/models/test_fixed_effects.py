@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spatialpyro as spp
-from spatialpyro.inference.likelihood import probing, recentred
+from spatialpyro.inference.likelihood import probing
 from spatialpyro.simulate import spatial_panel
 from spatialpyro.structure.errors import spatial
 from tests.dense_qml import Dense
@@ -16,6 +16,7 @@ from tests.helpers import (
     jacobian,
     panel_of,
     pinv,
+    real_errors,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Dropped|.* of the weight in|.* units of W):spatialpyro.SpatialWarning")
@@ -49,6 +50,7 @@ def agrees(fit, estimates, std_errors):
     np.testing.assert_allclose(fit.std_errors[:count], std_errors, rtol=0.1)
 
 
+@real_errors
 def test_cigarette_demand_with_two_way_effects_however_they_are_spelt(cigarettes):
     _, fit = cigarettes
     for found in (fit("p + i + W(p) + W(i)"), fit("p + i + W(p) + W(i) + C(year)", effects="fixed")):
@@ -59,6 +61,7 @@ def test_cigarette_demand_with_two_way_effects_however_they_are_spelt(cigarettes
         )
 
 
+@real_errors
 def test_cigarette_demand_with_dynamics_and_its_long_run(cigarettes):
     _, fit = cigarettes
     found = fit("L(y) + W(L(y)) + p + i + W(p) + W(i)")
@@ -72,6 +75,7 @@ def test_cigarette_demand_with_dynamics_and_its_long_run(cigarettes):
     assert "use the uncorrected one" in " ".join(found.notes)
 
 
+@real_errors
 def test_cigarette_demand_with_gaps(cigarettes):
     frame, fit = cigarettes
     numbers = dict(
@@ -85,6 +89,7 @@ def test_cigarette_demand_with_gaps(cigarettes):
     agrees(found, [0.1638843, -1.000755, 0.4696193], [0.026932, 0.043762, 0.049136])
 
 
+@real_errors
 def test_columbus_with_a_regressor_missing():
     data = spp.datasets.columbus()
     frame = data.panel.frame.assign(INC=lambda f: f["INC"].mask(f["POLYID"] % 5 == 0))
@@ -134,7 +139,7 @@ def test_a_year_that_is_absent_for_all_leaves_no_bias(neighbours):
 def test_probes_and_conjugate_gradients_agree_with_exact_traces(monkeypatch):
     data = spatial_panel(150, 4, lag=0.3, own_past=0.4, error=0.3, absent=0.1, seed=0)
     exact = fitted(data)
-    monkeypatch.setattr(recentred, "_EXACT_CELLS", 0)
+    monkeypatch.setattr(probing, "_EXACT_CELLS", 0)
     monkeypatch.setattr(probing, "EXACT_ROWS_OF_TRACES", 0)
     monkeypatch.setattr(spatial, "SparseOperator", type(None))  # so that no filter is written out
     probed = fitted(data)

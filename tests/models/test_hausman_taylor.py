@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy import optimize, stats
 
 import spatialpyro as spp
-from tests.helpers import as_weights, dense_weights, panel_of, same_unit
+from tests.helpers import as_weights, dense_weights, panel_of, real_errors, same_unit
 from tests.models.test_regression_gm import influence, minimum
 
 pytestmark = pytest.mark.filterwarnings(
@@ -84,6 +84,7 @@ def test_dense_and_sparse_weights_agree():
         np.testing.assert_allclose(dense.cov, sparse.cov, atol=1e-10)
 
 
+@real_errors
 def test_munnells_states():
     """Against an independent NumPy implementation of the paper's steps."""
     data = spp.datasets.munnell()

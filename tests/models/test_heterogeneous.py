@@ -6,7 +6,7 @@ import torch
 import spatialpyro as spp
 from spatialpyro.inference import optimize
 from spatialpyro.inference.heterogeneous import fit as heterogeneous
-from tests.helpers import panel_of
+from tests.helpers import panel_of, real_errors
 
 DATA = spp.simulate.heterogeneous("B", 6, 120, errors="chi-squared", seed=0)
 FRAME = DATA.panel.frame.assign(half=lambda frame: frame["unit"] // 3)
@@ -71,6 +71,7 @@ def test_against_autograd_of_the_full_likelihood(variances, groups):
     assert trace.nodes["y"]["log_prob_sum"].item() == pytest.approx(fits["robust"].loglik)
 
 
+@real_errors
 def test_us_income_growth_against_r_hetsar():
     data = spp.datasets.us_income()
     with (

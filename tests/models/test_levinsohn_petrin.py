@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 import spatialpyro as spp
-from tests.helpers import panel_of
+from tests.helpers import panel_of, real_errors
 
 DATA = spp.simulate.production(400, seed=0)
 FRAME = DATA.panel.frame.assign(land=lambda f: np.sin(f["unit"]) + 0.3 * np.cos(f["unit"] * f["time"]))
@@ -39,6 +39,7 @@ def test_against_the_two_stages_written_out(state):
     np.testing.assert_allclose(joined["productivity"], y - labour * FRAME["labour"] - k @ beta, atol=1e-4)
 
 
+@real_errors
 def test_it_recovers_what_ols_misses_whatever_the_seed():
     first, second = fit(), fit(seed=1, draws=20)
     assert ((first.params - DATA.truth).abs() < 3 * first.std_errors).all()

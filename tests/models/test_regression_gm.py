@@ -4,7 +4,7 @@ from scipy import optimize, stats
 
 import spatialpyro as spp
 from spatialpyro.inference.streams import generator
-from tests.helpers import as_weights, dense_weights, directed, panel_of, pinv, random_panel, same_unit
+from tests.helpers import as_weights, dense_weights, directed, panel_of, pinv, random_panel, real_errors, same_unit
 
 RAW = {"W": directed(60, 0, k=4), "M": directed(60, 1, k=5)}
 WEIGHTS = {name: as_weights(raw, islands="keep") for name, raw in RAW.items()}
@@ -32,6 +32,7 @@ def influence(z, h):
     return explained @ np.linalg.inv(explained.T @ z)
 
 
+@real_errors
 def test_published_estimates_on_munnells_states():
     """From R's splm 1.6-5: spgm(model="random", spatial.error=TRUE, moments="initial") and spgm(model="within")."""
     data, terms = spp.datasets.munnell(), "log(pcap) + log(pc) + log(emp) + unemp"
@@ -53,6 +54,8 @@ def test_published_estimates_on_munnells_states():
 
 
 @pytest.mark.parametrize("effects", ["none", "fixed"])
+@real_errors
+@pytest.mark.filterwarnings("ignore:Few clusters")
 def test_two_stage_least_squares_and_its_covariances(effects):
     frame, W, M = sample(4, keep=0.8)
     n, same, fixed = len(frame), same_unit(frame), effects == "fixed"
@@ -327,7 +330,7 @@ def test_hausman_tells_correlated_effects_from_random_ones():
         ("y ~ x", {"endogenous": "z"}, "no term"),
         ("y ~ x + y", {}, "explain itself"),
         ("y ~ x", {"fit": {"iv": "gmm"}}, "needs an endogenous term"),
-        ("y ~ x", {"fit": {"cluster": "area"}}, "goes with"),
+        ("y ~ x", {"fit": {"cluster": "area", "cov": "robust"}}, "goes with"),
         ("y ~ x", {"fit": {"cov": "conley"}}, "needs conley="),
         ("y ~ x", {"fit": {"fgls": None}}, "applies to a spatial error"),
         ("y ~ x", {"fit": {"device": "cuda:7"}}, "is missing"),

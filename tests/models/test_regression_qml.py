@@ -6,12 +6,13 @@ from scipy import stats
 
 import spatialpyro as spp
 from spatialpyro.inference.likelihood import probing
-from tests.helpers import as_weights, delaunay, panel_of, random_panel, same_unit
+from tests.helpers import as_weights, delaunay, panel_of, random_panel, real_errors, same_unit
 from tests.models.test_regression_gm import WEIGHTS, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample and:spatialpyro.SpatialWarning")
 
 
+@real_errors
 def test_published_estimates_on_munnells_states():
     """From R's splm 1.6-5, spml()."""
     data = spp.datasets.munnell()
@@ -156,8 +157,8 @@ def test_likelihood_ratios_and_refusals():
         (lambda: plain.lr_test(lag), "not nested"),
         (lambda: fit("y ~ x", endogenous="x", instruments="z"), "method='gm'"),
         (lambda: fit("y ~ x + W(W(y))"), "method='gm'"),
-        (lambda: spp.SpatialRegression("y ~ x", panel_of(frame)).fit("qml", cov="cluster"), "method='gm'"),
-        (lambda: spp.SpatialRegression("y ~ x", panel_of(frame)).fit("qml", heteroskedastic=True), "method='gm'"),
+        (lambda: spp.SpatialRegression("y ~ x", panel_of(frame)).fit("qml", cov="bootstrap"), "method='gm'"),
+        (lambda: spp.SpatialRegression("y ~ x", panel_of(frame)).fit("qml", iv="gmm"), "method='gm'"),
     ]:
         with pytest.raises(spp.SpatialError, match=message):
             action()

@@ -27,7 +27,7 @@ from spatialpyro.structure.absorbed.effects import AbsorbedEffects
 from spatialpyro.structure.errors.model import Errors
 
 _STEP = 1e-5  # of finite differences, as a share of a parameter's range
-_TOLERANCE = 1e-6  # of a rough solve
+_TOLERANCE = 1e-7  # of a rough solve
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from spatialpyro.progress import tracked
 EXACT_ROWS_OF_TRACES = 1500
 PROBES = 16  # in each of two independent sets, whose difference measures the error
 _EXACT_CELLS = 4_000_000  # up to this many rows times probes, every effect, unit or cluster has a probe of its own
+_FEW_UNITS = 300  # so few are not coloured by their distance
 _COLOURS = 32  # of many effects
 
 
@@ -72,7 +73,7 @@ def period_probes(matrices: Sequence[Operator], rows: int) -> list[Probes]:
     if not matrices:
         return [Probes(np.full(rows, -1), np.ones(rows))]
     sizes = Filter.of(matrices, rows).period_sizes
-    if max(sizes) * rows > _EXACT_CELLS:
+    if max(sizes) > _FEW_UNITS and max(sizes) * rows > _EXACT_CELLS:
         return row_probes(matrices, rows)
     return [Probes(np.concatenate([np.arange(size) for size in sizes]), np.ones(rows))]
 

@@ -26,8 +26,9 @@ from spatialpyro.linalg.traces.probes import Probes
 
 _STEP = 1e-6
 _ROOT = 1e-3  # scores below this many standard deviations count as zero
-_TANGENT_STEP = 1e-3  # of finite differences in shares that rest on rough solves
+_TANGENT_STEP = 1e-4  # of finite differences in shares that rest on rough solves
 _MOST_TANGENTS = 20
+_JACOBIAN_ERROR = 0.01  # relative, from a tangent that was taken a little way off
 
 Shares = Callable[[Point], np.ndarray]  # t, for each parameter or for each row and parameter
 
@@ -204,10 +205,18 @@ class ScoreEquations:
         negligible."""
         for _ in range(_MOST_TANGENTS):
             root = self.with_shares(Tangent.of(self.shares, start, self.sizes)).solve(start)
-            if root.distance(start) ** 2 * self.model.dimension**0.5 < _ROOT:
+            distance = root.distance(start)
+            if distance**2 * self.model.dimension**0.5 < _ROOT and distance * self._weakness(root) < _JACOBIAN_ERROR:
                 return root
             start = root.point
         return replace(root, exists=False)
+
+    def _weakness(self, root: Root) -> float:
+        """By how much the Jacobian's inverse magnifies an error in the shares' slopes."""
+        if not root.exists or not len(root.free):
+            return 1.0
+        scaled = root.jacobian * self.sizes / self.score_sds[:, None] / self.model.dimension**0.5
+        return 1 / max(np.linalg.svd(scaled[np.ix_(root.free, root.free)], compute_uv=False)[-1], 1e-3)
 
     def _least_squares(self, start: np.ndarray, free: np.ndarray) -> Root:
         jacobians = {}

@@ -10,7 +10,7 @@ from spatialpyro.inference.likelihood.model import QMLModel, UncorrectedProfile,
 from spatialpyro.inference.likelihood.qml import Recentring, shares_of
 from spatialpyro.inference.likelihood.recentred import ScoreEquations, Tangent
 from spatialpyro.inference.likelihood.search import Search
-from spatialpyro.linalg.tensors import CPU, host, tensor
+from spatialpyro.linalg.tensors import CPU, host
 from spatialpyro.structure.absorbed.effects import AbsorbedEffects
 
 _STALE = 0.1  # a move of this share of a parameter's natural size calls for new derivatives
@@ -47,9 +47,3 @@ class Refits:
         root = equations.with_shares(self._tangent).solve(self._point)
         self._travelled += root.distance(self._point)
         self._point = root.point
-
-    def loglik(self) -> float:
-        """The plain likelihood at the last fit's spatial parameters."""
-        self._search.profile = UncorrectedProfile(self.model)
-        current = self._point.lags[self._search.layout.lags]
-        return float(self._search.value(tensor(np.r_[current, self._point.eta])))

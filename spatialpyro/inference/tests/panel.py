@@ -1,4 +1,4 @@
-"""Tests of a panel's residuals: for memory, for dependence between units, and for a common factor."""
+"""Tests of a panel's residuals: for memory, and for dependence between units."""
 
 from __future__ import annotations
 
@@ -13,18 +13,18 @@ from torch import Tensor
 
 from spatialpyro.errors import Unavailable
 from spatialpyro.inference.covariance.linearised import Linearised
-from spatialpyro.inference.factors import Cells, Components
+from spatialpyro.inference.factors import Cells
 from spatialpyro.inference.statistics import Statistic, Verdict, standard_normal
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.tensors import eye, host, indices, tensor
+from spatialpyro.linalg.tensors import indices, tensor
 
 _PAIRED_UNITS = 2000  # up to here, each pair of an unbalanced panel has its own means and variances
 _NOISE_COLUMNS = 8
 _TOO_SHORT = Unavailable("it needs several units with three periods or more")
 
 
-class Memory(NamedTuple):
-    """A ``test`` of serial correlation, and the ``shifts`` of the estimates if the lagged error joined the terms."""
+class Omission(NamedTuple):
+    """The ``test`` that a variable is missing from the terms, and the ``shifts`` of the estimates if it joined them."""
 
     test: Statistic
     shifts: Tensor
@@ -68,7 +68,7 @@ class PanelRows:
         return x
 
 
-def serial_correlation(fit: Linearised, rows: PanelRows, is_plain: bool) -> Memory | Unavailable:
+def serial_correlation(fit: Linearised, rows: PanelRows, is_plain: bool) -> Omission | Unavailable:
     """Each unit's q_i = e_i′Le_i − e_i′e_i tr(E_i QLQ)/tr(E_i Q) has no expectation if errors have no memory.
 
     Their sum is scaled by their spread, less what the estimates have absorbed. Where the panel ``is_plain`` (balanced
@@ -102,10 +102,14 @@ def serial_correlation(fit: Linearised, rows: PanelRows, is_plain: bool) -> Memo
         return Unavailable("the fit is exact")
     squared = _wooldridge(errors, rows) if is_plain else float(products.sum().square() / spread)
 
-    explained = (fit.influence.T @ centred)[:, 0]
-    unexplained = centred.square().sum() - (centred.T @ columns)[0] @ explained
     test = Statistic(squared, 1, float(stats.f.sf(squared, 1, count - 1)))
-    return Memory(test, -explained * products.sum() / unexplained)
+    return Omission(test, added_shifts(fit.influence, columns, centred, products.sum()))
+
+
+def added_shifts(influence: Tensor, columns: Tensor, added: Tensor, score: Tensor) -> Tensor:
+    """One Newton step, after an (n, 1) column with this ``score`` is ``added`` to the ``columns``."""
+    explained = (influence.T @ added)[:, 0]
+    return -explained * score / (added.square().sum() - (added.T @ columns)[0] @ explained)
 
 
 def _wooldridge(errors: Tensor, rows: PanelRows) -> float:
@@ -154,47 +158,3 @@ def _paired_cd(table: np.ndarray, present: np.ndarray) -> Verdict:
         return _TOO_SHORT
     correlations = (table.T @ table - sums * sums.T / counts)[pairs] / np.sqrt((squares * squares.T)[pairs])
     return standard_normal(np.sqrt(shared[pairs]) @ correlations / np.sqrt(len(correlations)))
-
-
-def has_factor(residuals: np.ndarray, cells: Cells, previous: np.ndarray, estimated: int = 0) -> bool:
-    """Whether the first principal component explains more than it would of noise, after so many ``estimated`` ones.
-
-    Memory and unequal variances would pass for a factor, so the residuals are quasi-differenced and standardised.
-    """
-    periods, units = cells.shape
-    length = len(residuals) / units  # of a unit's series
-    breadth = len(residuals) / periods
-    later = np.flatnonzero(previous >= 0)
-    if min(length - 2, breadth - 1) - estimated < 2 or periods * units > 20 * len(residuals) or not len(later):
-        return False
-
-    centred = residuals - (np.bincount(cells.units, residuals) / np.bincount(cells.units))[cells.units]
-    earlier = centred[previous[later]]
-    slope = centred[later] @ earlier / max(earlier @ earlier, 1e-300)
-    differences = np.zeros(len(residuals))
-    differences[later] = centred[later] - min(slope + (1 + slope) / (length - 1), 1.0) * earlier
-    means = np.bincount(cells.units, differences) / np.bincount(cells.units[later], minlength=units).clip(min=1)
-    differences[later] -= means[cells.units[later]]
-
-    table = cells.table(differences)
-    norms = np.linalg.norm(table, axis=0)
-    table = table[:, norms > 1e-10 * norms.max()] / norms[norms > 1e-10 * norms.max()]
-    if not table.size:
-        return False
-    share = periods * np.square(Components.of(table, 1).loadings).sum() / table.shape[1]
-    free = len(later) / units - 1 - estimated
-    return bool(free > 0 and share > 1.2 * (free**-0.5 + (breadth - 1 - estimated) ** -0.5) ** 2)
-
-
-def factor_shifts(fit: Linearised, cells: Cells) -> Tensor:
-    """How one Newton step moves the estimates, once the residuals' first principal component is absorbed."""
-    found = Components.of(cells.table(host(fit.residuals)), 1)
-    units, periods = (Units.from_codes(indices(codes)) for codes in (cells.units, cells.periods))
-    left = fit.influence
-    for groups, column in ((units, found.factors[cells.periods]), (periods, found.loadings[cells.units])):
-        values = tensor(column)
-        left = left - values * groups.expand(
-            groups.sums(values * left) / groups.sums(values.square()).clamp(min=1e-300)
-        )
-    remaining = eye(left.shape[1], left) - (fit.influence - left).T @ fit.columns
-    return torch.linalg.solve_ex(remaining, left.T @ fit.residuals)[0]

@@ -14,7 +14,8 @@ from spatialpyro.formulas.design.design import Design
 from spatialpyro.inference.covariance.linearised import Linearised
 from spatialpyro.inference.factors import Cells
 from spatialpyro.inference.statistics import Verdict
-from spatialpyro.inference.tests.panel import Memory, PanelRows, factor_shifts, has_factor, serial_correlation
+from spatialpyro.inference.tests.factors import FactorSigns, further_factor
+from spatialpyro.inference.tests.panel import Omission, PanelRows, serial_correlation
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.linalg.traces.products import return_diagonal
@@ -51,7 +52,7 @@ class ErrorChecks:
         return [j for j, column in enumerate(self.design.equation.columns) if column in columns]
 
     @cached_property
-    def _memory(self) -> Memory | Unavailable:
+    def _memory(self) -> Omission | Unavailable:
         design = self.design
         is_complete = design.is_balanced and (self.rows.previous < 0).sum() == design.units.count
         is_plain = is_complete and self.has_one_effect and self.rows.residualise is None and not self._dynamic
@@ -65,13 +66,13 @@ class ErrorChecks:
     @property
     def is_serial(self) -> bool:
         """Whether the errors clearly have memory."""
-        return self.is_panel and isinstance(self._memory, Memory) and self._memory.test.pvalue < _LEVEL
+        return self.is_panel and isinstance(self._memory, Omission) and self._memory.test.pvalue < _LEVEL
 
     def tests(self) -> dict[str, Verdict]:
         """For the diagnostics."""
         if not self.is_panel:
             return {}
-        return {"serial_correlation": self._memory.test if isinstance(self._memory, Memory) else self._memory}
+        return {"serial_correlation": self._memory.test if isinstance(self._memory, Omission) else self._memory}
 
     def _worst(self, sizes: np.ndarray, limits: np.ndarray | float, among: Sequence[int]) -> int | None:
         """The column whose size is largest, of those that exceed their limit."""
@@ -133,7 +134,7 @@ class ErrorChecks:
         """Warn if memory in the errors biases the coefficient of an earlier outcome."""
         if not self._dynamic or not self.is_serial:
             return []
-        assert isinstance(self._memory, Memory)
+        assert isinstance(self._memory, Omission)
         shifts = host(self._memory.shifts)
         j = self._worst(np.abs(shifts) / self.std_errors, _LARGEST_BIAS, self._dynamic)
         if j is None:
@@ -148,16 +149,19 @@ class ErrorChecks:
             )
         ]
 
-    def common_factor(self, estimated: int, cure: str) -> list[str]:
-        """Warn if the residuals have a factor, beyond those ``estimated``, that moves a coefficient."""
+    def common_factor(
+        self, known: np.ndarray | None, exogenous: Sequence[int], matrix: Operator | None, cure: str
+    ) -> list[str]:
+        """Warn if a factor beyond the (T, r) ``known`` ones would move a coefficient by a standard error.
+
+        For the other arguments, see `FactorSigns`.
+        """
+        if not self.is_panel:
+            return []
         cells = Cells(self.design.period_codes, host(self.design.units.codes))
-        if not self.is_panel or not has_factor(host(self.linearised.residuals), cells, self.rows.previous, estimated):
+        regressors = [j for j in self.terms if j in exogenous and j not in self._dynamic]
+        shifts = further_factor(self.linearised, FactorSigns(cells, self.rows.previous, known, regressors, matrix))
+        if shifts is None or (j := self._worst(np.abs(shifts) / self.std_errors, 1.0, self.terms)) is None:
             return []
-        shifts = host(factor_shifts(self.linearised, cells))
-        j = self._worst(np.abs(shifts) / self.std_errors, 1.0, self.terms)
-        if j is None:
-            return []
-        finding = (
-            f"The residuals share {'another' if estimated else 'a'} common factor: shocks that strike units unequally"
-        )
-        return [warn(f"{finding}. With it absorbed, {self._would_move(j, shifts)}. {cure}")]
+        finding = f"The errors have {'a' if known is None else 'another'} common factor"
+        return [warn(f"{finding}: shocks that strike units unequally. With it, {self._would_move(j, shifts)}. {cure}")]

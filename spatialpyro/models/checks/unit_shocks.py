@@ -12,11 +12,12 @@ from spatialpyro.inference.heterogeneous.factors import FactorFit, fitted
 from spatialpyro.inference.heterogeneous.fit import Data, Fit, UnitCovariance
 from spatialpyro.inference.heterogeneous.mean_group import mean_group
 from spatialpyro.inference.statistics import Statistic
-from spatialpyro.inference.tests.panel import has_factor, pesaran_cd
+from spatialpyro.inference.tests.factors import FactorSigns, residual_loadings
+from spatialpyro.inference.tests.panel import pesaran_cd
 from spatialpyro.linalg.tensors import CPU, host, moved
 
 _MOST_FOUND = 8
-_CLEAR = 3.0  # of Pesaran's CD
+_CLEAR = 2.5  # of a z statistic
 _COMPARED_UNITS = 600  # with more, a fit with a factor costs too much for a check
 
 
@@ -34,7 +35,17 @@ def _shows_factor(fit: Fit) -> bool:
     previous = np.maximum(np.arange(len(standard)) - units, -1)
     dependence = pesaran_cd(standard, cells, is_signed=False)
     is_dependent = isinstance(dependence, Statistic) and dependence.statistic > _CLEAR
-    return is_dependent or has_factor(standard, cells, previous, fit.data.factors)
+    signs = FactorSigns(cells, previous, None if fit.common is None else host(fit.common.factors))
+    return is_dependent or _follows_regressors(fit) or residual_loadings(standard, signs) is not None
+
+
+def _follows_regressors(fit: Fit) -> bool:
+    """Whether the residuals' mean in each period goes with that of a regressor, as if one shock moved both."""
+    x = fit.data.x - fit.data.x.mean(1, keepdim=True)
+    means = (x / x.norm(dim=1, keepdim=True).clamp(min=1e-150)).mean(0)
+    unexplained = means - fit.basis @ (fit.basis.mT @ means)
+    scores = (unexplained * (fit.residuals / fit.variances[:, None].sqrt())[..., None]).sum(1)
+    return bool((scores.sum(0).abs() > _CLEAR * scores.norm(dim=0) + 1e-8).any())
 
 
 def _gains_from(larger: Fit, smaller: Fit) -> bool:

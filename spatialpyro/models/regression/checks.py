@@ -16,7 +16,7 @@ from spatialpyro.models.checks.clusters import cluster_facts, few_clusters_warni
 from spatialpyro.models.checks.dummies import SpatialEstimate, group_dummy_warnings
 from spatialpyro.models.checks.errors import ErrorChecks
 from spatialpyro.models.equation import EquationFit
-from spatialpyro.models.regression.factors import most_factors
+from spatialpyro.models.regression.factors.choice import most_factors
 from spatialpyro.models.regression.problem import Options, Regression
 from spatialpyro.models.regression.qml_model import likelihood_form
 from spatialpyro.structure.absorbed.sets import Categories
@@ -45,7 +45,9 @@ def with_checks(regression: Regression, options: Options, found: EquationFit) ->
     notes = _covariance_warnings(checks, regression, options, lags)
     notes += checks.dynamic_bias()
     if regression.factor_count < most_factors(regression):
-        notes += checks.common_factor(regression.factor_count, _factor_cure(regression))
+        notes += checks.common_factor(
+            regression.factors, regression.exogenous, regression.first_matrix, _factor_cure(regression)
+        )
     if options.is_likelihood and options.is_clustered:
         notes += _mixed_units_warning(checks, regression)
 

@@ -20,7 +20,7 @@ from spatialpyro.linalg.tensors import host, resolve_device
 from spatialpyro.models.equation import EquationFit, dependence_follow_up, equation_results, error_matrices
 from spatialpyro.models.regression.checks import with_checks
 from spatialpyro.models.regression.covariance import Covariance
-from spatialpyro.models.regression.factors import check_factors, with_factors
+from spatialpyro.models.regression.factors.choice import check_factors, with_factors
 from spatialpyro.models.regression.gm import check_gm, fit_gm
 from spatialpyro.models.regression.problem import Effects, Options, Regression, Request, prepare
 from spatialpyro.models.regression.pyro_model import PyroRegression
@@ -54,12 +54,13 @@ class SpatialRegression:
         row_weights: A column or an expression w, such as a population. A row's innovation has the variance σ²/w.
         trends: Absorb a linear trend for each unit, beside its fixed effect.
         factors: The number of common factors, which are shocks that strike the units unequally; or ``"auto"``.
+        whiten_factors: Find the factors in residuals that are freed of their memory and of unequal variances.
 
     Example:
         >>> data = spp.datasets.columbus()
-        >>> fit = spp.SpatialRegression("CRIME ~ W(CRIME) + INC + HOVAL", data.panel, data.weights).fit("qml")
+        >>> fit = spp.SpatialRegression("CRIME ~ W(CRIME) + INC", data.panel, data.weights).fit("qml")
         >>> fit.params.round(2).to_dict()
-        {'Intercept': 45.6, 'W(CRIME)': 0.42, 'INC': -1.05, 'HOVAL': -0.27}
+        {'Intercept': 41.93, 'W(CRIME)': 0.42, 'INC': -1.49}
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class SpatialRegression:
         row_weights: str | None = None,
         trends: bool = False,
         factors: int | Literal["auto"] = 0,
+        whiten_factors: bool = False,
     ) -> None:
         check_choice("effects", effects, ("none", "fixed", "random", "time", "twoway"))
         check_choice("trends", trends, (False, True))
@@ -96,7 +98,8 @@ class SpatialRegression:
         )
         self._regression = prepare(self._request, subset)
         self._factors = factors
-        check_factors(self._regression, factors)
+        self._whitens_factors = whiten_factors
+        check_factors(self._regression, factors, whiten_factors)
 
     def __repr__(self) -> str:
         return f"<SpatialRegression: {self._request.formula}, {self._regression.design.nobs:,} rows>"
@@ -175,11 +178,13 @@ class SpatialRegression:
 
     def _estimate(self, regression: Regression, options: Options) -> tuple[Regression, EquationFit]:
         """The regression with any factors that it absorbs, and its fit."""
-        notes: list[str] = []
-        if self._factors:
-            regression, notes = with_factors(regression, self._factors, options)
-        found = (fit_qml if options.is_likelihood else fit_gm)(regression, options)
-        return regression, replace(found, notes=[*notes, *found.notes])
+        estimator = fit_qml if options.is_likelihood else fit_gm
+        if not self._factors:
+            return regression, estimator(regression, options)
+        search = with_factors(regression, self._factors, self._whitens_factors, options)
+        found = estimator(search.regression, options)
+        doubts = search.rival_warning(host(found.estimate), host(found.covariance.diagonal().sqrt()))
+        return search.regression, replace(found, notes=[*search.notes, *found.notes, *doubts])
 
     def _island_notes(self, results: RegressionResults, options: Options) -> list[str]:
         """Fit again without the rows whose lag is zero for want of neighbours, and warn if that moves a lag."""

@@ -105,6 +105,18 @@ class Regression:
         return sum(grouping.is_of_factors for grouping in self.groupings) // 2
 
     @property
+    def factors(self) -> np.ndarray | None:
+        """(T, r): the common factors, if it absorbs any."""
+        found = [one.values for grouping in self.groupings if (one := grouping.multiplier) and one.kind == "factor"]
+        return np.column_stack(found)[np.unique(self.design.period_codes, return_index=True)[1]] if found else None
+
+    @property
+    def exogenous(self) -> list[int]:
+        """The positions of the columns that are not `endogenous`."""
+        endogenous = self.endogenous
+        return [j for j in range(len(self.equation.columns)) if j not in endogenous]
+
+    @property
     def has_period_effects(self) -> bool:
         """Whether the residuals are clear of what all units share in a period, by effects, dummies or factors."""
         design = self.design
@@ -142,6 +154,13 @@ class Regression:
     def error_operators(self) -> list[Operator]:
         """The spatial error's matrices among the sample's rows."""
         return [self.design.operators[name] for name in self.errors]
+
+    @property
+    def first_matrix(self) -> Operator | None:
+        """The weights of the first spatial lag of the outcome or, without one, of the spatial error."""
+        links = [column.term.link for column in self.equation.columns if column.term.link is not None]
+        names = [*(str(link.lags[0].matrix) for link in links), *self.errors]
+        return self.design.operators[names[0]] if names else None
 
     def title(self, estimator: str) -> str:
         """For the summary."""

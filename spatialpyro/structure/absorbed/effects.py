@@ -53,18 +53,23 @@ class AbsorbedEffects:
         return [number for number, one in enumerate(self.sets) if isinstance(one, kind)]
 
     @cached_property
-    def _crossing(self) -> list[int] | None:
-        """The numbers of the two largest sets of categories, if they are so crossed that no factorisation pays."""
+    def _pair(self) -> list[int]:
+        """The numbers of the two largest sets of categories, if they have the same rows; else none."""
+        codes = {number: one.codes for number, one in enumerate(self.sets) if isinstance(one, Categories)}
+        shared = [number for number, own in codes.items() if (own >= 0).sum() > own.max(initial=-1) + 1]
+        largest = sorted(shared, key=lambda number: -codes[number].max())[:2]
+        return largest if len(largest) == 2 and np.array_equal(*(codes[number] >= 0 for number in largest)) else []
+
+    @cached_property
+    def _is_crossed(self) -> bool:
+        """Whether that pair is so crossed that no factorisation pays."""
         if self._plain is not self:
-            return self._plain._crossing
-        dummies = {number: self.sets[number].columns() for number in self._numbers(Categories)}
-        shared = [number for number, block in dummies.items() if block.nnz > block.shape[1]]
-        largest = sorted(shared, key=lambda number: -dummies[number].shape[1])[:2]
-        return largest if len(largest) == 2 and fills_in(*(dummies[number] for number in largest)) else None
+            return self._plain._is_crossed
+        return bool(self._pair) and fills_in(*(self.sets[number].columns() for number in self._pair))
 
     def _disjoint(self, owners: np.ndarray) -> np.ndarray | None:
         """For `gram_solver`."""
-        return None if self._crossing is None else owners == self._crossing[0]
+        return owners == self._pair[0] if self._is_crossed else None
 
     @cached_property
     def basis(self) -> Basis:
@@ -78,13 +83,16 @@ class AbsorbedEffects:
         levels = np.concatenate([np.zeros(0, dtype=int), *map(np.arange, widths)])
         is_kept = np.diff(matrix.indptr) > 0
         dummies = np.flatnonzero(is_kept & np.isin(owners, self._numbers(Categories)))
-        if self._crossing is not None:
-            crossed = np.flatnonzero(is_kept & np.isin(owners, self._crossing))
-            is_kept[crossed] = independent_pair(matrix[:, crossed])
-        elif len(self._numbers(Categories)) > 1:
+        others = [number for number in self._numbers(Categories) if number not in self._pair]
+        if self._pair:
+            paired = np.flatnonzero(is_kept & np.isin(owners, self._pair))
+            is_kept[paired] = independent_pair(matrix[:, paired])
+        is_unsettled = bool(others) and len(self._numbers(Categories)) > 1
+        if is_unsettled and not self._is_crossed:
+            dummies = dummies[is_kept[dummies]]
             is_kept[dummies] = independent_dummies(matrix[:, dummies])
 
-        if self._numbers(Slopes) or (self._crossing is not None and len(self._numbers(Categories)) > 2):
+        if self._numbers(Slopes) or (is_unsettled and self._is_crossed):
             doubtful = np.flatnonzero(is_kept & ~np.isin(owners, self._numbers(Terms)))
             is_kept[doubtful] = independent_columns(matrix[:, doubtful], self._disjoint(owners[doubtful]))
         return Basis(matrix[:, np.flatnonzero(is_kept)], owners[is_kept], levels[is_kept])

@@ -22,7 +22,7 @@ def independent_dummies(dummies: Any) -> np.ndarray:
 
 
 def independent_pair(dummies: Any) -> np.ndarray:
-    """For two sets of dummies on the same rows: each connected group of levels has one too many."""
+    """For two sets of dummies on the same rows: each connected group of levels has one too many, and its last goes."""
     _, groups = csgraph.connected_components(dummies.T @ dummies, directed=False)
     _, from_the_end = np.unique(groups[::-1], return_index=True)
     is_kept = np.ones(len(groups), dtype=bool)

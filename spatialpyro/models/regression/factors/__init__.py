@@ -1,0 +1,1 @@
+"""Common factors in a regression."""
