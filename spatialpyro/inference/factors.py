@@ -10,7 +10,7 @@ import scipy.linalg
 
 from spatialpyro.linalg.memory import require_memory
 
-_MOST_STEPS = 300
+_MOST_STEPS = 60  # a caller that needs more starts again from the last
 
 
 class Cells(NamedTuple):

@@ -143,6 +143,8 @@ class Panel:
         earlier = pd.Index(self._steps).get_indexer(self._steps - steps)[self._period_codes]
         cells = self._period_codes * len(self.units) + self._unit_codes
         wanted = earlier * len(self.units) + self._unit_codes
+        if self.is_balanced:
+            return np.where(earlier >= 0, wanted, -1)
         found = np.minimum(np.searchsorted(cells, wanted), self.nobs - 1)
         return np.where((earlier >= 0) & (cells[found] == wanted), found, -1)
 

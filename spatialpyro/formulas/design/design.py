@@ -146,7 +146,15 @@ class Design:
 
     def previous_rows(self, periods: int = 1) -> np.ndarray:
         """For each row, the position in the sample of the same unit's row ``periods`` before; −1 if it has none."""
-        return pd.Index(self.rows).get_indexer(self.panel._earlier(periods)[self.rows])
+        if periods not in self._previous:
+            positions = np.full(self.panel.nobs + 1, -1)  # the last answers for a row that is not there
+            positions[self.rows] = np.arange(self.nobs)
+            self._previous[periods] = positions[self.panel._earlier(periods)[self.rows]]
+        return self._previous[periods]
+
+    @cached_property
+    def _previous(self) -> dict[int, np.ndarray]:
+        return {}
 
     def select(self, kept: Sequence[int], number: int = 0) -> Design:
         """The design with only some columns in one of its equations."""

@@ -138,11 +138,10 @@ class Concentrated:
         self._reported = model.reported
         self.effects = model.effects.under(whitening)
         columns = torch.cat([model.x, model.lags, model.y[:, None]], 1)
-        coefficients = self.effects.projection.coefficients(host(whitening.whiten(columns)))
-        net = columns - tensor(model.effects.basis.matrix @ coefficients)
+        coefficients, net = self.effects.regress(columns)
         widths = [model.x.shape[1], model.lags.shape[1] + 1]
         x, outcomes = net.split(widths, 1)
-        self.x_on_dummies, outcomes_on_dummies = tensor(coefficients).split(widths, 1)
+        self.x_on_dummies, outcomes_on_dummies = coefficients.split(widths, 1)
 
         self.net_x = x
         self.whitened_x = whitening.whiten(x)
@@ -162,6 +161,8 @@ class Concentrated:
 
     def dummy_influence(self) -> Tensor:
         """(n, reported): how each whitened error moves D's reported coefficients, if β and φ are known."""
+        if not self._reported:
+            return self.residuals[:, :0]
         projection = self.effects.projection
         chosen = np.eye(self.effects.rank, self._reported, self._reported - self.effects.rank)
         return tensor(projection.expand(projection.solve(chosen)))

@@ -101,9 +101,9 @@ def _covariance_warnings(
 
     cure = 'Use cov="cluster".'
     if not checks.is_panel:
-        cure = (
-            "Use heteroskedastic=True, and leave out cov=." if options.heteroskedastic else "Use heteroskedastic=True."
-        )
+        if chosen.kind == "robust" and not options.is_likelihood:
+            return []
+        cure = "Use heteroskedastic=True" + (", and leave out cov=." if options.heteroskedastic else ".")
     return checks.standard_errors(cure) + checks.spatial_bias(lags, cure)
 
 

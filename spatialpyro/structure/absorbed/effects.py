@@ -58,7 +58,8 @@ class AbsorbedEffects:
         codes = {number: one.codes for number, one in enumerate(self.sets) if isinstance(one, Categories)}
         shared = [number for number, own in codes.items() if (own >= 0).sum() > own.max(initial=-1) + 1]
         largest = sorted(shared, key=lambda number: -codes[number].max())[:2]
-        return largest if len(largest) == 2 and np.array_equal(*(codes[number] >= 0 for number in largest)) else []
+        covered = {(codes[number] >= 0).tobytes() for number in largest}
+        return largest if len(largest) == 2 and len(covered) == 1 else []
 
     @cached_property
     def _is_crossed(self) -> bool:
@@ -142,6 +143,16 @@ class AbsorbedEffects:
             return Projection(self.errors.whiten_sparse(self.basis.matrix), disjoint)
         return TransformedProjection(self._plain.projection, self.errors.whiten)
 
+    def regress(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients on the `basis` of an (n, k) matrix that is not yet whitened, and what they leave of it."""
+        if not self.sets:
+            return x[:0], x
+        if self._groups is not None and self._are_means:
+            means = self._groups.means(x)
+            return means, x - self._groups.expand(means)
+        coefficients = self.projection.coefficients(host(x if self.errors is None else self.errors.whiten(x)))
+        return tensor(coefficients), x - tensor(self.basis.matrix @ coefficients)
+
     def residualise(self, x: Tensor) -> Tensor:
         """Q x: what the effects leave of an (n, k) matrix that has been whitened."""
         if not self.sets:
@@ -164,10 +175,9 @@ class AbsorbedEffects:
         """
         if not self.sets:
             return []
-        if self._groups is not None and self._are_means:
-            return [host(self._groups.means(tensor(values)))]
-        whitened = values if self.errors is None else host(self.errors.whiten(tensor(values)))
-        coefficients = self.projection.coefficients(whitened)
+        coefficients = host(self.regress(tensor(values))[0])
+        if self._groups is not None:
+            return [coefficients]
         by_set = [np.zeros((one.columns().shape[1], values.shape[1])) for one in self.sets]
         for number, own in enumerate(by_set):
             members = self.basis.owners == number

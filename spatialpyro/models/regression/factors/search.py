@@ -23,7 +23,7 @@ from spatialpyro.models.regression.factors.refits import LikelihoodRefits, Momen
 from spatialpyro.models.regression.problem import Options, Regression
 from spatialpyro.models.warnings import dynamic_columns
 
-MOST_ROUNDS = 100
+MOST_ROUNDS = 60
 _SETTLED = 1e-3  # a step of so many standard errors ends the search
 _PRIOR_ROWS = 3  # of the typical variance, towards which a unit's own is shrunk
 _SOME_MEMORY = 0.2
