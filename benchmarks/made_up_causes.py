@@ -4,6 +4,7 @@ The law goes to a random half of the states, from a random year on. A finding is
 that names a cure for it.
 """
 
+import re
 import time
 import warnings
 
@@ -78,9 +79,11 @@ def rates(found):
     return f"{100 * significant.mean():.0f} ({100 * (significant * (1 - warned)).mean():.0f})"
 
 
-options = arguments(__doc__, replications=200, seconds=60.0)
+options = arguments(__doc__, replications=200, seconds=60.0, only="")
 rows = []
 for label, estimate in ESTIMATORS.items():
+    if not re.search(options.only, label):
+        continue
     row = {"Estimator": label}
     counts = []
     for name, frame, data, terms in panels():
@@ -101,7 +104,7 @@ for label, estimate in ESTIMATORS.items():
 
 income = spp.datasets.us_income()
 rows = []
-for factors in 0, 1:
+for factors in (0, 1) if re.search(options.only, "By unit") else ():
     rng = np.random.default_rng(0)
 
     def by_unit(weights, factors=factors):

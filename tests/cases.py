@@ -57,6 +57,13 @@ def twoway(panel, weights, terms="", model=None, **options):
     return made.fit("qml", **options)
 
 
+def clustered(panel, weights, terms="", model=None, **options):
+    model = {"effects": "twoway", "trends": True, "row_weights": "1 + (m > 0)", **(model or {})}
+    return spp.SpatialRegression(f"y ~ W(y) + x + z{terms}", panel, weights, **model).fit(
+        "qml", cov="cluster", **options
+    )
+
+
 # Each takes the panel, the weights, extra terms, a dict of the model's options, and the fit's options.
 RELEASED = {
     "system": system,
@@ -66,5 +73,5 @@ RELEASED = {
     "heterogeneous": heterogeneous,
     "production": production,
 }
-MODELS = RELEASED | {"twoway": twoway}
+MODELS = RELEASED | {"twoway": twoway, "clustered": clustered}
 SPATIAL = [name for name in MODELS if name != "production"]

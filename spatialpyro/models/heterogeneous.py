@@ -21,7 +21,6 @@ from spatialpyro.errors import (
     FormulaError,
     IdentificationError,
     OptionError,
-    Unavailable,
     WeightsError,
     some,
     warn,
@@ -35,17 +34,16 @@ from spatialpyro.formulas.design.redundant import without_redundant_levels
 from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.sample.selection import Subset
 from spatialpyro.formulas.syntax.parser import parse
-from spatialpyro.inference.covariance.linearised import Linearised
 from spatialpyro.inference.heterogeneous.factors import fitted
 from spatialpyro.inference.heterogeneous.fit import CommonPart, Data, Fit
 from spatialpyro.inference.heterogeneous.mean_group import can_be_halved, half_panel_jackknife
 from spatialpyro.inference.statistics import Statistic, chi_squared
-from spatialpyro.inference.tests.panel import Omission, PanelRows, serial_correlation
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators.base import DenseOperator
 from spatialpyro.linalg.panel import commutes
 from spatialpyro.linalg.rank import spanned_columns
 from spatialpyro.linalg.tensors import CPU, host, indices, moved, resolve_device, tensor
+from spatialpyro.models.checks.unit_memory import memory_test, memory_warning
 from spatialpyro.models.checks.unit_shocks import common_shock_warning, most_factors, with_factors_found
 from spatialpyro.models.common import common_fields, sample_facts, sorted_tests
 from spatialpyro.models.warnings import dynamic_columns, unknown_outcome_notes
@@ -185,9 +183,10 @@ class HeterogeneousSAR:
         smallest, shares = fit.identification()
         jackknifed, dynamic_notes = self._jackknife(fit, bias_correction)
         notes = [*design.notes, *unknown_outcome_notes(design), *self._warnings(fit, float(smallest), host(shares))]
-        lag = design.equation.names[int(np.argmin(self._order))]
-        notes += common_shock_warning(fit, covariance, lag, "" if cov == "robust" else ", and leave out cov=")
-        serial = _serial_correlation(fit, design)
+        names = [design.equation.names[j] for j in np.argsort(self._order)]
+        notes += common_shock_warning(fit, covariance, names[0], "" if cov == "robust" else ", and leave out cov=")
+        serial = memory_test(fit, design)
+        notes += memory_warning(fit, design, serial, names)
         facts = {
             "Outcome": design.equation.outcome,
             **sample_facts(design),
@@ -217,7 +216,7 @@ class HeterogeneousSAR:
             _tests=sorted_tests(
                 {
                     "jarque_bera": _normality(fit),
-                    "serial_correlation": serial.test if isinstance(serial, Omission) else serial,
+                    "serial_correlation": serial,
                 }
             )[0],
             _tests_dependence=True,
@@ -308,19 +307,6 @@ def _normality(fit: Fit) -> Statistic:
     periods = z.shape[-1]
     normal = 3.0 if fit.data.pooled else 3 * (periods - 1) / (periods + 1)
     return chi_squared(z.numel() * ((z**3).mean().square() / 6 + ((z**4).mean() - normal).square() / 24), 2)
-
-
-def _serial_correlation(fit: Fit, design: Design) -> Omission | Unavailable:
-    """Of the standardised residuals. Each unit's own terms count as its effects."""
-
-    def by_row(values: Tensor) -> Tensor:
-        return values.transpose(0, 1).flatten(0, 1).cpu()
-
-    residuals = by_row(fit.residuals / fit.variances[:, None].sqrt())
-    own = by_row(fit.data.x).unbind(1)
-    nothing = residuals.new_zeros((len(residuals), 0))
-    rows = PanelRows(design.units, design.previous_rows(), own)
-    return serial_correlation(Linearised.of_one_variance(residuals, nothing, nothing, 1.0), rows, is_plain=False)
 
 
 def _check_design(design: Design) -> int:

@@ -72,6 +72,14 @@ def dynamic_columns(design: Design) -> list[Column]:
     return found
 
 
+def further_lag(design: Design) -> str:
+    """The term for the outcome one period before the earliest that the formula has."""
+    feedbacks = [column.term.feedback for column in dynamic_columns(design)]
+    deepest = max((1 if feedback is None else feedback.periods for feedback in feedbacks), default=0)
+    outcome = design.equation.outcome
+    return f"L({outcome}, {deepest + 1})" if deepest else f"L({outcome})"
+
+
 def _copies_of_outcomes(design: Design, equation: Equation) -> np.ndarray:
     """Which columns are an outcome of one or two periods before, although the table holds them under another name."""
     found = np.zeros(len(equation.columns), dtype=bool)

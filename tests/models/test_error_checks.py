@@ -164,6 +164,22 @@ def test_unit_effects_of_unequal_variance_in_hausman_taylor():
     assert {"pesaran_cd", "serial_correlation"} <= set(model.fit(True, cov="cluster").diagnostics().index)
 
 
+def test_memory_with_coefficients_by_unit_names_a_time_lag():
+    data = spatial_panel(12, 120, "fixed", persistence=0.7, seed=0)
+    assert "Add the lag L(y)." in heard(spp.HeterogeneousSAR(data.formula, data.panel, data.weights).fit)[1]
+    assert "L(y)" in spp.HeterogeneousSAR(data.formula + " + L(y)", data.panel, data.weights).fit().mean_group().index
+
+
+def test_weak_instruments_name_qml_only_where_it_runs():
+    data = spatial_panel(60, 1, "none", slope=0.01, seed=0)
+    frame = data.panel.frame.eval("z = sin(unit)\nd = z + cos(7 * unit)")
+    data = replace(data, panel=panel_of(frame))
+    assert "method='qml'" in heard(model_of(data).fit)[1]
+    said = heard(model_of(data, data.formula + " + d", endogenous="d", instruments="z").fit)[1]
+    assert "are weak" in said
+    assert "qml" not in said
+
+
 def test_scores_without_a_root_name_an_explosive_process():
     model = munnell(
         f"W(log(gsp)) + L(log(gsp)) + {OUTPUT} + W(log(pcap)) + W(log(pc)) + W(log(emp)) + W(unemp)", effects="twoway"

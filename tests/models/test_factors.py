@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 import spatialpyro as spp
@@ -94,6 +95,15 @@ def test_the_number_is_found_and_memory_is_no_factor():
         samples = (spatial_panel(80, 14, **design, seed=seed) for seed in range(8))
         found = [model_of(data, factors="auto").fit().facts.get("Common factors") for data in samples]
         assert found.count(wanted) >= 6
+
+
+def test_nothing_is_made_on_the_default_device():
+    data = spatial_panel(20, 30, factor=1.5, seed=0)
+    fits = [lambda: model_of(data, factors=1).fit(cov="cluster"), lambda: model_of(data, factors=1).fit("qml")]
+    for fit in *fits, lambda: by_unit(data, factors=1):
+        wanted = fit().params
+        with torch.device("meta"):
+            np.testing.assert_allclose(fit().params, wanted)
 
 
 def test_units_of_measure_do_not_matter_and_saving_keeps_all(tmp_path):

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from pyro import poutine
 from scipy import stats
 
 import spatialpyro as spp
@@ -83,6 +85,19 @@ def test_only_relative_weights_matter(effects, method):
         fits = [model_of(data, row_weights=text).fit(method) for text in (first, second)]
         np.testing.assert_allclose(fits[0].conf_int(), fits[1].conf_int(), atol=1e-5)
         np.testing.assert_allclose(fits[0].predict_interval(), fits[1].predict_interval(), atol=1e-4)
+
+
+@pytest.mark.parametrize("effects", ["none", "fixed"])
+def test_the_pyro_model_has_the_same_likelihood(effects):
+    data = weighted(20, 4, effects)
+    model = model_of(data, row_weights="v")
+    fit = model.fit("qml")
+    values = {"coef": fit.params.to_numpy(), "error_sd": np.sqrt(fit.variances["error"] / data.panel.frame["v"].mean())}
+    trace = poutine.trace(
+        poutine.condition(model.model, {site: torch.tensor(v) for site, v in values.items()})
+    ).get_trace()
+    site = trace.nodes["y"]
+    assert float(site["fn"].log_prob(site["value"])) == pytest.approx(fit.loglik, abs=1e-4)
 
 
 def test_gm_recovers_a_spatial_error_under_weights():

@@ -19,10 +19,10 @@ from spatialpyro.inference.tests.panel import Omission, PanelRows, serial_correl
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.linalg.traces.products import return_diagonal
-from spatialpyro.models.warnings import dynamic_columns
+from spatialpyro.models.warnings import dynamic_columns, further_lag
 
-_LEVEL = 0.01  # of the test of serial correlation
-_NOTICEABLE = 1.1  # a standard error that grows by this factor matters, if there is a known cause
+LEVEL = 0.01  # of the test of serial correlation
+NOTICEABLE = 1.1  # a standard error that grows by this factor matters, if there is a known cause
 _LARGE = 1.25  # and by this one in any case, unless it is noise
 _LARGEST_BIAS = 0.5  # in standard errors; beyond it a 95% interval covers less than 92%
 
@@ -66,7 +66,7 @@ class ErrorChecks:
     @property
     def is_serial(self) -> bool:
         """Whether the errors clearly have memory."""
-        return self.is_panel and isinstance(self._memory, Omission) and self._memory.test.pvalue < _LEVEL
+        return self.is_panel and isinstance(self._memory, Omission) and self._memory.test.pvalue < LEVEL
 
     def tests(self) -> dict[str, Verdict]:
         """For the diagnostics."""
@@ -92,7 +92,7 @@ class ErrorChecks:
         ratios = host(self.linearised.inflation(units))
         noise = (2 * host(self.linearised.effective_clusters(units))) ** -0.5  # of a ratio, if the model is right
         critical = max(3.0, stats.norm.isf(0.004 / max(len(self.terms), 1)))
-        limits = _NOTICEABLE if self.is_serial else np.maximum(_LARGE, 1 + critical * noise)
+        limits = NOTICEABLE if self.is_serial else np.maximum(_LARGE, 1 + critical * noise)
         j = self._worst(ratios, limits, self.terms)
         if j is None:
             return []
@@ -139,13 +139,11 @@ class ErrorChecks:
         j = self._worst(np.abs(shifts) / self.std_errors, _LARGEST_BIAS, self._dynamic)
         if j is None:
             return []
-        feedbacks = [self.design.equation.columns[j].term.feedback for j in self._dynamic]
-        deepest = max(1 if feedback is None else feedback.periods for feedback in feedbacks)
         return [
             warn(
                 f"The errors are serially correlated (p = {self._memory.test.pvalue:.2g}), which biases the lagged "
                 f"outcome whatever the covariance. Allowing for that, {self._would_move(j, shifts)}. Add the further "
-                f"lag L({self.design.equation.outcome}, {deepest + 1})."
+                f"lag {further_lag(self.design)}."
             )
         ]
 

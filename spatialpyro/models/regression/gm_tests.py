@@ -117,9 +117,16 @@ def _weak_message(estimation: GMEstimation, name: str, test: Statistic, bias: fl
     finding = f"its effective F is {test.statistic:.1f}, with {test.df} excluded instruments"
     if abs(bias) > _LARGEST_BIAS:
         finding += f", which biases it by about {abs(bias):.1f} standard errors"
-    cure = "Find stronger instruments."
-    if estimation.regression.equation.formula.where(lambda term: term.link):
-        cure = "Use method='qml'." if estimation.options.iv == "optimal" else "Use iv='optimal', or method='qml'."
+    regression = estimation.regression
+    formula = regression.equation.formula
+    lags = formula.where(lambda term: term.link)
+    cures = []
+    if lags and lags == formula.where(lambda term: term.is_endogenous) and estimation.options.iv != "optimal":
+        cures.append("iv='optimal'")
+    if lags == regression.endogenous and len(regression.design.equations) == 1:
+        is_own = estimation.options.covariance.kind in ("bootstrap", "conley")
+        cures.append("method='qml' with cov='cluster'" if is_own else "method='qml'")
+    cure = f"Use {', or '.join(cures)}." if cures else "Find stronger instruments."
     return f"The instruments of {name} are weak: {finding}. Its interval may mislead. {cure}"
 
 

@@ -211,7 +211,8 @@ class SpatialRegression:
 
         Its sites are ``coef`` (the terms, in order), ``rho``, ``error_sd``, ``unit_sd`` and ``y``, with
         weak priors that follow the data's units. Under fixed effects, ``y`` holds the T − 1 orthonormal
-        deviations of each unit. With ``observed=False`` it simulates ``y``.
+        deviations of each unit. With ``observed=False`` it simulates ``y``. ``error_sd`` is that of a row with the
+        mean row weight.
         """
         if self._factors:
             raise OptionError("The Pyro model has no common factors. Use fit('qml'), or leave out factors=.")
