@@ -24,6 +24,17 @@ for periods, equal in ((25, True), (79, True), (25, False)):
     rows.append({"T": periods, "ψ": "equal" if equal else "U(0, 0.8)", "Rejected, %": 100 * np.mean(rejected)})
 show(rows, "Experiment B, N = 25, χ² errors", 1)
 
+rows = []
+for units in 6, 25:
+    samples = (
+        spp.simulate.spatial_panel(units, 60, "fixed", persistence=0.8, seed=seed)
+        for seed in range(options.replications)
+    )
+    fits = (spp.HeterogeneousSAR(data.formula, data.panel, data.weights).fit() for data in samples)
+    pvalues = [fit.equality_test(options.draws, seed, progress=False).pvalue for seed, fit in enumerate(fits)]
+    rows.append({"N": units, "Rejected, %": 100 * np.mean(np.less_equal(pvalues, 0.05))})
+show(rows, "Equal ψ, T = 60, an autocorrelation of 0.8", 1)
+
 misses = []
 for seed in range(options.bayesian_replications):
     data = spp.simulate.heterogeneous("B", 25, 25, seed=seed, parameter_seed=seed)

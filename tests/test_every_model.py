@@ -160,7 +160,7 @@ def test_no_bare_nan(name):
     assert np.isfinite(found.diagnostics()[["statistic", "pvalue"]]).all(axis=None)
     assert np.isfinite(found.conf_int()).all(axis=None)
     assert len(found.predict()) == len(found.resids) == found.nobs
-    if name not in ("qml", "twoway", "heterogeneous"):
+    if name not in ("qml", "twoway", "clustered", "heterogeneous"):
         with pytest.raises(UnavailableError, match="likelihood"):
             _ = found.loglik
 

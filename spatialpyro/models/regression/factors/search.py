@@ -118,7 +118,9 @@ class FactorSearch:
         noise = self._noise(coefficients, start) if whitens else None
         return principal_components(residuals, self.cells, count, self.within, self.roots**2, start, noise)
 
-    def _from(self, coefficients: np.ndarray, count: int, known: _Found | None, whitens: bool) -> _Found:
+    def _from(
+        self, coefficients: np.ndarray, count: int, known: _Found | None, whitens: bool, settled: float = _SETTLED
+    ) -> _Found:
         components = None
         last_step = np.zeros(len(coefficients))
         for _ in range(MOST_ROUNDS):
@@ -131,12 +133,12 @@ class FactorSearch:
             is_swinging = step @ last_step < -0.5 * last_step @ last_step
             coefficients = (coefficients + proposed) / 2 if is_swinging else proposed
             last_step = step
-            if np.linalg.norm(step) < _SETTLED:
+            if np.linalg.norm(step) < settled:
                 break
             if known is not None and np.linalg.norm(self._metric @ (proposed - known.coefficients)) < _SAME * sd:
                 return known
         components = self._components(coefficients, count, components, whitens)
-        return _Found(coefficients, components, bool(np.linalg.norm(last_step) < _SETTLED))
+        return _Found(coefficients, components, bool(np.linalg.norm(last_step) < settled))
 
     def best(self, count: int, start: np.ndarray, whitens: bool) -> _Found:
         """The better of the searches from a fit with fewer factors, and from no terms at all."""
@@ -152,7 +154,9 @@ class FactorSearch:
         by_chance = (2 * len(self.y) / len(noise.sds)) ** -0.5
         if noise.memory < _SOME_MEMORY and np.log(noise.sds).std() < 1.3 * by_chance:
             return None
-        rival = self._from(np.zeros_like(found.coefficients), found.components.factors.shape[1], found, whitens=True)
+        rival = self._from(
+            np.zeros_like(found.coefficients), found.components.factors.shape[1], found, whitens=True, settled=_SAME
+        )
         return rival.coefficients if self._merit(rival) > self._merit(found) else None
 
 
