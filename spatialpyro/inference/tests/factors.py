@@ -21,6 +21,8 @@ from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import eye, host, indices, tensor
 
 _LEVEL = 0.002  # of the tests of all regressors together
+_CLEAR = 1.2  # a first component's share, over that of noise
+_STRONG = 2.0
 _FEW_PATTERNS = 4
 _MOST_SMOOTHED_UNITS = 400  # among more, the first principal component is sensitive enough
 
@@ -34,6 +36,7 @@ class FactorSigns(NamedTuple):
         known: The (T, r) factors that the fit has.
         regressors: The positions of the exogenous columns.
         matrix: The weights of a spatial lag or error.
+        estimates: The coefficients of the columns.
     """
 
     cells: Cells
@@ -41,16 +44,40 @@ class FactorSigns(NamedTuple):
     known: np.ndarray | None = None
     regressors: Sequence[int] = ()
     matrix: Operator | None = None
+    estimates: np.ndarray | None = None
 
 
 def further_factor(fit: Linearised, signs: FactorSigns) -> np.ndarray | None:
     """How another factor would move the estimates; None if neither the residuals nor the regressors show one."""
     loadings = residual_loadings(host(fit.residuals), signs)
     if loadings is not None:
-        return host(_factor_shifts(fit, signs.cells, loadings))
+        return host(_factor_shifts(fit, signs.cells, host(fit.residuals), loadings))
+    shifts = _hidden_factor(fit, signs)
+    if shifts is not None:
+        return shifts
     omissions = _shared_factor(fit, signs.cells, Units.from_codes(indices(signs.cells.units)), signs.regressors)
     clearest = min(omissions, key=lambda omission: omission.test.pvalue, default=None)
     return host(clearest.shifts) if clearest is not None and clearest.test.pvalue * len(omissions) < _LEVEL else None
+
+
+def _hidden_factor(fit: Linearised, signs: FactorSigns) -> np.ndarray | None:
+    """The step that absorbs the outcome's own first component, if the residuals after that step have a strong
+    factor."""
+    if signs.estimates is None or signs.matrix is None or signs.known is not None:
+        return None
+    residuals, columns = host(fit.residuals), host(fit.columns)
+    outcome = residuals + columns @ signs.estimates
+    standard = _standardised(outcome, signs)
+    if standard is None or standard.strength < _STRONG:
+        return None
+    shifts = host(_factor_shifts(fit, signs.cells, outcome, standard.loadings))
+    return shifts if is_strong_factor(residuals - columns @ shifts, signs) else None
+
+
+def is_strong_factor(residuals: np.ndarray, signs: FactorSigns) -> bool:
+    """For residuals at coefficients that were estimated with a factor, which makes that factor look stronger."""
+    standard = _standardised(residuals, signs) if np.isfinite(residuals).all() else None
+    return standard is not None and standard.strength > _STRONG
 
 
 def innovations(residuals: np.ndarray, cells: Cells, previous: np.ndarray) -> tuple[np.ndarray, float]:
@@ -72,16 +99,27 @@ def innovations(residuals: np.ndarray, cells: Cells, previous: np.ndarray) -> tu
     return cells.table(differences)[1:], memory
 
 
-def residual_loadings(residuals: np.ndarray, signs: FactorSigns) -> np.ndarray | None:
-    """Those of a principal component that explains more than it would of noise; None if there is none.
+class _Standard(NamedTuple):
+    """The `innovations`, each unit's divided by its entry of ``norms``, with their first principal component.
 
-    Memory and unequal variances would pass for a factor, so it is sought in the standardised `innovations`. A spatial
-    coefficient fits most of a regional factor, so it is also sought among the few patterns that neighbours share most.
+    Attributes:
+        length: What is free of a unit's series.
+        strength: The component's share of the table, over that of noise.
     """
+
+    table: np.ndarray
+    norms: np.ndarray
+    length: float
+    loadings: np.ndarray
+    strength: float
+
+
+def _standardised(residuals: np.ndarray, signs: FactorSigns) -> _Standard | None:
+    """Memory and unequal variances would pass for a factor. None if the panel is too small to tell."""
     cells, known = signs.cells, signs.known
     periods, units = cells.shape
     estimated = 0 if known is None else known.shape[1]
-    length = (signs.previous >= 0).sum() / units - 1 - estimated  # what is free of a unit's series
+    length = (signs.previous >= 0).sum() / units - 1 - estimated
     breadth = len(residuals) / periods - 1 - estimated
     if min(length, breadth) < 1.5 or not cells.is_compact:
         return None
@@ -95,20 +133,34 @@ def residual_loadings(residuals: np.ndarray, signs: FactorSigns) -> np.ndarray |
     varies = norms > 1e-10 * norms.max()
     if not varies.any():
         return None
-    scales = np.divide(1.0, norms, out=np.zeros(units), where=varies)
-    table = table * scales
+    norms = np.where(varies, norms, norms.max())
+    table = table / norms
 
-    first = Components.of(table, 1)
-    if len(table) * np.square(first.loadings).sum() / varies.sum() > 1.2 * (length**-0.5 + breadth**-0.5) ** 2:
-        return first.loadings[:, 0] * norms
-    if signs.matrix is None or not _FEW_PATTERNS * 4 <= units <= _MOST_SMOOTHED_UNITS:
+    first = Components.of(table, 1).loadings[:, 0]
+    share = len(table) * first @ first / varies.sum()
+    return _Standard(table, norms, length, first * norms, share / (length**-0.5 + breadth**-0.5) ** 2)
+
+
+def residual_loadings(residuals: np.ndarray, signs: FactorSigns) -> np.ndarray | None:
+    """Those of a principal component that explains more than it would of noise; None if there is none.
+
+    A spatial coefficient fits most of a regional factor, so it is also sought among the few patterns that neighbours
+    share most.
+    """
+    standard = _standardised(residuals, signs)
+    if standard is None:
         return None
-    smooth = _smooth_patterns(signs.matrix, cells) * scales[:, None]
+    if standard.strength > _CLEAR:
+        return standard.loadings
+    table, norms, length = standard.table, standard.norms, standard.length
+    if signs.matrix is None or not _FEW_PATTERNS * 4 <= len(norms) <= _MOST_SMOOTHED_UNITS:
+        return None
+    smooth = _smooth_patterns(signs.matrix, signs.cells) / norms[:, None]
     patterns = np.linalg.qr(smooth)[0]
     _, sizes, directions = np.linalg.svd(table @ patterns, full_matrices=False)
     if sizes[0] ** 2 * length > _of_noise(round(length), patterns.shape[1]).largest:
         return patterns @ directions[0] * norms
-    if known is not None:
+    if signs.known is not None:
         return None
 
     # A coefficient that is too high flattens all these patterns but the factor's. Period effects flatten the first.
@@ -172,9 +224,9 @@ def _shared_factor(fit: Linearised, cells: Cells, units: Units, regressors: Sequ
     return omissions
 
 
-def _factor_shifts(fit: Linearised, cells: Cells, loadings: np.ndarray) -> Tensor:
-    """How one Newton step moves the estimates, once the factor with these loadings is absorbed."""
-    found = Components(cells.table(host(fit.residuals)) @ loadings[:, None], loadings[:, None])
+def _factor_shifts(fit: Linearised, cells: Cells, values: np.ndarray, loadings: np.ndarray) -> Tensor:
+    """How one Newton step moves the estimates, once the factor that has these loadings in the values is absorbed."""
+    found = Components(cells.table(values) @ loadings[:, None], loadings[:, None])
     units, periods = (Units.from_codes(indices(codes)) for codes in (cells.units, cells.periods))
     left = fit.influence
     for groups, column in ((units, found.factors[cells.periods]), (periods, found.loadings[cells.units])):

@@ -80,7 +80,10 @@ def with_factors(regression: Regression, count: Factors, whitens: bool, options:
     if count == "auto":
         coefficients, components = search.estimator.first, None
         for known in range(min(_MOST_FOUND, most_factors(regression))):
-            if not search.shows_factor(coefficients, components):
+            is_wanted = search.shows_factor(coefficients, components)
+            if not is_wanted and not known:  # the terms may be fitting it, so that it shows only in a fit that has it
+                is_wanted = search.confirms(search.best(1, coefficients, search.has_series))
+            if not is_wanted:
                 break
             found = search.best(known + 1, coefficients, whitens)
             coefficients, components = found.coefficients, found.components

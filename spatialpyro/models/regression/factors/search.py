@@ -15,7 +15,7 @@ from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.design.groupings import Grouping
 from spatialpyro.inference.covariance.linearised import Linearised
 from spatialpyro.inference.factors import Cells, Components, Noise, principal_components
-from spatialpyro.inference.tests.factors import FactorSigns, further_factor, innovations
+from spatialpyro.inference.tests.factors import FactorSigns, further_factor, innovations, is_strong_factor
 from spatialpyro.linalg.logdet.determinant import exact_with_gradient
 from spatialpyro.linalg.operators.eigen import is_admissible
 from spatialpyro.linalg.tensors import host, tensor
@@ -89,6 +89,10 @@ class FactorSearch:
         known = None if components is None else components.factors
         signs = FactorSigns(self.cells, self._previous, known, regressors, regression.first_matrix)
         return further_factor(fit, signs) is not None
+
+    def confirms(self, found: _Found) -> bool:
+        """Whether the residuals at the coefficients of a fit with one factor hold a strong one."""
+        return is_strong_factor(self.residuals(found.coefficients, None), FactorSigns(self.cells, self._previous))
 
     def _noise(self, coefficients: np.ndarray, components: Components | None) -> Noise:
         residuals = self.residuals(coefficients, components)
