@@ -54,7 +54,8 @@ class Conditional:
         self, target: Target, errors: ErrorParameters, centre: Parameters, given: Given, limited: Limited | None = None
     ) -> None:
         is_conditional = given == "outcomes"
-        if not is_conditional and not target.depth and errors.unit_covariance is not None:
+        is_unweighted = np.all(errors.weights == 1)
+        if not is_conditional and not target.depth and errors.unit_covariance is not None and is_unweighted:
             # No row then tells of another period, and the periods are factorised apart.
             errors = replace(errors, covariance=errors.covariance + errors.unit_covariance, unit_covariance=None)
         self.model = model = Innovations(target, errors)

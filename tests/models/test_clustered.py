@@ -114,7 +114,7 @@ def test_row_order_units_of_measure_and_the_spelling_of_effects_do_not_matter():
     np.testing.assert_allclose(other.std_errors[fit.params.index] / [1, 1e10], fit.std_errors, rtol=1e-3)
 
 
-@pytest.mark.parametrize("effects", ["twoway", "random"])
+@pytest.mark.parametrize("effects", ["twoway", pytest.param("random", marks=pytest.mark.slow)])
 def test_intervals_cover_under_memory_unequal_variances_and_gaps(effects):
     scores = []
     for seed in range(30):

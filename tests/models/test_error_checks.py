@@ -50,7 +50,7 @@ def test_with_gaps_each_pair_has_the_periods_that_it_shares(monkeypatch):
     [
         ("gm", {"absent": 0.25, "unequal": 0.3}, {}),
         ("gm", {}, {"trends": True}),
-        ("gm", {"effects": "random", "lag": 0.0, "error": 0.4}, {}),
+        pytest.param("gm", {"effects": "random", "lag": 0.0, "error": 0.4}, {}, marks=pytest.mark.slow),
         ("gm", {"effects": "time"}, {"absorb": "half"}),
         ("qml", {"lag": 0.2, "own_past": 0.5}, {}),
     ],
@@ -115,6 +115,11 @@ def test_a_factor_is_warned_of_and_the_cure_runs(effects, fit):
     data = spatial_panel(60, 14, effects, factor=1.5, seed=0)
     assert "Use factors=1" in heard(model_of(data).fit, **fit)[1]
     assert "factor" not in heard(model_of(data, factors=1).fit, **fit)[1]
+
+
+def test_a_regional_factor_that_the_lag_fits_is_found():
+    samples = (spatial_panel(48, 14, persistence=0.7, unequal=0.5, factor=1.0, seed=seed) for seed in range(10))
+    assert sum("factors=1" in heard(model_of(data).fit, "qml", cov="cluster")[1] for data in samples) >= 8
 
 
 def test_memory_beside_a_lagged_outcome_names_a_further_lag():

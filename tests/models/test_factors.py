@@ -76,6 +76,7 @@ def test_a_factor_that_moves_x_no_longer_biases(method, design):
     assert abs(fit.loadings[1].corr(data.panel.frame.groupby("unit")["east"].first())) > 0.9
 
 
+@pytest.mark.slow
 def test_under_memory_plain_components_warn_and_whitened_ones_are_right():
     scores, is_silently_wrong = [], []
     for seed in range(6):
@@ -90,11 +91,18 @@ def test_under_memory_plain_components_warn_and_whitened_ones_are_right():
     assert np.abs(scores).max() < 3.5
 
 
+@pytest.mark.slow
 def test_the_number_is_found_and_memory_is_no_factor():
     for design, wanted in ({"persistence": 0.8}, None), ({"factor": 1.5}, "1"):
         samples = (spatial_panel(80, 14, **design, seed=seed) for seed in range(8))
         found = [model_of(data, factors="auto").fit().facts.get("Common factors") for data in samples]
         assert found.count(wanted) >= 6
+
+
+def test_whitened_components_find_the_factor_under_memory():
+    data = spatial_panel(48, 14, persistence=0.7, unequal=0.5, factor=1.0, seed=3)
+    fit = model_of(data, factors="auto", whiten_factors=True).fit("qml", cov="cluster")
+    assert (np.abs(fit.params - data.truth) < 3.5 * fit.std_errors).all()
 
 
 def test_nothing_is_made_on_the_default_device():
@@ -166,6 +174,7 @@ def test_by_unit_a_common_shock_is_no_spillover(options):
     assert abs(mean["estimate"] - 0.2) < min(3.5 * mean["std_error"], 0.1)
 
 
+@pytest.mark.slow
 def test_the_states_growth_and_its_saved_fit(tmp_path):
     data = spp.datasets.us_income()
     first = spp.HeterogeneousSAR("growth ~ W(growth)", data.panel, data.weights, factors=1).fit()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from spatialpyro.inference.covariance.linearised import Linearised
 from spatialpyro.inference.factors import Cells, Components
+from spatialpyro.inference.linear import orthonormal
 from spatialpyro.inference.statistics import Statistic
 from spatialpyro.inference.tests.panel import Omission, added_shifts
 from spatialpyro.linalg.operators.base import Operator
@@ -212,13 +213,16 @@ def _shared_factor(fit: Linearised, cells: Cells, units: Units, regressors: Sequ
     found = Components.of(np.hstack([cells.table(columns[:, j] / norms[j]) for j in varying]), 1)
 
     moves = fit.moves(units)
+    basis = orthonormal(tensor(columns[:, varying]))
     omissions = []
     for loadings in np.split(found.loadings, len(varying)):
         added = units.within(tensor(Components(found.factors, loadings).common(cells))[:, None])
-        products = units.sums(added * fit.residuals[:, None])[:, 0]
-        through_terms = fit.columns.T @ added[:, 0]
-        if added.square().sum() - through_terms @ (fit.influence.T @ added[:, 0]) > 1e-3 * added.square().sum():
-            squared = float(products.sum().square() / (products - moves @ through_terms).square().sum())
+        beyond = added - basis @ (basis.T @ added)  # so that slopes which unit effects bias do not pass for a factor
+        if beyond.square().sum() > 1e-3 * added.square().sum():
+            products = units.sums(beyond * fit.residuals[:, None])[:, 0]
+            squared = float(
+                products.sum().square() / (products - moves @ (fit.columns.T @ beyond[:, 0])).square().sum()
+            )
             test = Statistic(squared, 1, float(stats.chi2.sf(squared, 1)))
             omissions.append(Omission(test, added_shifts(fit.influence, fit.columns, added, products.sum())))
     return omissions
