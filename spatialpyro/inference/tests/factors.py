@@ -217,7 +217,8 @@ def _shared_factor(fit: Linearised, cells: Cells, units: Units, regressors: Sequ
     omissions = []
     for loadings in np.split(found.loadings, len(varying)):
         added = units.within(tensor(Components(found.factors, loadings).common(cells))[:, None])
-        beyond = added - basis @ (basis.T @ added)  # so that slopes which unit effects bias do not pass for a factor
+        # Slopes that unit effects bias must not pass for a factor.
+        beyond = added - basis @ (basis.T @ added)
         if beyond.square().sum() > 1e-3 * added.square().sum():
             products = units.sums(beyond * fit.residuals[:, None])[:, 0]
             squared = float(
@@ -234,9 +235,8 @@ def _factor_shifts(fit: Linearised, cells: Cells, values: np.ndarray, loadings: 
     units, periods = (Units.from_codes(indices(codes)) for codes in (cells.units, cells.periods))
     left = fit.influence
     for groups, column in ((units, found.factors[cells.periods]), (periods, found.loadings[cells.units])):
-        values = tensor(column)
-        left = left - values * groups.expand(
-            groups.sums(values * left) / groups.sums(values.square()).clamp(min=1e-300)
-        )
+        slope = tensor(column)
+        squares = groups.sums(slope.square()).clamp(min=1e-300)
+        left = left - slope * groups.expand(groups.sums(slope * left) / squares)
     remaining = eye(left.shape[1], left) - (fit.influence - left).T @ fit.columns
     return torch.linalg.solve_ex(remaining, left.T @ fit.residuals)[0]
