@@ -10,6 +10,7 @@ import scipy.linalg
 
 from spatialpyro.linalg.memory import require_memory
 
+MOST_FOUND = 8  # by a search for the number of factors
 _MOST_STEPS = 60  # a caller that needs more starts again from the last
 
 

@@ -17,6 +17,7 @@ from spatialpyro.linalg.operators.eigen import stability_radius
 from spatialpyro.linalg.tensors import host
 from spatialpyro.report.labels import flat_names
 
+LARGEST_BIAS = 0.5  # in standard errors or posterior sds; beyond it a 95% interval covers less than 92%
 WEAK_F = 10.0  # the rule of thumb of Staiger and Stock (1997)
 TEST_LEVEL = 0.05  # at which a rejected specification becomes a warning
 _LOST_WEIGHT = 0.05  # losing more of the neighbours' weight than this pulls a spatial coefficient visibly to zero

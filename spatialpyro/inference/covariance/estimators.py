@@ -165,6 +165,11 @@ class Conley(Robust):
         return sums.T @ (sums + self.kernel @ sums)
 
 
+def default_lags(periods: int) -> int:
+    """For Bartlett's weights, by the rule of Newey and West (1994)."""
+    return int(4 * (periods / 100) ** (2 / 9))
+
+
 class DriscollKraay(Conley):
     """Rows may depend on all others of their period, and of the periods near it (Driscoll and Kraay 1998)."""
 

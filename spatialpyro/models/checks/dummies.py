@@ -16,9 +16,9 @@ from spatialpyro.formulas.syntax.parser import called, operands
 from spatialpyro.formulas.terms import Term
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import tensor
+from spatialpyro.models.warnings import LARGEST_BIAS
 
 _LEAST_LEVELS = 5
-_LARGEST_BIAS = 0.5  # in standard errors
 
 
 class SpatialEstimate(NamedTuple):
@@ -46,7 +46,7 @@ def group_dummy_warnings(design: Design, effects: Sequence[int], spatial: Mappin
         losses = {name: _lost_trace(one.matrix, members) for name, one in spatial.items()}
         name = max(spatial, key=lambda name: losses[name] * spatial[name].std_error)
         size = losses[name] * spatial[name].std_error
-        if size > _LARGEST_BIAS:
+        if size > LARGEST_BIAS:
             text = ":".join(factor.text for factor in term.factors)
             notes.append(
                 warn(

@@ -19,12 +19,11 @@ from spatialpyro.inference.tests.panel import Omission, PanelRows, serial_correl
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.linalg.traces.products import return_diagonal
-from spatialpyro.models.warnings import dynamic_columns, further_lag
+from spatialpyro.models.warnings import LARGEST_BIAS, dynamic_columns, further_lag
 
 LEVEL = 0.01  # of the test of serial correlation
 NOTICEABLE = 1.1  # a standard error that grows by this factor matters, if there is a known cause
 _LARGE = 1.25  # and by this one in any case, unless it is noise
-_LARGEST_BIAS = 0.5  # in standard errors; beyond it a 95% interval covers less than 92%
 
 
 @dataclass(frozen=True)
@@ -124,7 +123,7 @@ class ErrorChecks:
                 strength = min(abs(self.estimates[j]) * float(matrix.absolute_sums().mean()), 0.9)
                 feedback = self.estimates[j] / (1 - strength) ** 0.5
                 shifts[j] = -feedback * float(gaps.sum()) * self.std_errors[j] ** 2
-        j_worst = self._worst(np.abs(shifts) / self.std_errors, _LARGEST_BIAS, list(lags))
+        j_worst = self._worst(np.abs(shifts) / self.std_errors, LARGEST_BIAS, list(lags))
         if j_worst is None:
             return []
         finding = "The errors' variance goes with the units' neighbourhoods, which biases QML. Allowing for that,"
@@ -136,7 +135,7 @@ class ErrorChecks:
             return []
         assert isinstance(self._memory, Omission)
         shifts = host(self._memory.shifts)
-        j = self._worst(np.abs(shifts) / self.std_errors, _LARGEST_BIAS, self._dynamic)
+        j = self._worst(np.abs(shifts) / self.std_errors, LARGEST_BIAS, self._dynamic)
         if j is None:
             return []
         return [

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from spatialpyro.errors import warn
 from spatialpyro.formulas.design.design import Design
+from spatialpyro.inference.covariance.estimators import default_lags
 from spatialpyro.inference.covariance.linearised import Linearised
 from spatialpyro.inference.heterogeneous.fit import Fit
 from spatialpyro.inference.statistics import Statistic, Verdict
@@ -33,7 +34,7 @@ def memory_warning(fit: Fit, design: Design, test: Verdict, names: list[str]) ->
         return []
     influence = fit.covariance(robust=True).influence
     assert influence is not None
-    lags = int(4 * (fit.periods / 100) ** (2 / 9))
+    lags = default_lags(fit.periods)
     products = [
         (influence[..., lag:] * influence[..., :-lag]).sum(-1) * (1 - lag / (lags + 1)) for lag in range(1, lags + 1)
     ]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from spatialpyro.errors import warn
-from spatialpyro.inference.factors import Cells
+from spatialpyro.inference.factors import MOST_FOUND, Cells
 from spatialpyro.inference.heterogeneous.factors import FactorFit, fitted
 from spatialpyro.inference.heterogeneous.fit import Data, Fit, UnitCovariance
 from spatialpyro.inference.heterogeneous.mean_group import mean_group
@@ -16,7 +16,6 @@ from spatialpyro.inference.tests.factors import FactorSigns, residual_loadings
 from spatialpyro.inference.tests.panel import pesaran_cd
 from spatialpyro.linalg.tensors import CPU, host, moved
 
-_MOST_FOUND = 8
 _CLEAR = 2.5  # of a z statistic
 _COMPARED_UNITS = 600  # with more, a fit with a factor costs too much for a check
 
@@ -58,7 +57,7 @@ def _gains_from(larger: Fit, smaller: Fit) -> bool:
 def with_factors_found(data: Data) -> Fit:
     """Add factors while the residuals show one that the likelihood confirms."""
     fit = fitted(replace(data, factors=0))
-    while fit.data.factors < min(_MOST_FOUND, most_factors(data)) and _shows_factor(fit):
+    while fit.data.factors < min(MOST_FOUND, most_factors(data)) and _shows_factor(fit):
         larger = FactorFit(replace(data, factors=fit.data.factors + 1))
         if not _gains_from(larger, fit):
             break

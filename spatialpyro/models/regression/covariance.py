@@ -21,6 +21,7 @@ from spatialpyro.inference.covariance.estimators import (
     DriscollKraay,
     Robust,
     TwoWay,
+    default_lags,
 )
 from spatialpyro.inference.linear import LinearFit
 from spatialpyro.linalg.panel import Units
@@ -72,8 +73,7 @@ class Covariance:
         return list(self.cluster) if isinstance(self.cluster, list | tuple) else [self.cluster]
 
     def _lags(self, design: Design) -> int:
-        """By default the rule of Newey and West (1994)."""
-        return int(4 * (design.periods / 100) ** (2 / 9)) if self.lags is None else self.lags
+        return default_lags(design.periods) if self.lags is None else self.lags
 
     def estimator(self, design: Design, device: torch.device, rows: np.ndarray | None = None) -> Robust | None:
         """How scores are summed; None if the estimator's own model of the errors gives the covariance.

@@ -26,10 +26,9 @@ from spatialpyro.linalg.rank import independent
 from spatialpyro.linalg.tensors import indices
 from spatialpyro.models.regression.best_instruments import stable_coefficients
 from spatialpyro.models.regression.gm_estimation import GMEstimation, Solved
-from spatialpyro.models.warnings import TEST_LEVEL, WEAK_F
+from spatialpyro.models.warnings import LARGEST_BIAS, TEST_LEVEL, WEAK_F
 from spatialpyro.structure.errors.model import Errors
 
-_LARGEST_BIAS = 0.5  # in standard errors; beyond it a 95% interval covers less than 92%
 _DENSE_CELLS = 20_000_000  # of the dummies for which the spatial tests are recentred
 
 
@@ -98,7 +97,7 @@ def _instrument_tests(
 
     biases = (strength.bias / std_errors[endogenous]).tolist()
     for name, test, bias in zip(names, strength.effective_f, biases, strict=True):
-        if test.statistic < WEAK_F or abs(bias) > _LARGEST_BIAS:
+        if test.statistic < WEAK_F or abs(bias) > LARGEST_BIAS:
             notes.append(warn(_weak_message(estimation, name, test, bias)))
 
     weighing = Clustered(estimation.units) if estimation.options.iv == "gmm" else estimator
@@ -115,7 +114,7 @@ def _instrument_tests(
 
 def _weak_message(estimation: GMEstimation, name: str, test: Statistic, bias: float) -> str:
     finding = f"its effective F is {test.statistic:.1f}, with {test.df} excluded instruments"
-    if abs(bias) > _LARGEST_BIAS:
+    if abs(bias) > LARGEST_BIAS:
         finding += f", which biases it by about {abs(bias):.1f} standard errors"
     regression = estimation.regression
     formula = regression.equation.formula

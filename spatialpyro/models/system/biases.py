@@ -14,13 +14,11 @@ from spatialpyro.formulas.design.groupings import effect_columns
 from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.system.problem import PreparedSystem
-from spatialpyro.models.warnings import island_rows, island_warning
+from spatialpyro.models.warnings import LARGEST_BIAS, island_rows, island_warning
 from spatialpyro.report.labels import flat_names
 from spatialpyro.results.posterior.results import SystemResults
 from spatialpyro.structure.errors.model import Errors
 from spatialpyro.structure.errors.spatial import SpatialFilter
-
-_LARGEST_BIAS = 0.5  # in posterior sds; beyond it a 95% interval covers less than 92%
 
 
 def bias_warnings(prepared: PreparedSystem, results: SystemResults) -> list[str]:
@@ -79,7 +77,7 @@ def _period_dummy_warning(prepared: PreparedSystem, results: SystemResults, lags
         bias = (
             design.periods * row_sum / (1 - results.params.iloc[position] * row_sum) * results.std_errors.iloc[position]
         )
-        if bias > _LARGEST_BIAS:
+        if bias > LARGEST_BIAS:
             notes.append(
                 f"Period dummies among so few units bias {flat_names(prepared.labels[[position]])[0]} downwards, by "
                 f"about {bias:.1f} posterior sds. SpatialRegression with method='qml' corrects that, for one "

@@ -8,13 +8,13 @@ import numpy as np
 
 from spatialpyro.errors import ConvergenceWarning, OptionError, some, warn
 from spatialpyro.formulas.design.checks import require_repeated_units
+from spatialpyro.inference.factors import MOST_FOUND
 from spatialpyro.models.regression.factors.search import MOST_ROUNDS, FactorSearch, has_series
 from spatialpyro.models.regression.problem import Options, Regression
 from spatialpyro.options import check_choice, check_count
 
 Factors = int | Literal["auto"]
 
-_MOST_FOUND = 8
 _RIVAL_MOVE = 1.5  # in standard errors
 
 
@@ -79,7 +79,7 @@ def with_factors(regression: Regression, count: Factors, whitens: bool, options:
     notes = []
     if count == "auto":
         coefficients, components = search.estimator.first, None
-        for known in range(min(_MOST_FOUND, most_factors(regression))):
+        for known in range(min(MOST_FOUND, most_factors(regression))):
             is_wanted = search.shows_factor(coefficients, components)
             if not is_wanted and not known:  # the terms may be fitting it, so that it shows only in a fit that has it
                 is_wanted = search.confirms(search.best(1, coefficients, search.has_series))
