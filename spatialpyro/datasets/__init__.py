@@ -7,6 +7,7 @@ from importlib.resources import files
 
 import pandas as pd
 
+from spatialpyro.explanations import explained
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import Weights, from_edges
 
@@ -15,7 +16,13 @@ __all__ = ["Dataset", "cigarettes", "columbus", "munnell", "st_louis", "us_incom
 
 @dataclass(frozen=True)
 class Dataset:
-    """A ``panel``, its row-normalised contiguity ``weights``, and their ``edges`` as a table."""
+    """A bundled data set.
+
+    Args:
+        panel: The data.
+        weights: Row-normalised contiguity.
+        edges: The same links as a table.
+    """
 
     panel: Panel
     weights: Weights
@@ -31,6 +38,7 @@ def _load(name: str, unit: str, time: str | None, links: str | None = None) -> D
     return Dataset(Panel(read(name), unit, time), from_edges(edges), edges)
 
 
+@explained
 def st_louis() -> Dataset:
     """Homicides in 78 counties around St Louis, in 1979–84, 1984–88 and 1988–93 (Messner and others 2000).
 
@@ -45,6 +53,7 @@ def st_louis() -> Dataset:
     return _load("st_louis", "fips", "period")
 
 
+@explained
 def columbus() -> Dataset:
     """Crime, income and house values in 49 neighbourhoods of Columbus, Ohio, in 1980 (Anselin 1988).
 
@@ -55,6 +64,7 @@ def columbus() -> Dataset:
     return _load("columbus", "POLYID", None)
 
 
+@explained
 def cigarettes() -> Dataset:
     """Cigarette demand in 45 US states and the capital, 1963–1992 (Baltagi and Levin 1992).
 
@@ -68,6 +78,7 @@ def cigarettes() -> Dataset:
     return _load("cigarettes", "state", "year")
 
 
+@explained
 def munnell() -> Dataset:
     """Output, public and private capital and employment in 48 US states, 1970–1986 (Munnell 1990).
 
@@ -78,6 +89,7 @@ def munnell() -> Dataset:
     return _load("munnell", "state", "year", "states")
 
 
+@explained
 def us_income() -> Dataset:
     """Income per head and its ``growth`` in log percent in 48 US states, 1930–2009 (Bureau of Economic Analysis).
 

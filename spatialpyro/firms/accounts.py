@@ -8,6 +8,7 @@ import pandas as pd
 from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError, some
 from spatialpyro.firms.step import Account, Step, is_blank
+from spatialpyro.tables.ids import one_spelling
 
 
 @checked
@@ -25,6 +26,14 @@ def fill_value_added(
 
     Where output is missing too, ``revenue`` + ``inventory_change`` stands in for it. A named column that is missing in
     a row is never taken as zero. Rows that stay missing, or whose value added or output is not positive, are flagged.
+
+    Args:
+        value_added: The column to fill.
+        inputs: The column of intermediate inputs.
+        output: The column of gross output.
+        revenue: The column of sales revenue.
+        inventory_change: The column of the change in inventories.
+        tax: The column of value-added tax.
 
     Example:
         >>> records = pd.DataFrame({"value_added": [np.nan], "gross": [10.0], "bought": [6.0], "vat": [1.0]})
@@ -57,6 +66,10 @@ def local_indices(
     industries. ``herfindahl`` is the sum of its firms' squared shares there. Rows without a size, an area or an
     industry count in neither, and are flagged.
 
+    Args:
+        size: The column by which shares are taken.
+        industry: The column of industries.
+
     Example:
         >>> records = pd.DataFrame({"area": list("aaab"), "industry": list("xxyy"), "year": 1, "workers": [1, 3, 4, 8]})
         >>> spp.firms.local_indices(records, "workers").data.loc[0, ["specialisation", "herfindahl"]].tolist()
@@ -75,9 +88,9 @@ def local_indices(
     sizes = sizes[usable]
 
     def total(values: pd.Series, *columns: str) -> pd.Series:
-        return values.groupby([records.loc[usable, column] for column in (year, *columns)], observed=True).transform(
-            "sum"
-        )
+        return values.groupby(
+            [one_spelling(records.loc[usable, column]) for column in (year, *columns)], observed=True
+        ).transform("sum")
 
     local = total(sizes, area, industry)
     account.add(local.reindex(records.index) == 0, "flagged", size, "zero for the whole local industry")

@@ -12,13 +12,15 @@ from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError, some
 from spatialpyro.firms.step import Account, Step, is_blank
 from spatialpyro.options import as_list, check_choice
+from spatialpyro.tables.ids import as_spelled_in, id_texts, one_spelling
 from spatialpyro.tables.periods import time_steps
 
 
 def _pairs(table: pd.DataFrame, key: str, value: str) -> tuple[pd.Series, pd.Index]:
     """The keys with one value, as a mapping, and those with several."""
     Account(table.reset_index(drop=True), [key, value])
-    pairs = table.loc[~is_blank(table[key]) & ~is_blank(table[value]), [key, value]].drop_duplicates()
+    pairs = table.loc[~is_blank(table[key]) & ~is_blank(table[value]), [key, value]]
+    pairs = pairs.assign(**{name: one_spelling(pairs[name]) for name in (key, value)}).drop_duplicates()
     twice = pairs[key].duplicated(keep=False)
     return pairs[~twice].set_index(key)[value].astype(object), pd.Index(pairs.loc[twice, key].unique())
 
@@ -66,14 +68,14 @@ def apply_crosswalk(
         raise OptionError(
             "where must be a column of truth values with the records' index, such as records['year'] < 2003."
         )
-    values = records[column].astype(object)
+    values = as_spelled_in(records[column], [*crosswalk[new], *mapping.index, *twice])
     blank = is_blank(records[column])
     chosen = np.ones(len(records), dtype=bool) if where is None else where.to_numpy()
     found = chosen & values.isin(mapping.index).to_numpy()
     doubled = chosen & values.isin(twice).to_numpy()
     translated = values.map(mapping)
-    is_new = values.isin(crosswalk[new]).to_numpy()
-    changed = found & (translated != values).to_numpy()
+    is_new = id_texts(values).isin(id_texts(crosswalk[new]))
+    changed = found & (id_texts(translated) != id_texts(values))
     lacking = chosen & ~blank & ~found & ~doubled & ~(is_new & (where is None))
     reused = values[changed & is_new]
     if where is None and len(reused):
@@ -87,7 +89,9 @@ def apply_crosswalk(
                 "or use unmatched='keep' or 'missing'."
             )
         account.add(rows, "flagged", column, reason, values if unmatched == "keep" else None)
-    result = _replaced(values, found | ((doubled | lacking) & (unmatched == "missing")), translated)
+    result = _replaced(
+        records[column].astype(object), found | ((doubled | lacking) & (unmatched == "missing")), translated
+    )
     account.add(chosen & blank, "flagged", column, "blank")
     account.add(changed, "changed", column, "translated by the crosswalk", result)
     return account.step(records.assign(**{column: result}))
@@ -102,19 +106,21 @@ def recover_areas(
     *,
     valid: Collection[Any] | None = None,
 ) -> Step:
-    """Fill blank areas, and any that are not among the ``valid`` ones, from postcodes that lie in just one area.
+    """Fill blank areas from postcodes that lie in just one area. One that cannot be recovered stays, and is flagged.
 
-    ``table`` lists postcodes and areas under the same column names. By default the records themselves serve. An area
-    that cannot be recovered stays as it is, and is flagged.
+    Args:
+        postcode: The column of postcodes.
+        table: Postcodes and their areas, under the same column names; by default the records themselves.
+        valid: The areas that exist. Any other counts as blank.
 
     Example:
         >>> spp.firms.recover_areas(pd.DataFrame({"area": ["a", None], "postcode": "100"})).data["area"].tolist()
         ['a', 'a']
     """
     account = Account(records, [area, postcode])
-    wanted = is_blank(records[area]) | (False if valid is None else ~records[area].isin(list(valid)).to_numpy())
+    wanted = is_blank(records[area]) | (False if valid is None else ~id_texts(records[area]).isin(id_texts(valid)))
     mapping, twice = _pairs(records[~wanted] if table is None else table, postcode, area)
-    postcodes = records[postcode].astype(object)
+    postcodes = as_spelled_in(records[postcode], [*mapping.index, *twice])
     found = wanted & postcodes.isin(mapping.index).to_numpy()
     spanning = wanted & postcodes.isin(twice).to_numpy()
     result = _replaced(records[area], found, postcodes.map(mapping))
@@ -128,6 +134,9 @@ def recover_areas(
 def most_frequent(records: pd.DataFrame, columns: str | Sequence[str], firm: str = "firm", year: str = "year") -> Step:
     """Give each firm its most frequent value of each column, in all years. A tie goes to the value seen last.
 
+    Args:
+        columns: Those to make constant within each firm.
+
     Example:
         >>> records = pd.DataFrame({"firm": 1, "year": [1, 2, 3], "area": ["a", None, "b"]})
         >>> spp.firms.most_frequent(records, "area").data["area"].tolist()
@@ -135,11 +144,13 @@ def most_frequent(records: pd.DataFrame, columns: str | Sequence[str], firm: str
     """
     account = Account(records, as_list(columns), [firm, year])
     data = records.copy()
-    firms = pd.factorize(records[firm])[0]
+    firms = pd.factorize(one_spelling(records[firm]))[0]
     periods, labels = pd.factorize(records[year])
     steps = time_steps(labels, year)[periods]
     for column in as_list(columns):
-        codes, distinct = pd.factorize(records[column].mask(is_blank(records[column])).astype(object), sort=True)
+        codes, distinct = pd.factorize(
+            one_spelling(records[column].mask(is_blank(records[column]))).astype(object), sort=True
+        )
         seen = pd.DataFrame({"firm": firms, "code": codes, "step": steps})[codes >= 0]
         ranked = (
             seen.groupby(["firm", "code"])["step"]

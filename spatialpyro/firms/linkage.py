@@ -13,6 +13,7 @@ from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, OptionError
 from spatialpyro.firms.step import Account, Step, folded, is_blank
 from spatialpyro.options import as_list, check_count
+from spatialpyro.tables.ids import one_spelling
 from spatialpyro.tables.periods import time_steps
 
 
@@ -112,6 +113,9 @@ def resolve_duplicates(records: pd.DataFrame, by: str | Sequence[str], firm: str
     Closeness is the mean of |a − b| / (|a| + |b|) over the columns ``by`` and the adjacent years that have one record.
     Records that agree in all of ``by`` are copies, of which the first stays.
 
+    Args:
+        by: The numeric columns by which records are compared.
+
     Example:
         >>> import warnings
         >>> records = pd.DataFrame({"firm": 1, "year": [1, 2, 2], "sales": [10.0, 90.0, 11.0]})
@@ -126,7 +130,7 @@ def resolve_duplicates(records: pd.DataFrame, by: str | Sequence[str], firm: str
     values = np.column_stack([account.numbers(column) for column in columns])
     periods, labels = pd.factorize(records[year])
     steps = time_steps(labels, year)[periods]
-    firms = pd.factorize(records[firm])[0]
+    firms = pd.factorize(one_spelling(records[firm]))[0]
     cells = firms * (steps.max() + 2) + steps
     copies = pd.Series(cells).duplicated(keep=False).to_numpy().copy()
     copies[copies] = pd.DataFrame(values[copies]).assign(cell=cells[copies]).duplicated()

@@ -17,7 +17,11 @@ _COLUMNS = ["row", "action", "column", "old", "new", "reason"]
 
 
 class Step(NamedTuple):
-    """``data``, and ``changes``: one line for each ``row`` (by its index label) that was changed, dropped or flagged.
+    """What one step of cleaning returns.
+
+    Args:
+        data: The records after it.
+        changes: One line for each ``row``, by its index label, that was changed, dropped or flagged.
 
     Example:
         >>> records = pd.DataFrame({"firm": 1, "year": [1, 2, 3], "area": ["a", "b", "a"]})
@@ -29,7 +33,11 @@ class Step(NamedTuple):
     changes: pd.DataFrame
 
     def summary(self) -> pd.Series:
-        """The number of rows by action and reason."""
+        """The number of rows by action and reason.
+
+        Returns:
+            A Series of counts.
+        """
         return self.changes.groupby(["action", "column", "reason"], sort=False).size().rename("rows")
 
     def __repr__(self) -> str:

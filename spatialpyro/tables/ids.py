@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 PART_SEPARATOR = "/"  # between the parts of an id that is made of several columns
+_PADDING = (".", ".0", "00")  # text that ends otherwise is its own id
 
 
 def id_text(value: Any) -> str:
@@ -45,3 +46,31 @@ def id_positions(known: pd.Index, wanted: pd.Index) -> np.ndarray:
         return known.get_indexer(wanted)
     codes, distinct = wanted.factorize(use_na_sentinel=False)
     return texts.get_indexer(id_texts(distinct))[codes]
+
+
+def one_spelling(column: pd.Series) -> pd.Series:
+    """The column with each id in one spelling, where it has several. A number or a date is preferred to its text."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if not is_categorical and column.dtype != object and not isinstance(column.dtype, pd.StringDtype):
+        return column
+    distinct = column.cat.categories if is_categorical else pd.Index(column.dropna().unique(), tupleize_cols=False)
+    if distinct.inferred_type == "string" and not distinct.str.endswith(_PADDING).any():
+        return column
+    spellings: dict[str, Any] = {}
+    for value in sorted(distinct, key=lambda value: len(value) + 1 if isinstance(value, str) else 0):
+        spellings.setdefault(id_text(value), value)
+    if len(spellings) == len(distinct):
+        return column
+    unified = column.astype(object).map(lambda value: spellings[id_text(value)], na_action="ignore")
+    if is_categorical:
+        order = dict.fromkeys(spellings[id_text(value)] for value in distinct)
+        return unified.astype(pd.CategoricalDtype(list(order), column.cat.ordered))
+    return unified
+
+
+def as_spelled_in(column: pd.Series, known: Iterable[Any]) -> pd.Series:
+    """The column as objects, in which each id that is ``known`` is spelled as it is there."""
+    spellings = {id_text(value): value for value in known if not pd.isna(value)}
+    codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
+    respelled = pd.Series([spellings.get(id_text(value), value) for value in distinct], dtype=object)
+    return respelled.take(codes).set_axis(column.index).rename(column.name)

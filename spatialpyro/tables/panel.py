@@ -9,8 +9,10 @@ import pandas as pd
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import DataError, some, suggestion
+from spatialpyro.options import as_list
 from spatialpyro.tables.columns import plain_columns
-from spatialpyro.tables.ids import PART_SEPARATOR, id_texts
+from spatialpyro.tables.completion import filled
+from spatialpyro.tables.ids import PART_SEPARATOR, id_texts, one_spelling
 from spatialpyro.tables.periods import time_steps
 from spatialpyro.tables.rows import named_rows
 
@@ -103,6 +105,9 @@ class Panel:
     def balanced(self, columns: list[str] | None = None) -> Panel:
         """The units that have a row in every period, with no value missing in ``columns``.
 
+        Args:
+            columns: Those that must be complete; by default the rows need only exist.
+
         Example:
             >>> frame = pd.DataFrame({"firm": [1, 1, 2], "year": [2001, 2002, 2001]})
             >>> spp.Panel(frame, unit="firm", time="year").balanced()
@@ -115,6 +120,45 @@ class Panel:
         if not whole.any():
             raise DataError("No unit is observed in every period. Select fewer periods first.")
         return Panel(self.frame[whole[self._unit_codes]], self.unit, self.time)
+
+    def completed(self, outcomes: str | list[str], marker: str = "added") -> Panel:
+        """The panel with a row for every unit in every period, for a `SpatialSystem` to draw the new ones' outcomes.
+
+        Use it where the absent rows' units existed, and affected their neighbours. A new row's other columns are
+        stand-ins. A measurement is predicted from its period's mean and its unit's other rows. A category, a column of
+        integers, or a trait of the unit is that of the unit's nearest period. What the stand-ins miss adds to the new
+        rows' errors, so fit the system with ``variance=marker``.
+
+        Args:
+            outcomes: The columns that stay missing in the new rows.
+            marker: The name of a new column, which is True in them.
+
+        Example:
+            >>> frame = pd.DataFrame({"firm": [1, 1, 2], "year": [1, 2, 1], "y": [0.5, 0.7, 0.1], "x": [3, 3, 5]})
+            >>> spp.Panel(frame, unit="firm", time="year").completed("y").frame.tail(1)
+               firm  year   y  x  added
+            3     2     2 NaN  5   True
+        """
+        if self.periods is None:
+            raise DataError("Only a panel has rows to complete. Give the Panel its time= column.")
+        if marker in self.frame.columns:
+            raise DataError(f"The table has a column {marker!r} already. Pass another name as marker=.")
+        missing = [self._column(name).name for name in as_list(outcomes)]
+        count = len(self.units)
+        cells = np.arange(len(self.periods) * count)
+        present = self._period_codes * count + self._unit_codes
+        frame = self.frame.set_axis(present).reindex(cells)
+        is_added = ~np.isin(cells, present)
+        for name in frame.columns.drop([*missing, self.unit, self.time]):
+            dtype = self.frame[name].dtype
+            is_whole = dtype.kind in "iub"
+            values = self.frame[name].astype(object).set_axis(present).reindex(cells) if is_whole else frame[name]
+            column = filled(values, is_added, self._steps)
+            frame[name] = column.astype(dtype) if column.notna().all() else column.infer_objects()
+        frame[self.unit] = self.units.take(cells % count)
+        frame[self.time] = self.periods.take(cells // count)
+        frame[marker] = is_added
+        return Panel(frame, self.unit, self.time)
 
     def __repr__(self) -> str:
         if self.periods is None:
@@ -130,7 +174,7 @@ class Panel:
     def _column(self, name: str) -> pd.Series:
         if name not in self.frame.columns:
             raise DataError(f"There is no column {name!r}. {suggestion(name, self.frame.columns)}")
-        return self.frame[name]
+        return one_spelling(self.frame[name])
 
     def _by_period(self, rows: np.ndarray | None = None) -> Iterator[tuple[Hashable, np.ndarray]]:
         """Each period's label and its part of the sorted ``rows``."""

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from spatialpyro.errors import DataError, some
+from spatialpyro.errors import DataError, ignoring, some
 
 _PATTERNS = (  # spellings of a year and its subdivision, with the number of subdivisions
     (r"(?P<year>\d{4})[-/: ]?q(?P<part>[1-4])", 4),
@@ -130,8 +128,7 @@ def parse_dates(text: pd.Index, column: str, day_first: bool | None = None, exam
                 f"Not all dates in column {column!r} have the {'day' if day_first else 'month'} "
                 "first. Write them alike."
             )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    with ignoring(UserWarning):
         dates = pd.to_datetime(
             text, errors="coerce", format="mixed", dayfirst=bool(day_first) and len(numeric) == len(text), utc=True
         )

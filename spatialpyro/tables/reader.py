@@ -18,15 +18,16 @@ from spatialpyro.errors import DataError, OptionError, SpatialError, some, sugge
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.options import as_list, check_choice, check_count
 from spatialpyro.tables.cells import Rules, begins_with_units, converted
+from spatialpyro.tables.compressed import unpacked
 from spatialpyro.tables.excel import Rows, sheet_rows
 from spatialpyro.tables.rows import remember_source
-from spatialpyro.tables.text import checked_path, read_text
+from spatialpyro.tables.text import read_text
 from spatialpyro.tables.typed import MAPS, TYPED, read_typed
 
 _DELIMITERS = "\t;,|"
 _EXCEL = (".xlsx", ".xlsm")
 _SAMPLE = 200
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 
 
 @checked
@@ -50,7 +51,7 @@ def read_table(
     uncompressed size in memory.
 
     Args:
-        path: The file.
+        path: The file. It may be packed as ``.gz``, ``.bz2``, ``.xz``, or a ``.zip`` of one table.
         sheet: The name or position of an Excel sheet or a GeoPackage's layer; needed if several hold data.
         encoding: Of a text file, a shapefile or a DBF file. UTF-8, UTF-16, Windows-1252 and GB18030 are detected.
         delimiter: Of a text file. Commas, semicolons, tabs and bars are detected.
@@ -60,6 +61,9 @@ def read_table(
         na_values: Further spellings of a missing value, such as ``"-999"``.
         text: Columns to keep as they are written.
 
+    Returns:
+        The table, as a pandas DataFrame.
+
     Example:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -67,8 +71,6 @@ def read_table(
         ...     spp.read_table(path).to_dict("list")
         {'fips': ['01001', '01003'], 'income': [1234.5, nan]}
     """
-    file = checked_path(path)
-    kind = file.suffix.lower()
     check_choice("decimal", decimal, (".", ",", None))
     check_choice("dayfirst", dayfirst, (True, False, None))
     if header is not None:
@@ -81,15 +83,16 @@ def read_table(
         "decimal": decimal,
     }
     given |= {"dayfirst": dayfirst, "na_values": na_values or None, "text": text or None}
-    foreign = list(given) if kind in TYPED else ["encoding", "delimiter"] if kind in _EXCEL else ["sheet"]
-    allowed = ("sheet", "encoding") if kind in MAPS else ()
-    if unused := [name for name in foreign if given[name] is not None and name not in allowed]:
-        raise OptionError(f"{some(unused)} do not apply to a {kind or 'text'} file. Leave them out.")
-    if kind in TYPED:
-        with reading(file):
-            return read_typed(file, sheet, encoding)
-
-    grid = read_grid(file, sheet, encoding, delimiter)
+    with unpacked(path) as file:
+        kind = file.suffix.lower()
+        foreign = list(given) if kind in TYPED else ["encoding", "delimiter"] if kind in _EXCEL else ["sheet"]
+        allowed = ("sheet", "encoding") if kind in MAPS else ()
+        if unused := [name for name in foreign if given[name] is not None and name not in allowed]:
+            raise OptionError(f"{some(unused)} do not apply to a {kind or 'text'} file. Leave them out.")
+        if kind in TYPED:
+            with reading(file):
+                return read_typed(file, sheet, encoding)
+        grid = read_grid(file, sheet, encoding, delimiter)
     names, body, skipped = _table(grid.rows, header, file.name)
     if unknown := [name for name in as_list(text) if name not in names]:
         raise OptionError(f"text names {unknown[0]!r}, which is no column. {suggestion(unknown[0], names)}")
@@ -123,7 +126,7 @@ class Grid(NamedTuple):
 def read_grid(file: Path, sheet: str | int | None, encoding: str | None, delimiter: str | None) -> Grid:
     """Of delimited text or Excel."""
     kind = file.suffix.lower()
-    if kind in (".xls", ".ods", ".numbers", ".gz", ".zip"):
+    if kind in (".xls", ".ods", ".numbers", ".7z", ".rar", ".zst", ".tar", ".tgz"):
         raise DataError(f"{kind} files are not read. Save or unpack {file.name} as .xlsx or .csv.")
     for name, value in (("encoding", encoding), ("delimiter", delimiter)):
         if not isinstance(value, str | None):
@@ -251,7 +254,7 @@ def _is_comment(cells: list[Any], width: int) -> bool:
 def _is_note(cells: list[Any], columns: int, fields: int) -> bool:
     """A closing row that is a total, or a few words with no number beside them."""
     filled = [cells[j] for j in _filled(cells)]
-    if _TOTAL.fullmatch(str(filled[0])):
+    if TOTAL.fullmatch(str(filled[0])):
         return True
     wordy = isinstance(filled[0], str) and re.search(r"[^\W\d_]", filled[0]) is not None
     sentence = wordy and (" " in filled[0] or filled[0].endswith(":"))

@@ -16,10 +16,10 @@ from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators.base import Block, DenseOperator, SparseOperator
 from spatialpyro.options import check_count
 from spatialpyro.tables.columns import plain_column, plain_columns
-from spatialpyro.tables.ids import id_positions
+from spatialpyro.tables.ids import id_positions, one_spelling
 from spatialpyro.tables.rows import named_rows
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
-from spatialpyro.weights.ids import id_index, mismatch_cause, one_spelling, plain_index, sort_order
+from spatialpyro.weights.ids import id_index, mismatch_cause, plain_index, sort_order
 
 LINK_BYTES = 100  # for each link while weights are built
 _DENSE_SHARE = 0.25  # an array with more nonzero entries than this stays dense
@@ -48,8 +48,6 @@ def from_edges(
         time: The column of periods, if the links change.
         ids: All units (or a Panel), if some appear in no link.
         symmetric: Whether a link that is listed in one direction holds in both.
-        normalize: See `Weights`.
-        islands: See `Weights`.
 
     Example:
         >>> links = pd.DataFrame({"buyer": ["a", "a", "b", "c"], "seller": ["b", "c", "a", "a"], "value": [3, 1, 2, 2]})
@@ -64,7 +62,9 @@ def from_edges(
         raise WeightsError("The list of links is empty.")
     frame = plain_columns(frame)
     first, second = (plain_index(frame[names if len(names) > 1 else names[0]]) for names in (sources, targets))
-    ends = one_spelling(first.append(second))
+    ends = first.append(second)
+    if ends.dtype == object:
+        ends = pd.Index(one_spelling(ends.to_series()).array, tupleize_cols=False)
     known = ends.unique() if ids is None else id_index(ids)
     known = known[sort_order(known)]
     codes = id_positions(known, ends).reshape(2, -1)
@@ -108,8 +108,6 @@ def from_matrix(matrix: Any, ids: Any = None, *, normalize: Normalize = "row", i
         matrix: A labelled DataFrame; or a NumPy array, SciPy matrix or tensor; or a dict of them by period.
         ids: The unit of each row of an unlabelled matrix, or a dict of them by period. It is required, since rows
             are never matched to data by position.
-        normalize: See `Weights`.
-        islands: See `Weights`.
 
     Example:
         >>> spp.weights.from_matrix(np.array([[0, 2], [1, 0]]), ids=["a", "b"], normalize=None).to_frame()
@@ -173,8 +171,6 @@ def ring(ids: Any, k: int = 1, *, normalize: Normalize = "row", islands: Islands
     Args:
         ids: The units in their order on the circle; a Panel (its units, sorted); or a number n for 0 … n − 1.
         k: Neighbours on each side.
-        normalize: See `Weights`.
-        islands: See `Weights`.
 
     Example:
         >>> spp.weights.ring(5, k=2).to_frame().loc[0].tolist()

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import WeightsError, some, warn
+from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators.base import Block, Operator, PeriodOperator, SparseOperator
 from spatialpyro.linalg.operators.eigen import spectral_radius
 from spatialpyro.options import check_choice
@@ -52,13 +53,11 @@ class Weights:
     The raw links are kept. A model first restricts them to the rows in which the lagged variable is known and then
     normalises, so that a missing value never leaves a hole in its neighbours' averages.
 
+    Args:
+        layers: The builders' raw links: of all periods, or by period.
+
     Attributes:
         ids: Every unit that the weights know, sorted.
-        normalize: ``"row"`` makes each row's absolute weights sum to one. ``"max"`` divides by the smaller of the
-            largest row sum and the largest column sum, and ``"spectral"`` by the spectral radius; both use one
-            divisor for all periods. ``None`` leaves the weights as they are.
-        islands: For a unit without neighbours, ``"keep"`` gives a lag of zero and a warning, ``"drop"`` makes
-            models leave its rows out, and ``"raise"`` is an error.
 
     Example:
         >>> spp.weights.ring(["a", "b", "c", "d"]).to_frame().loc["a"].tolist()
@@ -111,14 +110,23 @@ class Weights:
         return f"<Weights: {len(self.ids):,} units{periods}, normalize={self.normalize!r}, islands={self.islands!r}>"
 
     def to_sparse(self, period: Hashable = None) -> Any:
-        """The normalised matrix as a SciPy CSR array, with rows and columns in the order of ``ids``."""
+        """The normalised matrix as a SciPy CSR array, with rows and columns in the order of ``ids``.
+
+        Returns:
+            A copy of it.
+        """
         self._layer(period)
         blocks = self._normalized([layer.matrix for layer in self._layers.values()]).blocks
         position = 0 if self.periods is None else list(self._by_text).index(id_text(period))
         return Layer(self._layer(period).ids, blocks[position]).restricted(self.ids).to_sparse().copy()
 
     def to_frame(self, period: Hashable = None) -> pd.DataFrame:
-        """The normalised matrix as a dense, labelled table."""
+        """The normalised matrix as a dense, labelled table.
+
+        Returns:
+            A DataFrame of units by units.
+        """
+        require_memory(16 * len(self.ids) ** 2, f"A table of {len(self.ids):,} units by as many", "Use to_sparse().")
         return pd.DataFrame(self.to_sparse(period).toarray(), index=self.ids, columns=self.ids)
 
     def operator(self, panel: Panel | None = None) -> Operator:
@@ -126,6 +134,12 @@ class Weights:
 
         Its rows are those of ``panel.frame`` or, without a panel, the units in the order of ``ids``. No row is left
         out, whatever the ``islands`` policy.
+
+        Args:
+            panel: Whose rows it links; by default the units, once.
+
+        Returns:
+            An operator W, such that ``W @ x`` is the spatial lag of a tensor.
 
         Example:
             >>> spp.weights.ring(4).operator() @ torch.tensor([1.0, 2.0, 3.0, 4.0])
@@ -144,13 +158,16 @@ class Weights:
             pairs: Return one part for each pair of groups a and b that has links, in both directions, named
                 ``"W_a_b"``. Otherwise the parts are ``"intra"`` and ``"inter"``.
 
+        Returns:
+            The parts by name, for a model's ``weights``.
+
         Example:
             >>> parts = spp.weights.ring(4).split({0: "a", 1: "a", 2: "b", 3: "b"})
             >>> parts["intra"].to_frame().loc[0].tolist(), parts["inter"].to_frame().loc[0].tolist()
             ([0.0, 1.0, 0.0, 0.0], [0.0, 0.0, 0.0, 1.0])
         """
         codes, labels = group_codes(groups, self.ids)
-        same = np.eye(len(labels), dtype=bool)
+        same = _same_group(len(labels))
         masks = {"intra": same, "inter": ~same}
         if pairs:
             ends = list(combinations_with_replacement(range(len(labels)), 2))
@@ -175,13 +192,19 @@ class Weights:
     def share_within(self, groups: pd.Series | Mapping[Any, Any]) -> float:
         """The share of all weight that links two units of one group, such as the domestic share of input-output flows.
 
+        Args:
+            groups: Each unit's group, by id.
+
+        Returns:
+            A number from 0 to 1.
+
         Example:
             >>> spp.weights.ring(4).share_within({0: "a", 1: "a", 2: "b", 3: "b"})
             0.5
         """
         codes, labels = group_codes(groups, self.ids)
         layers = list(self._layers.values())
-        same = np.eye(len(labels), dtype=bool)
+        same = _same_group(len(labels))
         whole = self._normalized([layer.matrix for layer in layers])
         inside = (
             block.between(codes[self.ids.get_indexer(layer.ids)], same)
@@ -275,3 +298,8 @@ class Weights:
         if self.islands == "raise":
             raise WeightsError(f"{found} Give them links, or use islands='keep' or islands='drop'.")
         warn(f"{found} Their spatial lag is zero. Use islands='drop' to leave them out of models.")
+
+
+def _same_group(count: int) -> np.ndarray:
+    require_memory(3 * count**2, f"The pairs of {count:,} groups", "Use fewer groups.")
+    return np.eye(count, dtype=bool)

@@ -155,6 +155,9 @@ def knn(
     Units that tie for the last places share them equally, so the result depends on neither ids nor row order. Units
     at one location are at distance zero from each other, and tie like any others.
 
+    Args:
+        k: The number of neighbours.
+
     Example:
         >>> panel = spp.Panel(pd.DataFrame({"id": list("abc"), "x": [0, 1, 2], "y": 0}), unit="id")
         >>> spp.weights.knn(panel, k=1, x="x", y="y").to_frame().loc["b"].tolist()
@@ -189,9 +192,10 @@ def band(
     normalize: Normalize = "row",
     islands: Islands = "keep",
 ) -> Weights:
-    """Equal weights on all other units at most ``cutoff`` away, those at the same location included.
+    """Equal weights on all other units within a distance, those at the same location included.
 
-    With ``lat`` and ``lon``, distances follow great circles, in ``units`` of ``"km"`` (the default) or ``"miles"``.
+    Args:
+        cutoff: The largest distance of a neighbour.
 
     Example:
         >>> panel = spp.Panel(pd.DataFrame({"id": list("abc"), "x": [0, 1, 2], "y": 0}), unit="id")
@@ -218,11 +222,14 @@ def inverse_distance(
     normalize: Normalize = "row",
     islands: Islands = "keep",
 ) -> Weights:
-    """Weights max(distance, ``min_distance``) ** −``power``, up to the ``cutoff`` if there is one.
+    """Weights max(distance, ``min_distance``) ** −``power``.
 
-    With ``lat`` and ``lon``, distances follow great circles, in ``units`` of ``"km"`` (the default) or ``"miles"``.
-    If units share a location and ``min_distance`` is not given, it is half the median distance from a location to
-    the nearest other one; it then applies to those units alone, and a warning states it.
+    Args:
+        cutoff: The largest distance of a neighbour. Without it the weights are dense.
+        power: How fast they fall with distance.
+        min_distance: The least distance that counts. If units share a location and it is not given, it is half the
+            median distance from a location to the nearest other one; it then applies to those units alone, and a
+            warning states it.
 
     Example:
         >>> panel = spp.Panel(pd.DataFrame({"id": list("abc"), "x": [0, 1, 4], "y": 0}), unit="id")

@@ -14,9 +14,10 @@ import scipy.sparse as sp
 from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError, WeightsError, some, warn
 from spatialpyro.options import check_choice
+from spatialpyro.tables.compressed import unpacked
 from spatialpyro.tables.ids import id_texts
 from spatialpyro.tables.panel import Panel
-from spatialpyro.tables.text import checked_path, read_text
+from spatialpyro.tables.text import read_text
 from spatialpyro.weights.builders import from_matrix
 from spatialpyro.weights.core import Islands, Normalize, Weights
 from spatialpyro.weights.ids import id_index
@@ -54,13 +55,11 @@ def read(
     Ids become integers if all are written as such without leading zeros, and otherwise stay text.
 
     Args:
-        path: The file.
+        path: The file, which may be packed as for `read_table`.
         ids: All units. If the file names them, this gives their type and any islands that the file omits. If the
             file has no labels, or only numbers its records from 0 or 1, these are the records' ids in order.
         binary: Count each link as one.
         encoding: By default it is detected.
-        normalize: See `Weights`.
-        islands: See `Weights`.
         kind: The format, if the name and the first line do not show it: ``"matrix"``, or one of libpysal's names, such
             as ``"gal"``, ``"swm"``, ``"mat"`` or ``"stata_text"``. Those beyond GAL, GWT, KWT and DAT need the ``geo``
             extra.
@@ -75,24 +74,24 @@ def read(
         ...     list(spp.weights.read(path).ids)
         ['01', '02']
     """
-    file = checked_path(path)
     check_choice("kind", kind, (None, "matrix", *LISTS, *THROUGH_LIBPYSAL))
     check_choice("distances", distances, (None, True, False))
     if binary and distances:
         raise OptionError("binary=True ignores the values, and distances=True inverts them. Choose one.")
-    kind = kind or _kind(file, encoding)
-    if sheet is not None and file.suffix.lower() not in (".xlsx", ".xlsm"):
-        raise OptionError("sheet= applies to Excel files only. Leave it out.")
     index = None if ids is None else id_index(ids)
-    if kind == "matrix":
-        contents = read_matrix(file, sheet, encoding, None if index is None else len(index))
-        if not contents.has_labels and index is None:
-            raise WeightsError(
-                f"{file.name} has no labels, and rows are never matched to data by position. Pass ids=, the unit of "
-                "each row."
-            )
-    else:
-        contents = read_list(file, kind, encoding) if kind in LISTS else read_through_libpysal(file, kind)
+    with unpacked(path) as file:
+        kind = kind or _kind(file, encoding)
+        if sheet is not None and file.suffix.lower() not in (".xlsx", ".xlsm"):
+            raise OptionError("sheet= applies to Excel files only. Leave it out.")
+        if kind == "matrix":
+            contents = read_matrix(file, sheet, encoding, None if index is None else len(index))
+        else:
+            contents = read_list(file, kind, encoding) if kind in LISTS else read_through_libpysal(file, kind)
+    if kind == "matrix" and not contents.has_labels and index is None:
+        raise WeightsError(
+            f"{file.name} has no labels, and rows are never matched to data by position. Pass ids=, the unit of "
+            "each row."
+        )
     _check_count(contents, index, kind, file.name)
 
     matrix = contents.matrix

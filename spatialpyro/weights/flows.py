@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import Literal
+from collections.abc import Hashable
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,22 @@ from spatialpyro.weights.ids import mismatch_cause, plain_index
 Kind = Literal["use", "delivery", "both"]
 Part = Literal["intra", "inter"] | None
 _ENDS = ["from_country", "from_industry", "to_country", "to_industry"]
+
+
+class _Columns(NamedTuple):
+    country: str
+    industry: str
+    output: str
+
+
+class _Intensities(NamedTuple):
+    """One period's flows over output, among the units ``ids``. ``industries`` holds codes."""
+
+    period: Hashable
+    ids: pd.Series
+    countries: pd.Series
+    industries: np.ndarray
+    matrix: np.ndarray
 
 
 def _amounts(table: pd.DataFrame, keys: list[str], what: str) -> np.ndarray:
@@ -57,26 +73,15 @@ def input_output(
     """Each unit's flows of intermediate goods with every other, over its own output.
 
     Args:
-        flows: Columns ``from_country``, ``from_industry``, ``to_country``, ``to_industry`` and ``value``;
-            and the panel's time column if they change. Pairs that are not listed have no flow.
         panel: One unit for each country and industry.
-        country: The panel's column of countries.
-        industry: Its column of industries.
-        output: Its column of gross output.
-        kind: What the unit buys (``"use"``), what it sells (``"delivery"``), or their sum (``"both"``).
-        part: Keep only links within one industry (``"intra"``) or across industries (``"inter"``), before normalising.
-        diagonal: Keep a unit's flows to itself. Such weights can lag regressors only.
-        normalize: See `Weights`.
-        islands: See `Weights`.
 
     Example:
         >>> tables = spp.simulate.input_output(countries=3, industries=2, seed=0)
         >>> spp.weights.input_output(tables.flows, tables.panel, kind="both", part="intra")
         <Weights: 6 units, normalize='row', islands='keep'>
     """
-    return _weights(
-        flows, panel, (country, industry, output), kind, part, diagonal, lambda w, *_: w, normalize, islands
-    )
+    actual = _intensities(flows, panel, _Columns(country, industry, output), kind)
+    return _weights(actual, part, diagonal, normalize, islands)
 
 
 @checked
@@ -98,57 +103,103 @@ def gravity(
     """The weights of `input_output` as predicted by eq. A.14, which takes a unit's own shocks out of them.
 
     The log weight is a country-pair effect, plus an industry-pair effect, plus a slope for each industry pair times log
-    distance. ``"ols"`` fits the logs of the positive weights, and ``"poisson"`` all levels by quasi maximum likelihood.
-    Zero flows stay zero. ``distances`` is a table of countries by countries, with internal distances on its diagonal.
+    distance. Zero flows stay zero. `gravity_statistics` says how well it fits.
 
     Example:
         >>> tables = spp.simulate.input_output(countries=4, industries=2, seed=0)
         >>> spp.weights.gravity(tables.flows, tables.panel, tables.distances, method="poisson")
         <Weights: 8 units, normalize='row', islands='keep'>
     """
+    actual = _intensities(flows, panel, _Columns(country, industry, output), kind)
+    return _weights([_predicted(one, distances, method) for one in actual], part, diagonal, normalize, islands)
+
+
+@checked
+def gravity_statistics(
+    flows: pd.DataFrame,
+    panel: Panel,
+    distances: pd.DataFrame,
+    country: str = "country",
+    industry: str = "industry",
+    output: str = "output",
+    *,
+    method: Literal["ols", "poisson"] = "ols",
+    kind: Kind = "use",
+) -> pd.DataFrame:
+    """How well the regression behind `gravity` fits.
+
+    Returns:
+        One row for each period, or one in all for a cross-section. ``pairs`` counts the ordered pairs of units, and
+        ``positive`` those with a flow. ``parameters`` counts the effects and slopes before collinear ones are
+        removed, as Badinger and Egger (2008) do. ``r2`` and ``rmse`` are those of the logs of the positive weights,
+        and ``correlation`` is that of their actual and predicted levels.
+
+    Example:
+        >>> tables = spp.simulate.input_output(seed=0)
+        >>> spp.weights.gravity_statistics(tables.flows, tables.panel, tables.distances)["parameters"].item()
+        619
+    """
+    rows = {}
+    for one in _intensities(flows, panel, _Columns(country, industry, output), kind):
+        is_positive = one.matrix > 0
+        actual = one.matrix[is_positive]
+        fitted = _predicted(one, distances, method).matrix[is_positive]
+        mean_square = np.square(np.log(actual / fitted)).mean()
+        rows["all" if one.period is None else one.period] = {
+            "pairs": one.matrix.size,
+            "positive": len(actual),
+            "parameters": one.countries.nunique() ** 2 + 2 * len(set(one.industries)) ** 2,
+            "r2": 1 - mean_square / np.log(actual).var(),
+            "rmse": np.sqrt(mean_square),
+            "correlation": np.corrcoef(actual, fitted)[0, 1],
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(panel.time)
+
+
+def _predicted(actual: _Intensities, distances: pd.DataFrame, method: str) -> _Intensities:
     check_choice("method", method, ("ols", "poisson"))
-
-    def predict(weights: np.ndarray, countries: pd.Series, industries: pd.Series) -> np.ndarray:
-        codes, labels = pd.factorize(plain_index(countries))
-        for axis in distances.axes:
-            if len(missing := labels[id_positions(axis, labels) < 0]):
-                raise WeightsError(f"The distances lack the countries {some(missing)}. {mismatch_cause(missing, axis)}")
-        apart = distances.loc[labels, labels].to_numpy(dtype=float)
-        if not (np.isfinite(apart) & (apart > 0)).all():
-            raise WeightsError("All distances must be positive. Within a country, use for instance 0.67 √(area/π).")
-        return predicted(weights, codes, pd.factorize(industries)[0], np.log(apart), method == "poisson")
-
-    return _weights(flows, panel, (country, industry, output), kind, part, diagonal, predict, normalize, islands)
+    countries, labels = pd.factorize(plain_index(actual.countries))
+    for axis in distances.axes:
+        if len(missing := labels[id_positions(axis, labels) < 0]):
+            raise WeightsError(f"The distances lack the countries {some(missing)}. {mismatch_cause(missing, axis)}")
+    apart = distances.loc[labels, labels].to_numpy(dtype=float)
+    if not (np.isfinite(apart) & (apart > 0)).all():
+        raise WeightsError("All distances must be positive. Within a country, use for instance 0.67 √(area/π).")
+    return actual._replace(
+        matrix=predicted(actual.matrix, countries, actual.industries, np.log(apart), method == "poisson")
+    )
 
 
 def _weights(
-    flows: pd.DataFrame,
-    panel: Panel,
-    columns: tuple[str, str, str],
-    kind: Kind,
-    part: Part,
-    diagonal: bool,
-    transform: Callable[[np.ndarray, pd.Series, pd.Series], np.ndarray],
-    normalize: Normalize,
-    islands: Islands,
+    periods: list[_Intensities], part: Part, diagonal: bool, normalize: Normalize, islands: Islands
 ) -> Weights:
-    check_choice("kind", kind, ("use", "delivery", "both"))
     check_choice("part", part, ("intra", "inter", None))
-    require_memory(40 * len(panel.units) ** 2, f"Flows among {len(panel.units):,} units", "Use from_edges.")
-    (country, industry, output) = columns
+    layers: dict[Hashable, Layer] = {}
+    for one in periods:
+        is_same_industry = one.industries[:, None] == one.industries
+        matrix = one.matrix if part is None else one.matrix * (is_same_industry == (part == "intra"))
+        layers[one.period] = matrix_layer(matrix if diagonal else matrix - np.diag(matrix.diagonal()), one.ids)
+    return Weights(layers.get(None, layers), normalize, islands)
+
+
+def _intensities(flows: pd.DataFrame, panel: Panel, columns: _Columns, kind: Kind) -> list[_Intensities]:
+    check_choice("kind", kind, ("use", "delivery", "both"))
+    periods = list(panel._by_period())
+    size = 8 * (4 + 2 * len(periods)) * len(panel.units) ** 2
+    require_memory(size, f"Flows among {len(panel.units):,} units", "Use from_edges.")
     frame = panel.frame.set_axis(panel.index)
     dated = [] if panel.time is None or panel.time not in flows.columns else [panel.time]
     values = _amounts(flows, _ENDS + dated, "flows")
-    outputs = numeric_column(frame, output)
+    outputs = numeric_column(frame, columns.output)
     if (outputs <= 0).any():
         raise WeightsError(f"Output is zero or negative for {some(frame.index[outputs <= 0])}. Leave those units out.")
-    for column in (country, industry):
+    for column in (columns.country, columns.industry):
         require_complete(frame, column)
-    layers: dict[Hashable, Layer] = {}
+    found = []
     used = np.zeros(len(flows), dtype=bool)
-    for period, rows in panel._by_period():
+    for period, rows in periods:
         units = frame.iloc[rows]
-        pairs = pd.MultiIndex.from_frame(units[[country, industry]])
+        pairs = pd.MultiIndex.from_frame(units[[columns.country, columns.industry]])
         if not pairs.is_unique:
             raise WeightsError(
                 f"Several units are {some(pairs[pairs.duplicated()])}. Each country and industry must be one unit."
@@ -164,16 +215,21 @@ def _weights(
         used = used | inside
         use[buyer[inside], seller[inside]] = values[inside]
         exchanged = {"use": use, "delivery": use.T, "both": use + use.T}[kind]
-        matrix = transform(exchanged / outputs[rows, None], units[country], units[industry])
-        sectors = pd.factorize(units[industry])[0]
-        matrix = matrix if part is None else matrix * ((sectors[:, None] == sectors) == (part == "intra"))
-        layers[period] = matrix_layer(matrix if diagonal else matrix - np.diag(matrix.diagonal()), units[panel.unit])
+        found.append(
+            _Intensities(
+                period=period,
+                ids=units[panel.unit],
+                countries=units[columns.country],
+                industries=pd.factorize(units[columns.industry])[0],
+                matrix=exchanged / outputs[rows, None],
+            )
+        )
     if values[~used].any():
         warn(
             f"{(~used).sum():,} flows, {values[~used].sum() / values.sum():.1%} of their "
             "value, have an end outside the panel and are left out."
         )
-    return Weights(layers[None] if panel.time is None else layers, normalize, islands)
+    return found
 
 
 @checked
@@ -187,6 +243,9 @@ def split_imports(
         trade: Bilateral trade, with columns ``from_country``, ``to_country``, ``industry`` and ``value``.
         by: Whose import shares split a flow: those of the good that is bought or, as appendix A1 of Badinger and Egger
             (2008) has it, those of the buying industry.
+
+    Returns:
+        A DataFrame of flows, as `input_output` takes them.
 
     Example:
         >>> imports = pd.DataFrame({"from_industry": "steel", "to_country": "DE", "to_industry": ["cars"], "value": 8})

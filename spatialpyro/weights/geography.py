@@ -38,8 +38,6 @@ def contiguity(
         kind: ``"queen"`` or ``"rook"``.
         tolerance: Gaps up to this size, in the coordinates' units, are rounding. By default it is a billionth of the
             largest coordinate.
-        normalize: See `Weights`.
-        islands: See `Weights`.
 
     Example:
         >>> import geopandas, shapely
@@ -104,6 +102,9 @@ def as_weights(weights: Any, name: str) -> Weights:
 @checked
 def from_pysal(weights: Any, *, normalize: Normalize = "row", islands: Islands = "keep") -> Weights:
     """Weights from a libpysal ``W`` or ``Graph``, with its ids and its current values.
+
+    Args:
+        weights: The ``W`` or the ``Graph``.
 
     Example:
         >>> import libpysal

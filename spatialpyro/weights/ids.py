@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatialpyro.errors import WeightsError, some
 from spatialpyro.tables.columns import plain_column
-from spatialpyro.tables.ids import id_positions, id_text, id_texts
+from spatialpyro.tables.ids import id_positions, id_texts, one_spelling
 
 
 def id_index(ids: Any) -> pd.Index:
@@ -37,14 +37,6 @@ def plain_index(values: Any) -> pd.Index:
         )
     index = pd.Index(plain_column(pd.Index(values, tupleize_cols=False).to_series()).array, tupleize_cols=False)
     return pd.Index(np.asarray(index)) if isinstance(index, pd.CategoricalIndex) else index
-
-
-def one_spelling(ids: pd.Index) -> pd.Index:
-    """Ids among which numbers and their text both occur, with each written as its number."""
-    if ids.dtype != object:
-        return ids
-    numbers = {id_text(value): value for value in ids.unique() if not isinstance(value, str)}
-    return pd.Index([numbers.get(id_text(value), value) for value in ids], tupleize_cols=False) if numbers else ids
 
 
 def sort_order(ids: pd.Index) -> np.ndarray:
@@ -80,7 +72,7 @@ def group_codes(groups: Any, ids: pd.Index) -> tuple[np.ndarray, pd.Index]:
     """The number of each id's group, and the sorted groups. ``groups`` maps ids to groups, and may repeat a pair."""
     if not isinstance(groups, pd.Series | Mapping):
         raise WeightsError("Groups are matched by id. Pass a Series indexed by id, or a dict.")
-    series = pd.Series(groups).dropna()
+    series = one_spelling(pd.Series(groups).dropna())
     table = pd.DataFrame({"id": plain_index(series.index), "group": series.to_numpy()}).drop_duplicates()
     known = plain_index(table["id"])
     if not known.is_unique:

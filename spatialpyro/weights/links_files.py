@@ -6,7 +6,6 @@ import contextlib
 import io
 import math
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spatialpyro.errors import WeightsError, some
+from spatialpyro.errors import WeightsError, ignoring, some
 from spatialpyro.optional import require
 from spatialpyro.tables.ids import id_text, id_texts
 from spatialpyro.tables.reader import reading
@@ -74,8 +73,8 @@ def _whole(text: str) -> str:
 def read_through_libpysal(file: Path, kind: str) -> Contents:
     """The formats that only it parses."""
     libpysal = require("libpysal", "geo", f"Reading {kind} weights")
-    with reading(file), warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-        warnings.simplefilter("ignore")  # of islands and ids, which are reported in our own words
+    # It warns of islands and ids, which are reported in our own words.
+    with reading(file), ignoring(), contextlib.redirect_stdout(io.StringIO()):
         with contextlib.closing(libpysal.io.open(str(file), "r", kind)) as source:
             weights = source.read()
         return Contents(list(id_texts(weights.id_order)), weights.sparse, has_labels=kind not in UNLABELLED)

@@ -10,7 +10,7 @@ import pandas as pd
 from spatialpyro.errors import WeightsError, some, warn
 from spatialpyro.tables.cells import Rules, converted, looks_numeric
 from spatialpyro.tables.ids import id_texts
-from spatialpyro.tables.reader import read_grid, reading
+from spatialpyro.tables.reader import TOTAL, read_grid, reading
 from spatialpyro.tables.typed import TYPED, read_typed
 from spatialpyro.weights.ids import id_index
 from spatialpyro.weights.links_files import Contents
@@ -40,6 +40,7 @@ def read_matrix(file: Path, sheet: str | int | None, encoding: str | None, count
     ragged = pd.DataFrame(rows, dtype=object)
     cells = pd.DataFrame(np.where(ragged.isna(), "", ragged.to_numpy()), dtype=object)
     cells = cells.loc[:, (cells != "").any()]
+    cells = _without_totals(cells, file.name)
     height, width = cells.shape
     if abs(height - width) > 1 or min(height, width) < 2:
         raise WeightsError(
@@ -62,6 +63,17 @@ def read_matrix(file: Path, sheet: str | int | None, encoding: str | None, count
     if labels is None or (row_labels is None and _are_generic(labels) and not looks_numeric(labels.to_series())):
         return Contents([str(number) for number in range(1, len(matrix) + 1)], matrix, has_labels=False)
     return Contents(list(id_index(labels if row_labels is not None else _without_prefix(labels, "_"))), matrix)
+
+
+def _without_totals(cells: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Without a last row and a last column that are labelled as totals, with a warning."""
+    if min(cells.shape) < 3:
+        return cells
+    has_row, has_column = (bool(TOTAL.fullmatch(str(label))) for label in (cells.iat[-1, 0], cells.iat[0, -1]))
+    if has_row or has_column:
+        which = " and the last ".join(["row"] * has_row + ["column"] * has_column)
+        warn(f"{name}: Skipped the totals in the last {which}. If that is a unit, rename it.")
+    return cells.iloc[: len(cells) - has_row, : cells.shape[1] - has_column]
 
 
 def _numbers(cells: pd.DataFrame, rules: Rules) -> np.ndarray:

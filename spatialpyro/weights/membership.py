@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from spatialpyro.arguments import checked
 from spatialpyro.errors import WeightsError, some
 from spatialpyro.linalg.operators.groups import GroupOperator
-from spatialpyro.tables.ids import id_positions
+from spatialpyro.tables.ids import id_positions, one_spelling
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.builders import numeric_column, require_complete
 from spatialpyro.weights.core import Islands, Layer, Normalize, Weights
@@ -50,10 +50,12 @@ def between_groups(
     normalize: Normalize = "row",
     islands: Islands = "keep",
 ) -> Weights:
-    """The mean of all units in the groups that neighbour one's own, weighted by the column ``size`` if given.
+    """The mean of all units in the groups that neighbour one's own.
 
-    ``neighbours`` are any weights whose ids are the groups. A unit's raw weight is its size times the raw weight of
-    its group. Memory is linear in the rows.
+    A unit's raw weight is its size times the raw weight of its group. Memory is linear in the rows.
+
+    Args:
+        neighbours: Any weights whose ids are the groups.
 
     Example:
         >>> firms = spp.Panel(pd.DataFrame({"firm": list("abcd"), "district": [0, 1, 1, 2]}), "firm")
@@ -91,7 +93,7 @@ def _by_membership(
     sizes = np.ones(panel.nobs) if size is None else numeric_column(frame, size)
     if (sizes < 0).any():
         raise WeightsError(f"Sizes must not be negative, but {size!r} is for {some(frame.index[sizes < 0])}.")
-    codes, labels = pd.factorize(plain_index(frame[group]))
+    codes, labels = pd.factorize(plain_index(one_spelling(frame[group])))
     layers: dict[Hashable, Layer] = {}
     made: dict[bytes, Layer] = {}
     for period, rows in panel._by_period():

@@ -70,6 +70,7 @@ def fitted(table, weights=DATA.weights, unit="unit"):
 WANTED = fitted(FRAME)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(IDS)))
 def test_the_same_estimates_under_every_storage_type_and_after_saving(seed, tmp_path):
     """Each type comes up at least once, in a shuffled table."""

@@ -120,6 +120,16 @@ def test_gravity_solves_its_normal_equations():
     np.testing.assert_allclose(x.T @ (actual - means), 0, atol=1e-8)
     assert not poisson[~positive].any()
 
+    logs = np.log(actual[positive])
+    residuals = logs - x[positive] @ np.linalg.lstsq(x[positive], logs, rcond=None)[0]
+    expected = {"pairs": 225, "positive": positive.sum(), "parameters": x.shape[1], "rmse": residuals.std()}
+    expected |= {
+        "r2": 1 - residuals.var() / logs.var(),
+        "correlation": np.corrcoef(actual[positive], ols[positive])[0, 1],
+    }
+    statistics = weights.gravity_statistics(FLOWS, ECONOMY.panel, ECONOMY.distances)
+    assert statistics.loc["all"].to_dict() == pytest.approx(expected)
+
 
 def test_bad_flows():
     with pytest.raises(spp.SpatialError, match="negative"):
