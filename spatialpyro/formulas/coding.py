@@ -37,6 +37,8 @@ class Coding:
         transforms: The state of ``center``, ``bs`` and the like, by expression.
         constants: The value of each summary of the data, such as ``x.mean()``, by expression.
         scales: The divisor of each matrix, by name.
+        centres: The sample's mean of each column of a variance model, by the column's name.
+        unit_values: The value of each summary such as ``unit_mean(x)``, by its name and then by unit.
     """
 
     levels: dict[str, pd.Index] = field(default_factory=dict)
@@ -44,6 +46,8 @@ class Coding:
     transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
     constants: dict[str, float] = field(default_factory=dict)
     scales: dict[str, float] = field(default_factory=dict)
+    centres: dict[str, float] = field(default_factory=dict)
+    unit_values: dict[str, pd.Series] = field(default_factory=dict)
     is_fitted: bool = False
 
     def coded(self, value: Any, text: str, index: pd.Index, estimated: np.ndarray) -> Any:

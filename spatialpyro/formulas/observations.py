@@ -10,13 +10,14 @@ import pandas as pd
 
 from spatialpyro.errors import DataError, some
 from spatialpyro.formulas.specification import Classes, Limit, Specification
-from spatialpyro.structure.families.base import Family
+from spatialpyro.structure.families.base import Bounds, Family
 from spatialpyro.structure.families.censored import Censored
 from spatialpyro.structure.families.classes import Ordinal
+from spatialpyro.structure.families.counts import Poisson
 from spatialpyro.tables.panel import Panel
 
 _NO_LIMITS = (-np.inf, np.inf)
-_SELECTED = 0.9  # of the rows in a binary outcome's lower class, that lack another outcome
+SELECTED = 0.9  # of the rows in a binary outcome's lower class, that lack another outcome
 
 
 class Observations(NamedTuple):
@@ -28,6 +29,7 @@ class Observations(NamedTuple):
         high: The upper one.
         lower: The least that y* can be. Classes have their thresholds at 0, 1, 2, …
         upper: The most. It equals ``lower`` where y* is observed exactly.
+        exposure: That of a count, and otherwise one.
     """
 
     y: np.ndarray
@@ -35,6 +37,7 @@ class Observations(NamedTuple):
     high: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    exposure: np.ndarray
 
     @property
     def is_missing(self) -> np.ndarray:
@@ -45,6 +48,10 @@ class Observations(NamedTuple):
     def is_latent(self) -> np.ndarray:
         """Where y* is not seen exactly."""
         return self.lower < self.upper
+
+    def bounds(self, equation: int) -> Bounds:
+        """The nominal ones of one outcome."""
+        return Bounds(self.lower[:, equation], self.upper[:, equation])
 
     def take(self, rows: np.ndarray) -> Observations:
         """Some of the rows."""
@@ -100,38 +107,70 @@ def class_codes(name: str, classes: Classes, y: np.ndarray) -> np.ndarray:
 
 
 def families_of(
-    specification: Specification, low: np.ndarray, high: np.ndarray, thresholds: Mapping[str, Any] | None = None
+    specification: Specification, observed: Observations, thresholds: Mapping[str, Any] | None = None
 ) -> dict[str, Family]:
-    """Each outcome's, in rows with these (rows, G) limits. The ``thresholds`` by outcome default to the nominal
-    ones."""
+    """Each outcome's, in these rows. The ``thresholds`` by outcome default to the nominal ones."""
     families: dict[str, Family] = {}
     for g, outcome in enumerate(specification.outcomes):
+        limits = (observed.low[:, g], observed.high[:, g])
         if outcome in specification.classes:
             labels, values, _ = specification.classes[outcome]
             own = (thresholds or {}).get(outcome, np.arange(len(values) - 1.0))
             families[outcome] = Ordinal(labels, np.array(values), own)
-        elif np.isfinite([low[:, g], high[:, g]]).any():
-            families[outcome] = Censored(low[:, g], high[:, g])
+        elif outcome in specification.counts:
+            families[outcome] = Poisson(observed.exposure[:, g])
+        elif np.isfinite(limits).any():
+            families[outcome] = Censored(*limits)
         else:
             families[outcome] = Family()
     return families
 
 
+def _exposure(panel: Panel, rows: np.ndarray, outcome: str, column: str | None, counts: np.ndarray) -> np.ndarray:
+    """That of some counts, which are checked with it."""
+    exposure = np.ones(len(rows)) if column is None else _numbers(panel, column, "an exposure")[rows]
+
+    def refuse(is_faulty: np.ndarray, fault: str, cure: str) -> None:
+        if is_faulty.any():
+            raise DataError(f"{fault} in {is_faulty.sum():,} rows: {some(panel.index[rows[is_faulty]], 5)}. {cure}")
+
+    refuse(
+        (counts < 0) | (counts % 1 > 0),
+        f"{outcome} is a count, but is negative or fractional",
+        "Set codes for unknown values to NaN. For a rate, pass its count, with the population as exposure=.",
+    )
+    refuse(
+        (exposure < 0) | np.isinf(exposure),
+        f"The exposure {column} is negative or infinite",
+        "Give it in levels, and not as a log.",
+    )
+    refuse(
+        (counts > 0) & ~(exposure > 0),
+        f"{outcome} is positive although its exposure {column} is zero or missing",
+        "Correct the exposure, or set those counts to NaN.",
+    )
+    return np.nan_to_num(exposure)
+
+
 def observations(specification: Specification, panel: Panel, rows: np.ndarray, y: np.ndarray) -> Observations:
     """For the outcomes ``y`` in these rows of the panel's frame."""
-    low, high, lower, upper = np.empty((4, *y.shape))
+    low, high, lower, upper, exposure = np.ones((5, *y.shape))
+    found = Observations(y, low, high, lower, upper, exposure)
     for g, outcome in enumerate(specification.outcomes):
         limits = limit_values(panel, specification.limits.get(outcome, _NO_LIMITS))
         low[:, g], high[:, g] = (side[rows] for side in limits)
         if outcome in specification.classes:
             class_codes(outcome, specification.classes[outcome], y[:, g])  # raises for a value that is no class
-    for g, (outcome, family) in enumerate(families_of(specification, low, high).items()):
+        if outcome in specification.counts:
+            exposure[:, g] = _exposure(panel, rows, outcome, specification.counts[outcome], y[:, g])
+    for g, (outcome, family) in enumerate(families_of(specification, found).items()):
         lower[:, g], upper[:, g] = family.bounds(y[:, g])
         columns = specification.intervals.get(outcome)
         if columns is not None and all(column in panel.frame.columns for column in columns):
             lower[:, g], upper[:, g] = (side[rows] for side in interval_bounds(panel, outcome, columns))
-    is_missing = np.isnan(y)
-    return Observations(y, low, high, np.where(is_missing, -np.inf, lower), np.where(is_missing, np.inf, upper))
+    lower[found.is_missing] = -np.inf
+    upper[found.is_missing] = np.inf
+    return found
 
 
 def selections(specification: Specification, observed: Observations) -> dict[int, int]:
@@ -141,5 +180,5 @@ def selections(specification: Specification, observed: Observations) -> dict[int
         values = specification.classes[name].values if name in specification.classes else ()
         if len(values) == 2:
             when_out, when_in = (observed.is_missing[observed.y[:, chooser] == value].mean(0) for value in values)
-            found |= dict.fromkeys(np.flatnonzero((when_out >= _SELECTED) & (when_in < _SELECTED)).tolist(), chooser)
+            found |= dict.fromkeys(np.flatnonzero((when_out >= SELECTED) & (when_in < SELECTED)).tolist(), chooser)
     return found

@@ -1,4 +1,4 @@
-"""``W(.)``, which lags all regressors, and ``W(a + b)``, which is easily taken to lag two."""
+"""``W(.)``, which lags all regressors."""
 
 from __future__ import annotations
 
@@ -7,19 +7,9 @@ import keyword
 from collections.abc import Sequence
 from dataclasses import replace
 
-from spatialpyro.errors import FormulaError, warn
+from spatialpyro.errors import FormulaError
 from spatialpyro.formulas.syntax.normal_form import Vocabulary
-from spatialpyro.formulas.syntax.parser import (
-    ALL_REGRESSORS,
-    Factor,
-    Parsed,
-    Product,
-    called,
-    lagged_argument,
-    names_in,
-    operands,
-    spelled,
-)
+from spatialpyro.formulas.syntax.parser import ALL_REGRESSORS, Factor, Parsed, Product, names_in
 from spatialpyro.formulas.terms import Outcomes, Term
 
 
@@ -47,7 +37,7 @@ def with_all_lags(formulas: Sequence[Parsed], vocabulary: Vocabulary, time: str 
                 continue
             if not regressors:
                 raise FormulaError(f"{matrix}(.) finds no regressor to lag in {formula.text!r}. Add one.")
-            lags = [Product((Factor(f"{matrix}({_in_code(regressor)})", is_name=False),)) for regressor in regressors]
+            lags = [Product((Factor(f"{matrix}({in_code(regressor)})", is_name=False),)) for regressor in regressors]
             terms += [lag for lag in lags if vocabulary.form(lag) not in forms]
         expanded.append(replace(formula, terms=tuple(terms)))
     return expanded
@@ -64,28 +54,12 @@ def _is_lagged(term: Term, time: str | None) -> bool:
     return not has_lag and bool(term.data_columns - {time})
 
 
-def _in_code(term: Term) -> str:
+def in_code(term: Term) -> str:
+    """The term as the argument of a call."""
+
     def quoted(factor: Factor) -> str:
         is_odd = factor.is_name and (not factor.text.isidentifier() or keyword.iskeyword(factor.text))
         is_compound = not isinstance(factor.tree, ast.Name | ast.Call)
         return f"`{factor.text}`" if is_odd else f"I({factor.text})" if is_compound else factor.text
 
     return ":".join(map(quoted, term.factors))
-
-
-def lagged_sum_warnings(formulas: Sequence[Parsed], vocabulary: Vocabulary) -> list[str]:
-    """Warn about each spatial lag of a bare sum of columns."""
-    messages = []
-    for node in (node for formula in formulas for factor in formula.factors for node in ast.walk(factor.tree)):
-        if isinstance(node, ast.Call) and called(node) in vocabulary.matrices:
-            total = lagged_argument(node)
-            if (
-                isinstance(total, ast.BinOp)
-                and isinstance(total.op, ast.Add)
-                and all(map(vocabulary.uses, operands(total)))
-            ):
-                messages.append(
-                    f"{spelled(node)} lags the sum, with one coefficient. For one each, lag each term, or all with "
-                    f"{called(node)}(.). If the sum is meant, write {called(node)}(I({spelled(total)}))."
-                )
-    return [warn(message) for message in dict.fromkeys(messages)]

@@ -10,12 +10,15 @@ import numpy as np
 
 from spatialpyro.errors import FormulaError, Unavailable, suggestion
 from spatialpyro.formulas.coding import Coding
+from spatialpyro.formulas.syntax.names import meaning_of
 from spatialpyro.formulas.syntax.normal_form import Vocabulary
-from spatialpyro.formulas.syntax.parser import Factor, Parsed, key, parse_term
+from spatialpyro.formulas.syntax.parser import TIME_LAG, Factor, Parsed, key, parse_term
 from spatialpyro.formulas.terms import Column, Term
 from spatialpyro.weights.core import Weights
 
 Limit = float | str  # a number, or the name of a column
+FIRST_ROW = "first row"  # the names of two columns that a model with ``first_rows`` adds to the table
+FIRST_PERIOD = "first period"
 
 
 class Classes(NamedTuple):
@@ -72,6 +75,12 @@ class Specification:
         errors: The weights of a system's spatial errors, by outcome.
         draws_missing: Whether a row whose outcome is missing stays in the sample.
         summaries: The terms such as ``initial(y)``, each of which is made a column of the table.
+        controls: Those of the summaries that ``effects="correlated"`` or a latent lag has added. They have no impacts.
+        variances: The terms of the errors' log variance, by outcome. Their columns leave out the constant.
+        serial: The outcomes whose errors persist.
+        counts: For each count, the column with its exposure, or None.
+        first_rows: The outcomes whose equation holds an earlier y*, and so has terms of its own for a unit's first row.
+        first_loadings: Those of them whose unit effect has a loading of its own there.
     """
 
     formulas: tuple[Formula, ...]
@@ -86,6 +95,12 @@ class Specification:
     errors: Mapping[str, str] = field(default_factory=dict)
     draws_missing: bool = False
     summaries: tuple[str, ...] = ()
+    controls: tuple[str, ...] = ()
+    variances: Mapping[str, Formula] = field(default_factory=dict)
+    serial: tuple[str, ...] = ()
+    counts: Mapping[str, str | None] = field(default_factory=dict)
+    first_rows: tuple[str, ...] = ()
+    first_loadings: tuple[str, ...] = ()
 
     @property
     def equations(self) -> tuple[Formula, ...]:
@@ -98,20 +113,51 @@ class Specification:
         return tuple(equation.outcome for equation in self.equations)
 
     @property
+    def on_own_scale(self) -> list[bool]:
+        """For each outcome, whether its recorded values are in the units of y*. Classes and counts are not."""
+        return [name not in self.classes and name not in self.counts for name in self.outcomes]
+
+    @property
     def columns(self) -> list[Column]:
         """The columns of all equations, in the order of the coefficients."""
         return [column for equation in self.equations for column in equation.columns]
+
+    @property
+    def variance_columns(self) -> list[Column]:
+        """Those of all variance models, in the order of their coefficients."""
+        return [column for formula in self.variances.values() for column in formula.columns]
+
+    @property
+    def error_labels(self) -> list[tuple[str, str]]:
+        """The (equation, term) of the coefficients that follow those of the `columns`, in a system."""
+        labels = [(name, f"log_variance[{term}]") for name, own in self.variances.items() for term in own.names]
+        labels += [(name, f"log_loading[{FIRST_ROW}]") for name in self.first_loadings]
+        labels += [(name, f"rho[{TIME_LAG}]") for name in self.serial]
+        return labels + [(name, f"rho[{self.errors[name]}]") for name in self.outcomes if name in self.errors]
+
+    @property
+    def effect_controls(self) -> list[str]:
+        """The ``controls`` on which the unit effects depend. Any others enter only a unit's first row."""
+        names = {column.name for column in self.columns}
+        return [name for name in self.controls if name in names]
+
+    def is_control(self, column: Column) -> bool:
+        """Whether the column is one of the ``controls``, or belongs to the equation of the first rows."""
+        return column.name in self.controls or not column.term.data_columns.isdisjoint((FIRST_ROW, FIRST_PERIOD))
 
     def named(self, text: str, equation: int = 0) -> list[int]:
         """The positions of the columns that a user means by a coefficient's name, or by any spelling of a term."""
         formula = self.formulas[equation]
         if text in formula.names:
             return [formula.names.index(text)]
+        wanted = meaning_of(text)
+        if own := [j for j, column in enumerate(formula.columns) if any(column.parts) and column.meaning == wanted]:
+            return own
         written = parse_term(text)
         if written is None:
             return []
         form = self.vocabulary.form(written)
-        return formula.where(lambda term: term.form == form)
+        return formula.where(lambda term: term.form == form or term.meaning == wanted)
 
     def require_named(self, text: str, option: str) -> list[int]:
         """`named`, or an error that says which ``option`` is wrong."""
@@ -148,4 +194,4 @@ class Specification:
     @property
     def has_time_lags(self) -> bool:
         """Whether any term reaches into an earlier period."""
-        return any(use.periods for column in self.columns for use in column.term.uses)
+        return any(use.periods > 0 for column in self.columns for use in column.term.uses)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from spatialpyro.formulas.syntax.names import meaning
 from spatialpyro.formulas.syntax.normal_form import Lag, NormalForm, Use, Vocabulary
-from spatialpyro.formulas.syntax.parser import TIME_LAG, Factor, Parsed, Product, called, spelled
+from spatialpyro.formulas.syntax.parser import LATENT, OBSERVED, TIME_LAG, Factor, Parsed, Product, called, spelled
 
 INTERCEPT = "Intercept"
 SHARED_COLUMN_CURE = (
@@ -19,17 +20,32 @@ SHARED_COLUMN_CURE = (
 
 
 class Feedback(NamedTuple):
-    """A term that is linear in an outcome: ``factor`` is these ``lags`` of outcome number ``source``."""
+    """A term that is linear in an outcome: ``factor`` is these ``lags`` of outcome number ``source``.
+
+    It ``reads`` y* or the recorded value. Unless it says which, that is y* in this period and the record in earlier
+    ones.
+    """
 
     source: int
     lags: tuple[Lag, ...]
     factor: Factor
     is_interacted: bool
+    reads: str
 
     @property
     def periods(self) -> int:
         """How far back it reaches."""
         return sum(lag.periods for lag in self.lags)
+
+    @property
+    def is_latent_lag(self) -> bool:
+        """Whether it reads an earlier y*."""
+        return self.reads == LATENT and self.periods > 0
+
+    @property
+    def is_relay(self) -> bool:
+        """Whether it reads this period's recorded value."""
+        return self.reads == OBSERVED and not self.periods
 
 
 @dataclass(frozen=True)
@@ -40,7 +56,7 @@ class Term:
         written: Its factors as the formula has them.
         form: Its lags and its core, which are the same for every spelling.
         uses: The columns that it is a function of, with their lags.
-        is_endogenous: Whether it involves an outcome of the current period.
+        is_endogenous: Whether it involves an outcome of the current period, other than through ``observed``.
         is_dynamic: Whether it involves an outcome of an earlier period.
         feedback: How it depends on an outcome, if it is linear in one.
     """
@@ -63,6 +79,11 @@ class Term:
         return ":".join(factor.text for factor in self.factors) or INTERCEPT
 
     @property
+    def meaning(self) -> Hashable:
+        """What all spellings of its name share."""
+        return meaning((factor, "") for factor in self.factors)
+
+    @property
     def is_intercept(self) -> bool:
         """Whether it is the constant."""
         return not self.factors
@@ -73,10 +94,20 @@ class Term:
         return frozenset(use.column for use in self.uses)
 
     @property
+    def is_observed(self) -> bool:
+        """Whether it involves this period's recorded value of an outcome."""
+        return _is_observed(self.uses)
+
+    @property
+    def latent_source(self) -> int | None:
+        """The outcome whose y* it is linear in, if any."""
+        return self.feedback.source if self.feedback is not None and self.feedback.reads == LATENT else None
+
+    @property
     def link(self) -> Feedback | None:
         """Its place in the spatial filter, if it is this period's outcome itself or one spatial lag of it."""
         feedback = self.feedback
-        if feedback is None or feedback.periods or len(feedback.lags) > 1:
+        if feedback is None or feedback.periods or feedback.is_relay or len(feedback.lags) > 1:
             return None
         return feedback if feedback.lags or not feedback.is_interacted else None
 
@@ -104,6 +135,12 @@ class Column:
         """Its coefficient's name."""
         return self.without(None) or INTERCEPT
 
+    @property
+    def meaning(self) -> Hashable:
+        """What all spellings of its name share."""
+        pairs = zip(self.term.factors, self.parts, strict=True)
+        return meaning((factor, part) for factor, part in pairs if part is not None)
+
     def without(self, left_out: Factor | None) -> str:
         """The name of what is left of it without one factor."""
         pairs = zip(self.term.factors, self.parts, strict=True)
@@ -125,7 +162,7 @@ class Column:
     @property
     def is_regressor(self) -> bool:
         """Whether it is neither the constant nor a function of an outcome."""
-        return not (self.term.is_intercept or self.term.is_endogenous or self.term.is_dynamic)
+        return not (self.term.is_intercept or self.term.is_endogenous or self.term.is_dynamic or self.term.is_observed)
 
     @property
     def core(self) -> Regressor:
@@ -190,13 +227,14 @@ class Outcomes:
         """What a term means in this model."""
         endogenous = [factor for factor in written.factors if self.is_endogenous(factor)]
         dynamic = [factor for factor in written.factors if self.is_dynamic(factor)]
+        observed = [factor for factor in written.factors if _is_observed(self.vocabulary.uses(factor.tree))]
         return Term(
             written=written,
             form=self.vocabulary.form(written),
             uses=frozenset(use for factor in written.factors for use in self.vocabulary.uses(factor.tree)),
             is_endogenous=bool(endogenous),
             is_dynamic=bool(dynamic),
-            feedback=self._feedback(written, endogenous or dynamic),
+            feedback=self._feedback(written, endogenous or list(dict.fromkeys(dynamic + observed))),
         )
 
     def _feedback(self, written: Product, involved: list[Factor]) -> Feedback | None:
@@ -204,11 +242,17 @@ class Outcomes:
             return None
         form = self.vocabulary.form(Product((involved[0],)))
         for source, outcome in enumerate(self.forms):
-            lags = form.lags_of(outcome)
-            if lags is not None:
-                return Feedback(source, lags, involved[0], len(written.factors) > 1 or written.scale != 1)
+            for named in (None, OBSERVED, LATENT):
+                lags = form.lags_of(outcome._replace(core=f"{named}({outcome.core})") if named else outcome)
+                if lags is not None:
+                    reads = named or (OBSERVED if any(lag.periods for lag in lags) else LATENT)
+                    return Feedback(source, lags, involved[0], len(written.factors) > 1 or written.scale != 1, reads)
         return None
 
 
+def _is_observed(uses: Iterable[Use]) -> bool:
+    return any(use.is_observed and not use.periods for use in uses)
+
+
 def _current(uses: Iterable[Use]) -> frozenset[str]:
-    return frozenset(use.column for use in uses if not use.periods)
+    return frozenset(use.column for use in uses if not use.periods and not use.is_observed)

@@ -23,6 +23,8 @@ from spatialpyro.linalg.tensors import host
 
 _STEP = 1e-5  # relative to the value
 _DISAGREEMENT = 0.01  # between the slopes to the left and to the right, beyond which there is a step or a kink
+_SHRINKAGES = 100.0 ** -np.arange(1, 9)  # of the step at a zero
+_SETTLED = 1e-5
 
 Evaluate = Callable[[AlteredEvaluator], np.ndarray]
 
@@ -56,11 +58,15 @@ class _Input(NamedTuple):
 
 
 def paths(scenarios: Scenarios, change: Change, settings: Settings, is_relative: bool = False) -> list[Path]:
-    """The paths into the columns of all equations; with ``is_relative``, of a change in the variable's log."""
+    """The paths into the columns of all equations; with ``is_relative``, of a change in the variable's log.
+
+    The columns that were left out as redundant are numbered after all others.
+    """
     changed = scenarios.holding([change.spelling, *settings])
 
     def columns(evaluator: AlteredEvaluator) -> np.ndarray:
-        return np.column_stack([host(equation.x) for equation in scenarios.equations(evaluator, changed)])
+        equations = scenarios.equations(evaluator, changed)
+        return np.column_stack([*(host(one.x) for one in equations), *(one.left_out_values for one in equations)])
 
     trees = [factor.tree for factor in changed]
     return _Tracer(scenarios, change, settings, is_relative).trace(trees, columns, scenarios.rows)
@@ -164,35 +170,46 @@ class _Tracer:
         else:
             values = lags[one.place][:, one.column]
         steps = _steps(values, self.change.values.to_numpy(dtype=float) if one.lag is None else values)
-        sides = []
-        for moved in (values + steps, values - steps):
-            if one.lag is None:
-                alteration = Alteration(self.settings, replaced={one.place: pd.Series(moved)})
-            else:
-                shift = np.zeros_like(lags[one.place])
-                shift[:, one.column] = moved - values
-                alteration = Alteration(self.settings, shifted={one.place: shift})
-            widths = self._later(moved - values, one.place.delay)[rows, None]
-            sides.append((self._moved(evaluate, alteration) - centre) / widths)
-        right, left = sides
-        is_smooth = np.abs(right - left) <= _DISAGREEMENT * np.abs(right + left)
-        slopes = np.where(is_smooth, (right + left) / 2, np.where(np.abs(right) < np.abs(left), right, left))
+
+        def slopes_over(widths: np.ndarray) -> np.ndarray:
+            right, left = (self._secant(one, evaluate, rows, centre, lags, values, side) for side in (widths, -widths))
+            is_smooth = np.abs(right - left) <= _DISAGREEMENT * np.abs(right + left)
+            flatter = np.where(np.abs(right) < np.abs(left), right, left)
+            return np.where(is_smooth, (right + left) / 2, flatter) + 0 * right  # NaN if either side has no value
+
+        slopes = _settled(slopes_over, steps, is_at_zero=np.abs(values) < steps)
+        if not np.isfinite(slopes).all():
+            raise DataError(
+                f"A term of {self.change.name} has no derivative in some rows, as sqrt(x) has none at zero. "
+                f"Compare two values, with variables={{{self.change.name!r}: (before, after)}}."
+            )
         if self.is_relative and one.lag is None:
             return slopes * self._later(values, one.place.delay)[rows, None]
         return slopes
 
-    def _moved(self, evaluate: Evaluate, alteration: Alteration) -> np.ndarray:
-        problem = (
-            f"A term of {self.change.name} has no derivative in some rows, as sqrt(x) has none at zero. "
-            f"Compare two values, with variables={{{self.change.name!r}: (before, after)}}."
-        )
+    def _secant(
+        self,
+        one: _Input,
+        evaluate: Evaluate,
+        rows: np.ndarray,
+        centre: np.ndarray,
+        lags: Mapping[Place, np.ndarray],
+        values: np.ndarray,
+        steps: np.ndarray,
+    ) -> np.ndarray:
+        """Over these steps from an input's ``values``; NaN if a term has no value there."""
+        moved = values + steps
+        if one.lag is None:
+            alteration = Alteration(self.settings, replaced={one.place: pd.Series(moved)})
+        else:
+            shift = np.zeros_like(lags[one.place])
+            shift[:, one.column] = moved - values
+            alteration = Alteration(self.settings, shifted={one.place: shift})
         try:
-            values = evaluate(self.scenarios.evaluator(alteration))
-        except DataError as error:
-            raise DataError(problem) from error
-        if not np.isfinite(values).all():
-            raise DataError(problem)
-        return values
+            gains = evaluate(self.scenarios.evaluator(alteration)) - centre
+        except DataError:
+            gains = np.full(centre.shape, np.nan)
+        return gains / self._later(moved - values, one.place.delay)[rows, None]
 
     def _secants(
         self, inputs: list[_Input], evaluate: Evaluate, rows: np.ndarray, lags: Mapping[Place, np.ndarray]
@@ -224,6 +241,26 @@ class _Tracer:
                 gain = gain / self._later(np.where(width != 0, width, np.nan), one.place.delay)[rows, None]
             slopes[one] = gain
         return slopes
+
+
+def _settled(slopes_over: Callable[[np.ndarray], np.ndarray], steps: np.ndarray, is_at_zero: np.ndarray) -> np.ndarray:
+    """The slopes over the largest steps at which they no longer change.
+
+    A zero has no size by which to choose its step, and a term such as log(x + 1) may bend on a scale far below the
+    other values. So the steps of those rows shrink until two in succession agree.
+    """
+    slopes = wider = slopes_over(steps)
+    is_open = np.full(slopes.shape, is_at_zero.any())
+    for shrinkage in _SHRINKAGES:
+        if not is_open.any():
+            break
+        narrower = slopes_over(np.where(is_at_zero, shrinkage * steps, steps))
+        is_rounded_away = (narrower == 0) & (slopes != 0)
+        agrees = (np.abs(wider - narrower) <= _SETTLED * np.abs(narrower)) & ~is_rounded_away
+        slopes = np.where(is_open & (agrees | np.isnan(slopes)), wider, slopes)
+        is_open &= ~agrees
+        wider = narrower
+    return slopes
 
 
 def _steps(values: np.ndarray, typical: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ class Change:
     spelling: str
     values: pd.Series
     ends: tuple[pd.Series, pd.Series] | None = None
+    is_of_category: bool = False
 
 
 class Variable:
@@ -110,7 +111,7 @@ class Variable:
 
     def switch(self, name: str, before: Any, after: Any) -> Change:
         """From one value to another."""
-        return Change(name, self.spelling, self.values, (self.set_to(before), self.set_to(after)))
+        return Change(name, self.spelling, self.values, (self.set_to(before), self.set_to(after)), self.is_category)
 
     def changes(self) -> list[Change]:
         """Each level of a category against its base, a switch from 0 to 1, or else the derivative."""
@@ -148,7 +149,8 @@ def _expression(text: object, columns: Collection[str]) -> ast.expr | None:
 def regressor_columns(scenarios: Scenarios) -> list[str]:
     """The columns of the table that stand in some regressor with a coefficient, in the order of the formulas."""
     specification = scenarios.specification
-    factors = [factor for column in specification.columns for factor in column.term.factors]
+    columns = (*specification.columns, *specification.variance_columns)
+    factors = [factor for column in columns if not specification.is_control(column) for factor in column.term.factors]
     names = [name for factor in factors if factor in scenarios.regressors for name in names_in(factor.tree)]
     return [name for name in dict.fromkeys(names) if name in specification.vocabulary.columns]
 

@@ -146,17 +146,19 @@ class Scenarios:
         return self.specification.coding.coded(value, factor.text, self._index, self._estimated)
 
     def equations(self, evaluator: Evaluator, changed: Sequence[Factor]) -> tuple[Equation, ...]:
-        """The equations in which the ``changed`` factors are evaluated anew."""
+        """The equations, and then the variance models, in which the ``changed`` factors are evaluated anew."""
         values = self._observed | {factor: self._coded(evaluator, factor) for factor in changed}
         return self._encoder.equations(values, self._index)
 
     def under(self, settings: Settings) -> Design:
         """The design with these settings, and with all rows of its periods in the extended sample."""
-        equations = self.design.equations
-        if settings:
-            changed = self.equations(self.evaluator(Alteration(settings)), self.holding(settings))
-            equations = tuple(equation.take(self._estimated) for equation in changed)
-        return replace(self.design, equations=equations, extended=self._extended)
+        design = replace(self.design, extended=self._extended)
+        if not settings:
+            return design
+        changed = self.equations(self.evaluator(Alteration(settings)), self.holding(settings))
+        equations = tuple(equation.take(self._estimated) for equation in changed)
+        count = self._encoder.first_variance
+        return replace(design, equations=equations[:count], variances=equations[count:])
 
     @cached_property
     def _extended(self) -> ExtendedSample:

@@ -31,7 +31,7 @@ def with_latent_boundary(
     for g, outcome in enumerate(design.specification.outcomes):
         matrices = [str(link.lags[0].matrix) for link in links if link is not None and link.lags and link.source == g]
         boundary = extended.boundary[extended.enters_lags[extended.rows[extended.boundary], g]]
-        y, low, high, lower, upper = (part[boundary, g] for part in design.observations)
+        y, low, high, lower, upper, _ = (part[boundary, g] for part in design.observations)
         if matrices:
             require_within_limits(outcome, y, design.panel.index[extended.rows[boundary]], low, high)
         is_censored = lower < upper

@@ -14,18 +14,21 @@ import pandas as pd
 
 from spatialpyro.errors import DataError, WeightsError, muted, some, suggestion, warn
 from spatialpyro.formulas.coding import Coding
-from spatialpyro.formulas.design.derived import summaries_as_columns, with_derived_columns
+from spatialpyro.formulas.design.derived import Controls, summaries_as_columns, with_columns, with_derived_columns
 from spatialpyro.formulas.design.design import Design, Regressors
 from spatialpyro.formulas.design.encoder import Encoder
-from spatialpyro.formulas.sample.evaluate import Evaluator, FillingEvaluator, Lack
+from spatialpyro.formulas.design.first_rows import with_first_row_terms, with_first_row_variances, with_stand_in_lags
+from spatialpyro.formulas.readings import check_readings
+from spatialpyro.formulas.sample.evaluate import STRANDED, Evaluator, FillingEvaluator, Lack
 from spatialpyro.formulas.sample.extended import ExtendedSample
 from spatialpyro.formulas.sample.neighbours import Neighbours, WeightsArgument, named_weights
 from spatialpyro.formulas.sample.selection import Sample, Subset, subset_mask
-from spatialpyro.formulas.shorthand import lagged_sum_warnings, with_all_lags
-from spatialpyro.formulas.specification import Formula, Specification
+from spatialpyro.formulas.shorthand import with_all_lags
+from spatialpyro.formulas.specification import FIRST_PERIOD, FIRST_ROW, Formula, Specification
+from spatialpyro.formulas.syntax.misreadings import misreading_warnings
 from spatialpyro.formulas.syntax.normal_form import Vocabulary
-from spatialpyro.formulas.syntax.parser import Factor, Parsed, called, names_in
-from spatialpyro.linalg.tensors import tensor
+from spatialpyro.formulas.syntax.parser import OBSERVED, Factor, Parsed, called, names_in, parse
+from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_choice
 from spatialpyro.tables.panel import Panel, require_panel
 
@@ -42,6 +45,9 @@ def build_design(
     left_out: Sequence[Lack] = (),
     neighbours: str = "all",
     subset: Subset = None,
+    variances: Mapping[str, Parsed] | None = None,
+    controls: Controls | None = None,
+    has_effects: bool = False,
 ) -> Design:
     """Settle the sample, align the weights with it, and learn the formulas' coding.
 
@@ -56,6 +62,9 @@ def build_design(
         left_out: Rows to drop, with their causes.
         neighbours: See `Specification`.
         subset: The rows to estimate on.
+        variances: The terms of the errors' log variance, by outcome.
+        controls: Summaries of the units, to add to the equations.
+        has_effects: Whether a system's units may have random effects.
     """
     require_panel(panel)
     check_choice("neighbours", neighbours, ("all", "sample"))
@@ -64,28 +73,46 @@ def build_design(
         if name not in named:
             raise WeightsError(f"The model has no weights named {name!r}. {suggestion(name, named)}")
     kinds = {"limits": {}, **(kinds or {})}
-    trees = [factor.tree for formula in formulas for factor in formula.factors]
-    formulas, summaries = summaries_as_columns(formulas)
+    variances = variances or {}
+    trees = [factor.tree for formula in (*formulas, *variances.values()) for factor in formula.factors]
+    renamed, summaries = summaries_as_columns([*formulas, *variances.values()])
+    of_variances = dict(zip(variances, renamed[len(formulas) :], strict=True))
+    formulas = renamed[: len(formulas)]
+    control_names = () if controls is None else controls.names
     wanted = {*errors, *also_used, *(called(node) for tree in trees for node in ast.walk(tree))}
     columns = frozenset(name for tree in trees for name in names_in(tree) if name in panel.frame.columns)
     columns |= {panel._column(name).name for name in needed}
-    pairs = [*kinds["limits"].values(), *kinds.get("intervals", {}).values()]
+    pairs = [*kinds["limits"].values(), *kinds.get("intervals", {}).values(), kinds.get("counts", {}).values()]
     columns |= {panel._column(name).name for pair in pairs for name in pair if isinstance(name, str)}
-    columns |= {*summaries, *kinds.get("intervals", {})}
+    columns |= {*summaries, *control_names, *kinds.get("intervals", {})}
     vocabulary = Vocabulary(columns, frozenset(named))
     formulas = with_all_lags(formulas, vocabulary, panel.time)
+    formulas = formulas if controls is None else controls.added_to(formulas)
+    check_readings(formulas, vocabulary, is_system="classes" in kinds)
+    with_marks = Vocabulary(columns | {FIRST_ROW, FIRST_PERIOD}, vocabulary.matrices)
+    formulas, first_rows = with_first_row_terms(formulas, with_marks, panel.time)
+    vocabulary = with_marks if first_rows else vocabulary
+    outcomes = [formula.outcome.text for formula in formulas if formula.outcome is not None]
+    of_variances = with_first_row_variances(of_variances, outcomes, first_rows)
     unfitted = Specification(
         formulas=tuple(Formula(parsed, ()) for parsed in formulas),
         vocabulary=vocabulary,
         weights={name: matrix for name, matrix in named.items() if name in wanted},
         coding=Coding(),
         neighbours=neighbours,
-        summaries=summaries,
+        summaries=(*summaries, *control_names),
+        controls=control_names,
+        variances={name: Formula(parsed, ()) for name, parsed in of_variances.items()},
+        first_rows=first_rows,
+        first_loadings=first_rows if has_effects else (),
         **kinds,
     )
+    if controls is not None:
+        panel = with_derived_columns(unfitted, panel, controls.rows)
     design = _Builder(unfitted, panel, with_outcomes=True).design(subset, needed, bool(errors), left_out)
     design.specification.coding.is_fitted = True
-    return replace(design, notes=(*design.notes, *lagged_sum_warnings(formulas, vocabulary), *_gap_warning(design)))
+    misread = misreading_warnings([*formulas, *variances.values()], vocabulary, panel.frame)
+    return replace(design, notes=(*design.notes, *misread, *_gap_warning(design)))
 
 
 def _gap_warning(design: Design) -> list[str]:
@@ -124,26 +151,40 @@ def sample_design(specification: Specification, table: Panel, sample: pd.Index, 
         return design_on(specification, table, with_outcomes, pd.Series(table.index.isin(sample), table.index))
 
 
+def expression_values(text: str, panel: Panel, weights: WeightsArgument) -> pd.Series:
+    """A column, or an expression such as ``log(y)``, in the rows that have it."""
+    if text in panel.frame.columns or text.isidentifier():
+        return panel._column(text).set_axis(panel.index)
+    with muted():
+        design = build_design([parse(f"I({text}) ~ 1")], panel, weights)
+    return pd.Series(host(design.equation.y), design.index, name=text)
+
+
 class _Builder:
     """One evaluation of a specification on one panel."""
 
     def __init__(self, specification: Specification, panel: Panel, with_outcomes: bool) -> None:
         self.specification = specification
         self.panel = panel = with_derived_columns(specification, panel)
+        self._marks_first_rows = bool(specification.first_rows) and FIRST_ROW not in panel.frame.columns
+        if self._marks_first_rows:  # they are filled in once the sample is settled
+            self.panel = panel = with_columns(panel, dict.fromkeys((FIRST_ROW, FIRST_PERIOD), np.zeros(panel.nobs)))
         self.with_outcomes = with_outcomes
         self.uses_all_rows = specification.neighbours == "all"
         self.encoder = Encoder(specification)
         self.feedbacks = self.encoder.feedbacks
         self._is_dynamic = any(feedback.periods for feedback in self.feedbacks)
         self.spreads = any(term.is_endogenous or term.is_dynamic for terms in self.encoder.terms for term in terms)
-        self.factors = self.encoder.factors
+        self._reads_records = any(feedback.is_relay and feedback.lags for feedback in self.feedbacks)
+        drawn = [feedback.factor for feedback in self.feedbacks if feedback.is_latent_lag and specification.first_rows]
+        self.factors = [factor for factor in self.encoder.factors if factor not in drawn]
         if not with_outcomes:
             predicted = {feedback.factor for feedback in self.feedbacks}
             predicted |= set(filter(self.encoder.reading.is_endogenous, self.factors))
             self.factors = [factor for factor in self.factors if factor not in predicted]
         # In a system, what stands for this period's outcomes depends on the sample, and so waits for it.
         self.latent: set[Factor] = set()
-        if with_outcomes and (specification.draws_missing or specification.classes):
+        if with_outcomes and (specification.draws_missing or not all(specification.on_own_scale)):
             links = (term.link for terms in self.encoder.terms for term in terms)
             self.latent = {link.factor for link in links if link is not None}
             self.latent |= {equation.parsed.outcome for equation in specification.equations if equation.parsed.outcome}
@@ -163,6 +204,7 @@ class _Builder:
         ]
         lacks += left_out
         lacks += [Lack(self.panel.frame[name].isna().to_numpy(), f"with {name} missing") for name in needed]
+        lacks += self._exposure_lacks()
         for lack in sorted(lacks, key=lambda lack: not lack.is_expected):
             sample.drop(lack)
         sample.drop_islands(among_sample=not self.uses_all_rows)
@@ -173,6 +215,8 @@ class _Builder:
         notes = sample.notes(among_sample=not self.uses_all_rows)
 
         rows = sample.rows
+        if self._marks_first_rows:
+            self._mark_first_rows(sample.kept)
         extended = self._extended(sample.kept, has_spatial_error)
         for name in self.specification.weights:
             extended.operator(name)  # the first operator of a matrix fixes its scale
@@ -188,10 +232,47 @@ class _Builder:
         equations = regressors.equations
         if len(regressors.rows) > len(rows):
             equations = tuple(equation.take(np.searchsorted(regressors.rows, rows)) for equation in equations)
+        if self.specification.first_rows and self.with_outcomes:
+            equations = tuple(with_stand_in_lags(equation, extended, self._outcomes[rows]) for equation in equations)
+        count = self.encoder.first_variance
+        variances = equations[count:]
+        if variances:
+            equations = equations[:count]
+            regressors = replace(regressors, equations=regressors.equations[:count])
         specification = self.specification
         if not specification.coding.is_fitted:
-            specification = replace(specification, formulas=tuple(equation.formula for equation in equations))
-        return Design(specification, rows, equations, regressors, extended, sample.dropped, tuple(notes))
+            variances = tuple(one.select(one.formula.where(lambda term: not term.is_intercept)) for one in variances)
+            for one in variances:
+                specification.coding.centres |= zip(one.names, one.x.mean(0).tolist(), strict=True)
+            if specification.first_rows:  # so that Σ belongs to the later rows
+                specification.coding.centres[FIRST_ROW] = 0.0
+            specification = replace(
+                specification,
+                formulas=tuple(equation.formula for equation in equations),
+                variances={name: one.formula for name, one in zip(specification.variances, variances, strict=True)},
+            )
+        return Design(specification, rows, equations, regressors, extended, sample.dropped, tuple(notes), variances)
+
+    def _exposure_lacks(self) -> list[Lack]:
+        """A positive count without its exposure stays, and is refused later."""
+        outcomes = self.specification.outcomes
+        return [
+            Lack(
+                self.panel._column(column).isna().to_numpy() & ~(self._outcomes[:, outcomes.index(name)] > 0),
+                f"with {column} missing",
+            )
+            for name, column in self.specification.counts.items()
+            if column is not None
+        ]
+
+    def _mark_first_rows(self, kept: np.ndarray) -> None:
+        earlier = self.evaluator.earlier(1, "L(latent(…))")
+        is_first = (earlier < 0) | ~kept[earlier]
+        if is_first[kept].all() and not self.specification.coding.is_fitted:
+            raise DataError("No unit has rows in two successive periods, which L(latent(…)) needs. Leave it out.")
+        periods = self.panel._period_codes
+        self.panel.frame[FIRST_ROW] = is_first.astype(float)
+        self.panel.frame[FIRST_PERIOD] = (np.bincount(periods, kept & ~is_first) == 0)[periods].astype(float)
 
     def _require_columns(self, factor: Factor) -> None:
         for use in sorted(self.specification.vocabulary.uses(factor.tree)):
@@ -211,7 +292,7 @@ class _Builder:
 
     def _enters_lags(self, kept: np.ndarray) -> np.ndarray:
         """(panel rows, G): the rows that give this period's lags a value of each outcome."""
-        has_value = [outcome not in self.specification.classes for outcome in self.specification.outcomes]
+        has_value = self.specification.on_own_scale
         return (~np.isnan(self._outcomes) & np.array(has_value, dtype=bool)) | kept[:, None]
 
     def _drop_stranded(self, sample: Sample) -> None:
@@ -232,7 +313,7 @@ class _Builder:
                 stranded = self.neighbours.stranded(
                     str(link.lags[0].matrix), self._enters_lags(sample.kept)[:, link.source]
                 )
-                sample.drop(Lack(stranded, f"with no known neighbour for {link.factor.text}"))
+                sample.drop(Lack(stranded, f"{STRANDED} for {link.factor.text}"))
 
     def _drop_unpredictable(self, sample: Sample) -> None:
         """Drop the rows for which a lag of an outcome has neither a known value nor a prediction."""
@@ -240,10 +321,11 @@ class _Builder:
         count = None
         while count != sample.kept.sum():
             count = sample.kept.sum()
-            for feedback in self.feedbacks:
-                known = (sample.kept[:, None] | observed if feedback.periods else self._enters_lags(sample.kept))[
-                    :, feedback.source
-                ]
+            for feedback in (feedback for feedback in self.feedbacks if not feedback.is_latent_lag):
+                usable = (
+                    sample.kept[:, None] | observed if feedback.reads == OBSERVED else self._enters_lags(sample.kept)
+                )
+                known = usable[:, feedback.source]
                 for lag in reversed(feedback.lags):
                     if lag.matrix is None:
                         earlier = self.evaluator.earlier(lag.periods, feedback.factor.text)
@@ -252,7 +334,7 @@ class _Builder:
                         stranded = self.neighbours.stranded(lag.matrix, known)
                         known = known & ~stranded
                         if lag is feedback.lags[0]:
-                            sample.drop(Lack(stranded, f"with no known neighbour for {feedback.factor.text}"))
+                            sample.drop(Lack(stranded, f"{STRANDED} for {feedback.factor.text}"))
                 sample.drop(Lack(~known, f"without an earlier outcome for {feedback.factor.text}", is_expected=True))
 
     def _extended(self, kept: np.ndarray, has_spatial_error: bool) -> ExtendedSample:
@@ -261,8 +343,9 @@ class _Builder:
         inside = kept
         if not self.with_outcomes:  # any known outcome may be a lag, or tell of its neighbours' errors
             inside = self._in_lags(known)
-        elif self.uses_all_rows and (self.spreads or has_spatial_error):
-            inside = self._in_lags(known if self._is_dynamic else enters_lags) & self._periods_reached(kept)
+        elif self.uses_all_rows and (self.spreads or self._reads_records or has_spatial_error):
+            inside = self._in_lags(known if self._is_dynamic or self._reads_records else enters_lags)
+            inside = inside & self._periods_reached(kept)
         rows = np.flatnonzero(inside)
         outside = np.where(kept[rows, None], 0.0, np.nan_to_num(self._outcomes[rows]) * enters_lags[rows])
         return ExtendedSample(

@@ -17,8 +17,8 @@ from spatialpyro.formulas.sample.extended import ExtendedSample
 from spatialpyro.formulas.specification import Formula, Specification
 from spatialpyro.formulas.terms import Column
 from spatialpyro.linalg.operators.base import Operator
-from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.tensors import indices
+from spatialpyro.linalg.panel import Units, renumbered
+from spatialpyro.linalg.tensors import host, indices
 from spatialpyro.tables.panel import Panel
 
 
@@ -27,12 +27,14 @@ class Equation:
     """One formula's outcome (n,) and columns (n, k). Without an outcome, y has length zero.
 
     ``multipliers`` holds, for each column that interacts a lag of an outcome, what that lag is multiplied by.
+    Once the specification is fitted, ``left_out`` holds the columns that were redundant in the sample.
     """
 
     formula: Formula
     y: Tensor
     x: Tensor
     multipliers: Mapping[Column, np.ndarray]
+    left_out: Equation | None = None
 
     @property
     def outcome(self) -> str:
@@ -49,6 +51,16 @@ class Equation:
         """The coefficients' names."""
         return self.formula.names
 
+    @property
+    def left_out_columns(self) -> tuple[Column, ...]:
+        """What each of the `left_out_values` is."""
+        return () if self.left_out is None else self.left_out.columns
+
+    @property
+    def left_out_values(self) -> np.ndarray:
+        """(n, left-out columns)."""
+        return np.zeros((len(self.x), 0)) if self.left_out is None else host(self.left_out.x)
+
     def select(self, kept: Sequence[int]) -> Equation:
         """Only some of the columns."""
         return replace(self, formula=self.formula.select(kept), x=self.x[:, list(kept)])
@@ -57,7 +69,7 @@ class Equation:
         """Only some of the rows."""
         y = self.y[rows] if len(self.y) else self.y
         multipliers = {column: values[rows] for column, values in self.multipliers.items()}
-        return Equation(self.formula, y, self.x[rows], multipliers)
+        return Equation(self.formula, y, self.x[rows], multipliers, self.left_out and self.left_out.take(rows))
 
 
 @dataclass(frozen=True)
@@ -70,7 +82,10 @@ class Regressors:
 
 @dataclass(frozen=True)
 class Design:
-    """The sample, which is ``rows`` of the panel's frame and so sorted by period and then by unit."""
+    """The sample, which is ``rows`` of the panel's frame and so sorted by period and then by unit.
+
+    ``variances`` has the columns of each variance model in the order of the specification's, before they are centred.
+    """
 
     specification: Specification
     rows: np.ndarray
@@ -79,6 +94,7 @@ class Design:
     extended: ExtendedSample
     dropped: dict[str, int]
     notes: tuple[str, ...]
+    variances: tuple[Equation, ...] = ()
 
     @property
     def panel(self) -> Panel:
@@ -98,17 +114,18 @@ class Design:
     @cached_property
     def units(self) -> Units:
         """The unit of each row."""
-        return Units.from_codes(indices(np.unique(self.panel._unit_codes[self.rows], return_inverse=True)[1]))
+        return Units.from_codes(indices(renumbered(self.panel._unit_codes[self.rows])))
 
     @cached_property
     def unit_ids(self) -> pd.Index:
         """The id of each of the `units`."""
-        return self.panel.units[np.unique(self.panel._unit_codes[self.rows])].rename(self.panel.unit)
+        is_present = np.bincount(self.panel._unit_codes[self.rows], minlength=len(self.panel.units)) > 0
+        return self.panel.units[is_present].rename(self.panel.unit)
 
     @cached_property
     def period_codes(self) -> np.ndarray:
         """The period of each row, numbered from zero."""
-        return np.unique(self.panel._period_codes[self.rows], return_inverse=True)[1]
+        return renumbered(self.panel._period_codes[self.rows])
 
     @property
     def nobs(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,17 @@ from spatialpyro.linalg.tensors import tensor
 class Encoder:
     """Reads the formulas' terms once, and encodes any values of their factors.
 
-    A fitted specification has only its equations encoded, since instruments serve the fit alone.
+    A fitted specification has only its equations encoded, since instruments serve the fit alone. The variance
+    models come last.
     """
 
     def __init__(self, specification: Specification) -> None:
+        self._is_control = specification.is_control
         self.is_fitted = specification.coding.is_fitted
         self.reading = Outcomes([formula.parsed for formula in specification.formulas], specification.vocabulary)
-        self.formulas = specification.equations if self.is_fitted else specification.formulas
+        leading = specification.equations if self.is_fitted else specification.formulas
+        self.formulas = (*leading, *specification.variances.values())
+        self.first_variance = len(leading)
         self.terms = [[self.reading.term(written) for written in formula.parsed.terms] for formula in self.formulas]
         self.factors = list(dict.fromkeys(factor for formula in self.formulas for factor in formula.parsed.factors))
         self.feedbacks = [term.feedback for terms in self.terms for term in terms if term.feedback is not None]
@@ -58,18 +63,23 @@ class Encoder:
         for column, numbers in zip(columns, encoded.values.T, strict=True):
             _require_finite(numbers, column.name, index)
         equation = Equation(Formula(parsed, tuple(columns)), tensor(y), tensor(encoded.values), multipliers)
-        return _as_fitted(equation, formula) if self.is_fitted else equation
+        if not self.is_fitted:
+            return equation
+        kept = _fitted_positions(equation, formula)
+        others = sorted(set(range(len(columns))) - set(kept))
+        redundant = [j for j in others if not columns[j].term.is_intercept and not self._is_control(columns[j])]
+        return replace(equation.select(kept), left_out=equation.select(redundant) if redundant else None)
 
 
-def _as_fitted(equation: Equation, fitted: Formula) -> Equation:
-    """The columns that have coefficients, in their order."""
+def _fitted_positions(equation: Equation, fitted: Formula) -> list[int]:
+    """Those of the columns that have coefficients, in their order."""
     places = {(column.term.written, column.parts): j for j, column in enumerate(equation.columns)}
     absent = [column.name for column in fitted.columns if (column.term.written, column.parts) not in places]
     if absent:
         raise DataError(
             f"This table does not give the fit's terms {some(absent)}. Give its columns the sample's types."
         )
-    return equation.select([places[column.term.written, column.parts] for column in fitted.columns])
+    return [places[column.term.written, column.parts] for column in fitted.columns]
 
 
 def _require_finite(values: np.ndarray, name: str, index: pd.Index) -> None:

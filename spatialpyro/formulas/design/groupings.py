@@ -162,6 +162,18 @@ def effect_columns(design: Design, has_constant: bool, number: int = 0) -> list[
     return sorted(set(found))
 
 
+def period_columns(design: Design, number: int = 0) -> list[int]:
+    """Those of an equation's `effect_columns` that are effects of periods, or of groups in each period."""
+    x = design.equations[number].x
+    candidates = effect_columns(design, has_constant=False, number=number)
+    is_dummy = ((x == 0) | (x == 1)).all(0)
+    has_period = Use(str(design.panel.time))
+    columns = design.equations[number].columns
+    by_period = _spanning(x, candidates, Units.from_codes(indices(design.period_codes)), has_constant=False)
+    crossed = [set(columns[j].term.factors) for j in candidates if is_dummy[j] and has_period in columns[j].term.uses]
+    return [j for j in candidates if j in by_period or any(set(columns[j].term.factors) <= one for one in crossed)]
+
+
 def unit_slope_columns(design: Design, number: int = 0) -> dict[Term | None, list[int]]:
     """The positions of the columns that give each unit a slope of its own, such as ``C(unit):t``, by their term.
 

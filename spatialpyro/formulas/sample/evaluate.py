@@ -28,9 +28,11 @@ from spatialpyro.formulas.coding import (
 from spatialpyro.formulas.observations import limit_values
 from spatialpyro.formulas.sample.neighbours import Neighbours
 from spatialpyro.formulas.specification import Classes, Specification
-from spatialpyro.formulas.syntax.functions import FUNCTIONS, UNIT_SUMMARIES, is_stateful
+from spatialpyro.formulas.syntax.functions import FUNCTIONS, UNIT_SUMMARIES, check_width, is_stateful
 from spatialpyro.formulas.syntax.missing import hidden_gaps
 from spatialpyro.formulas.syntax.parser import (
+    CARET,
+    LATENT,
     TIME_LAG,
     Factor,
     Product,
@@ -43,6 +45,8 @@ from spatialpyro.formulas.syntax.parser import (
     with_operands,
 )
 from spatialpyro.tables.columns import widened
+
+STRANDED = "with no known neighbour"
 
 
 class Lack(NamedTuple):
@@ -109,15 +113,20 @@ class Evaluator:
         name = called(node)
         if isinstance(node, ast.Call) and name == TIME_LAG:
             earlier = self._earlier(node)
-            yield Lack(earlier < 0, f"without the earlier period for {key(node)}", is_expected=True)
+            which = "earlier" if periods_back(node) > 0 else "later"
+            yield Lack(earlier < 0, f"without the {which} period for {key(node)}", is_expected=True)
             for lack in self.lacks(node.args[0]):
-                yield Lack(lack.rows[earlier] & (earlier >= 0), f"{lack.cause} in the earlier period", lack.is_expected)
+                yield Lack(lack.rows[earlier] & (earlier >= 0), f"{lack.cause} in the {which} period", lack.is_expected)
         elif isinstance(node, ast.Call) and name in self.vocabulary.matrices:
             inner = lagged_argument(node)
             yield from self._before_lag_lacks(inner)
             if self.lags_use_all_rows:
-                stranded = self.neighbours.stranded(str(name), self._known_before_lag(inner))
-                yield Lack(stranded, f"with no known neighbour for {key(node)}")
+                stranded = self.neighbours.stranded(str(name), self.known_before_lag(inner))
+                yield Lack(stranded, f"{STRANDED} for {key(node)}")
+        elif self._is_in_table(node):
+            yield Lack(self.panel.frame[key(node)].isna().to_numpy(), f"with {key(node)} unknown")
+        elif isinstance(node, ast.Call) and self.vocabulary.reading(node):
+            yield from self.lacks(node.args[0])
         elif any(self._pools_rows(part) for part in ast.walk(node)):
             for child in operands(node):
                 yield from self.lacks(child)
@@ -130,11 +139,16 @@ class Evaluator:
                     yield Lack(absent & self.panel.frame[column].isna().to_numpy(), f"with {column} missing")
                 yield Lack(absent, f"with {key(node)} not finite")
 
+    def _is_in_table(self, node: ast.expr) -> bool:
+        """Whether it is an outcome's y*, of which the table has an estimate. Otherwise the record stands in."""
+        return self.vocabulary.reading(node) == LATENT and key(node) in self.panel.frame.columns
+
     def _before_lag_lacks(self, inner: ast.expr) -> list[Lack]:
         """A product is taken factor by factor, since some may be categories."""
         return [lack for part in multiplicands(inner) for lack in self.lacks(part)]
 
-    def _known_before_lag(self, inner: ast.expr) -> np.ndarray:
+    def known_before_lag(self, inner: ast.expr) -> np.ndarray:
+        """`known`, for a term that may be a product of categories."""
         return np.all([self.known(part) for part in multiplicands(inner)], axis=0)
 
     def _probe(self, node: ast.expr) -> Any:
@@ -148,7 +162,7 @@ class Evaluator:
     def _pools_rows(self, node: ast.AST) -> bool:
         """Whether one bad row would spoil the value of others."""
         name = called(node)
-        return name in (TIME_LAG, "C") or name in self.vocabulary.matrices or is_stateful(name)
+        return name in (TIME_LAG, LATENT, "C") or name in self.vocabulary.matrices or is_stateful(name)
 
     def values(self, node: ast.expr, rows: np.ndarray) -> Any:
         """The expression on ``rows``, in all of which it is `known`."""
@@ -162,7 +176,8 @@ class Evaluator:
         except Exception as error:
             for column in sorted(use.column for use in self.vocabulary.uses(node)):
                 refuse_numbers_as_text(self.panel.frame[column], column, self.panel.index)
-            raise FormulaError(f"Cannot evaluate {key(node)}: {error}") from error
+            reason = CARET if isinstance(getattr(node, "op", None), ast.BitXor) else error
+            raise FormulaError(f"Cannot evaluate {key(node)}: {reason}") from error
         if isinstance(value, numbers.Real) and not self._is_probing and self.vocabulary.uses(node):
             self.coding.constants[key(node)] = float(value)
         limits = self._limits.get(self.vocabulary.spelling(node)) if self._limits else None
@@ -193,6 +208,15 @@ class Evaluator:
             return self._time_lag(node, rows)
         if name in self.vocabulary.matrices:
             return self._spatial_lag(node, rows)
+        if self._is_in_table(node):
+            return self.panel.frame[key(node)].take(rows).reset_index(drop=True)
+        if self.vocabulary.reading(node):
+            return as_table(self.values(node.args[0], rows)).astype(float)
+        if name in UNIT_SUMMARIES:
+            raise FormulaError(
+                f"{key(node)} must be a whole factor of a term. Put any other function inside it, as in {name}(W(x)). "
+                f"x + {name}(x) is the same model as one with their difference."
+            )
         if name not in FUNCTIONS:
             raise FormulaError(
                 f"{key(node)} calls {name!r}, which is neither a function nor weights. {self._hint(name)}"
@@ -201,6 +225,7 @@ class Evaluator:
         options = {str(option.arg): self.values(option.value, rows) for option in node.keywords}
         if is_stateful(name):
             options["_state"] = self.coding.transforms.setdefault(key(node), {})
+        check_width(name, arguments, options)
         if name == "bs" and self.extends_splines and options.get("extrapolation", "raise") == "raise":
             options["extrapolation"] = "extend"
         return FUNCTIONS[name](*arguments, **options)
@@ -208,8 +233,6 @@ class Evaluator:
     def _hint(self, function: str) -> str:
         if function == "lag":
             return "Use L(x) for a time lag."
-        if function in UNIT_SUMMARIES:
-            return f"{function}(…) must be a whole factor of a term. Put any other function inside it."
         if function == "W" and not self.vocabulary.matrices:
             return "Pass weights to the model."
         return suggestion(function, [*sorted(self.vocabulary.matrices), TIME_LAG, *FUNCTIONS])
@@ -219,7 +242,7 @@ class Evaluator:
             return FUNCTIONS[name]
         if name not in self.panel.frame.columns:
             raise FormulaError(f"The formula uses {name!r}, which is no column. {suggestion(name, self.panel.frame)}")
-        column = self.panel.frame[name].take(rows).reset_index(drop=True)
+        column = self.panel._column(name).take(rows).reset_index(drop=True)
         if name in self._categories:
             return _class_numbers(name, column, self._categories[name])
         if is_categorical(column):
@@ -260,7 +283,7 @@ class Evaluator:
         """The rows that enter a spatial lag on ``rows``."""
         if not self.lags_use_all_rows:
             return rows
-        return np.flatnonzero(self._known_before_lag(lagged_argument(node)) & self.neighbours.in_periods_of(rows))
+        return np.flatnonzero(self.known_before_lag(lagged_argument(node)) & self.neighbours.in_periods_of(rows))
 
     def before_lag(self, node: ast.Call, source: np.ndarray) -> pd.Series | pd.DataFrame:
         """What a spatial lag averages: the columns that its argument would have as a term of the formula."""

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from spatialpyro.formulas.sample.neighbours import Neighbours
+from spatialpyro.formulas.specification import FIRST_ROW
+from spatialpyro.formulas.syntax.parser import OBSERVED
 from spatialpyro.formulas.terms import Feedback
 from spatialpyro.linalg.filters.dynamics import TimeShift
-from spatialpyro.linalg.operators.base import Operator
-from spatialpyro.linalg.tensors import tensor
+from spatialpyro.linalg.operators.base import Operator, SparseOperator, identity
+from spatialpyro.linalg.panel import renumbered
+from spatialpyro.linalg.tensors import indices, tensor
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class ExtendedSample:
     @property
     def unit_codes(self) -> np.ndarray:
         """Each row's unit, numbered from zero."""
-        return np.unique(self.neighbours.panel._unit_codes[self.rows], return_inverse=True)[1]
+        return renumbered(self.neighbours.panel._unit_codes[self.rows])
 
     @property
     def times(self) -> np.ndarray:
@@ -73,7 +76,8 @@ class ExtendedSample:
 
     def without_boundary(self) -> ExtendedSample:
         """The sample alone."""
-        return replace(self, rows=self.rows[self.used], used=np.arange(len(self.used)), outside=self.outside[self.used])
+        outside = self.outside[indices(self.used)]
+        return replace(self, rows=self.rows[self.used], used=np.arange(len(self.used)), outside=outside)
 
     def with_all_rows(self) -> ExtendedSample:
         """Every row of the sample's periods, since any of them may enter a regressor's lag."""
@@ -96,7 +100,9 @@ class ExtendedSample:
 
         A boundary unit's own ``multiplier`` matters only to what returns through it, and is taken as the sample's mean.
         """
-        known = (self.known if feedback.periods else self.enters_lags)[:, feedback.source]
+        known = (self.known if feedback.reads == OBSERVED else self.enters_lags)[:, feedback.source]
+        if feedback.is_latent_lag:
+            known = self.in_sample
         steps: list[Operator | TimeShift] = []
         for lag in reversed(feedback.lags):
             if lag.matrix is None:
@@ -107,10 +113,19 @@ class ExtendedSample:
                 steps.append(self.operator(lag.matrix, known))
             else:  # in an earlier period, whose rows need not be in the sample
                 steps.append(self.neighbours.operator(lag.matrix, self.rows, known))
+        if feedback.is_relay and not steps:
+            steps.append(identity(self.period_sizes))
+        if feedback.is_latent_lag:
+            steps[-1] = steps[-1].scale_rows(1 - self.neighbours.panel.frame[FIRST_ROW].to_numpy()[self.rows])
         if multiplier is not None:
             factors = self.widened(multiplier, float(multiplier.mean()))
             steps[-1] = steps[-1].scale_rows(factors)
         return steps
+
+    def latent_lag(self, feedback: Feedback, multiplier: np.ndarray | None) -> Operator:
+        """The `steps` of a term with an earlier y*, as one matrix among the sample's rows."""
+        matrices = [step.to_sparse() for step in self.steps(feedback, multiplier)]
+        return SparseOperator(reduce(lambda inner, outer: outer @ inner, matrices)[self.used][:, self.used])
 
     def _positions(self, rows: np.ndarray) -> np.ndarray:
         """Where rows of the panel are among these; −1 if they are not."""

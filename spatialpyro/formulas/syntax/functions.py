@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from spatialpyro.formulas.syntax.parser import TIME_LAG, called, key, names_in, operands
+from spatialpyro.errors import FormulaError
+from spatialpyro.formulas.syntax.parser import LATENT, OBSERVED, TIME_LAG, called, key, names_in, operands
 
 # formulaic's lag() shifts by row, across units; L() replaces it.
 FUNCTIONS: dict[str, Any] = {name: value for name, value in TRANSFORMS.items() if name not in ("lag", "Q")}
 FUNCTIONS |= {"abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "float": float, "int": int, "str": str}
 UNIT_SUMMARIES = ("initial", "unit_mean")  # they stand only as whole factors, and become columns
+_BASES = ("bs", "cc", "cr", "cs", "poly")
+_MOST_COLUMNS = 500
 
 # The attributes that a stored formula may take of a module, and of any other value. None reaches a file or runs text.
 _MODULE_MEMBERS = {
@@ -50,6 +53,13 @@ def is_stateful(name: str | None) -> bool:
     return getattr(FUNCTIONS.get(name or ""), "__is_stateful_transform__", False)
 
 
+def check_width(name: str | None, arguments: Sequence[Any], options: Mapping[str, Any]) -> None:
+    """Raise if a spline or a polynomial asks for absurdly many columns."""
+    counts = [*arguments[1:2], options.get("df"), options.get("degree")] if name in _BASES else []
+    if any(isinstance(count, int) and count > _MOST_COLUMNS for count in counts):
+        raise FormulaError(f"{name}() may have at most {_MOST_COLUMNS} columns. Lower its df or its degree.")
+
+
 def forbidden_part(node: ast.expr, columns: Collection[str], matrices: Collection[str]) -> str | None:
     """The first part of an expression that a stored formula may not have; None if it keeps to the list."""
     if isinstance(node, ast.Name):
@@ -63,7 +73,7 @@ def forbidden_part(node: ast.expr, columns: Collection[str], matrices: Collectio
             return key(node)
     elif not isinstance(node, _PLAIN_NODES) or _may_explode(node, columns):
         return key(node)
-    if called(node) not in (None, TIME_LAG, *matrices, *FUNCTIONS):
+    if called(node) not in (None, TIME_LAG, OBSERVED, LATENT, *matrices, *FUNCTIONS):
         return called(node)
     for child in operands(node):
         if found := forbidden_part(child, columns, matrices):

@@ -39,9 +39,9 @@ def hidden_gaps(node: ast.expr, columns: Collection[str], evaluate: Callable[[as
         children = operands(part)
         if isinstance(part, ast.Name | ast.Call | ast.BinOp):
             value = evaluate(part)
-            if np.ndim(value) == 0:  # a summary such as x.mean()
+            if np.isscalar(value) or getattr(value, "shape", None) == ():  # a summary such as x.mean()
                 return found
-            if np.shape(value) == (rows,):
+            if isinstance(value, pd.Series | np.ndarray | pd.Categorical) and value.shape == (rows,):
                 found = np.asarray(pd.isna(value))
         if _function(part) in _FILLERS:
             return found

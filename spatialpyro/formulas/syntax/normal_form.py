@@ -9,16 +9,17 @@ from __future__ import annotations
 
 import ast
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 from spatialpyro.formulas.syntax.functions import FUNCTIONS, is_stateful
 from spatialpyro.formulas.syntax.parser import (
+    LATENT,
+    OBSERVED,
     TIME_LAG,
     Product,
     called,
+    joined_by,
     key,
     lagged_argument,
     multiplicands,
@@ -36,11 +37,13 @@ class Lag(NamedTuple):
 
 
 class Use(NamedTuple):
-    """One way in which a column enters an expression: how many periods back, and whether from the neighbours."""
+    """One way in which a column enters an expression: how many periods back, whether from the neighbours, and
+    whether through ``observed``."""
 
     column: str
     periods: int = 0
     is_spatial: bool = False
+    is_observed: bool = False
 
 
 class NormalForm(NamedTuple):
@@ -83,14 +86,25 @@ class Vocabulary:
             return frozenset(use._replace(periods=use.periods + periods_back(node)) for use in inner)
         if called(node) in self.matrices:
             return frozenset(use._replace(is_spatial=True) for use in inner)
+        if self.reading(node) == OBSERVED:
+            return frozenset(use._replace(is_observed=True) for use in inner)
         return frozenset(inner)
+
+    def reading(self, node: ast.AST) -> str | None:
+        """`OBSERVED` or `LATENT`, if the node calls that function, and not weights of its name."""
+        name = called(node)
+        return name if name in (OBSERVED, LATENT) and name not in self.matrices else None
 
     def form(self, product: Product) -> NormalForm:
         """The normal form of a term."""
         parts = [factor.tree for factor in product.factors]
         if product.scale != 1 or not parts:
             parts.append(ast.Constant(product.scale))
-        node = self._normalised(_multiplied(parts))
+        return self.form_of(joined_by(parts, ast.Mult))
+
+    def form_of(self, expression: ast.expr) -> NormalForm:
+        """The normal form of an expression."""
+        node = self._normalised(expression)
         lags = []
         while isinstance(node, ast.Call) and (called(node) == TIME_LAG or called(node) in self.matrices):
             lags.append(Lag(None, periods_back(node)) if called(node) == TIME_LAG else Lag(called(node)))
@@ -136,11 +150,12 @@ class Vocabulary:
 
     def _with_time_lag_outside(self, node: ast.expr) -> ast.expr:
         """f(L(a, j), L(b, k)) as L(f(…), min(j, k)), for an f that works row by row on normalised operands."""
-        shared = min((_depth(child) for child in operands(node) if self.uses(child)), default=0)
+        depths = [_depth(child) for child in operands(node) if self.uses(child)] or [0]
+        shared = max(min(depths), 0) + min(max(depths), 0)  # the lag, or the lead, that all have
         if shared:
             node = with_operands(node, lambda child: _earlier(child, -shared) if self.uses(child) else child)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-            node = _multiplied(sorted(multiplicands(node), key=key))
+            node = joined_by(sorted(multiplicands(node), key=key), ast.Mult)
         return _earlier(node, shared)
 
 
@@ -153,7 +168,3 @@ def _earlier(node: ast.expr, periods: int) -> ast.expr:
     total = _depth(node) + periods
     inner = node.args[0] if isinstance(node, ast.Call) and _depth(node) else node
     return ast.Call(ast.Name(TIME_LAG, ast.Load()), [inner, ast.Constant(total)], []) if total else inner
-
-
-def _multiplied(parts: Sequence[ast.expr]) -> ast.expr:
-    return reduce(lambda left, right: ast.BinOp(left, ast.Mult(), right), parts)

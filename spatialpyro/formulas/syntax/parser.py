@@ -8,20 +8,25 @@ import keyword
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaic import Formula as FormulaicFormula
 from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import types as formulaic_types
+from formulaic.parser.algos import tokenize
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import FormulaError
 
 TIME_LAG = "L"
+OBSERVED = "observed"  # the functions by which a system's term says which value of an outcome it reads
+LATENT = "latent"
 ALL_REGRESSORS = "_all_regressors_"  # what the dot in W(.) is parsed as
+CARET = "^ is a bitwise exclusive or, and binds less tightly than + and *. For a power, write **."
+_HIGHEST_ORDER = 10  # of the interactions that (a + b + …) ** k may ask for
 _KEYWORD = "_keyword_"  # stand-ins for what formulaic cannot parse inside a call
 _COLON = "_colon_"
 _PIECE = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\w+\(|\blambda\b[^:]*:|.", re.DOTALL)
@@ -83,10 +88,15 @@ def parse(formula: str, has_outcome: bool = True) -> Parsed:
     if not isinstance(formula, str):
         raise FormulaError(f"A formula is text such as 'y ~ W(y) + x', not {formula!r}.")
     try:
+        if any(power.exponent > _HIGHEST_ORDER for power in formula_powers(formula)):
+            raise FormulaError(
+                f"{formula!r} asks for interactions beyond order {_HIGHEST_ORDER}. A power goes in I(...)."
+            )
         sides = FormulaicFormula(_for_formulaic(formula), _ordering="none")
     except (FormulaicError, SyntaxError) as error:
         without_colours = re.sub(r"\x1b\[[\d;]*m", "", str(error))
-        raise FormulaError(f"Cannot read the formula {formula!r}: {without_colours}") from error
+        hint = ". Put a chain of methods inside I(...)." if re.search(r"\)\.\w", formula) else ""
+        raise FormulaError(f"Cannot read the formula {formula!r}: {without_colours}{hint}") from error
     left = getattr(sides, "lhs", None)
     right = getattr(sides, "rhs", sides)
     if not isinstance(right, SimpleFormula) or (left is not None) != has_outcome:
@@ -94,6 +104,25 @@ def parse(formula: str, has_outcome: bool = True) -> Parsed:
         raise FormulaError(f"{formula!r} must have the form {shape}.")
     outcome = None if left is None else _outcome(left, formula)
     return Parsed(formula, outcome, tuple(_product(term) for term in right))
+
+
+class Power(NamedTuple):
+    """A ``^`` or ``**`` outside any call, which asks for interactions. ``base`` is empty after a bracket."""
+
+    base: str
+    exponent: int
+
+
+def formula_powers(formula: str) -> list[Power]:
+    """Those of a formula, in their order."""
+    if "^" not in formula and "**" not in formula:
+        return []
+    tokens = [token.token for token in tokenize(_for_formulaic(formula))]
+    return [
+        Power("" if base == ")" else base, int(exponent))
+        for base, operator, exponent in zip(tokens, tokens[1:], tokens[2:], strict=False)
+        if operator in ("^", "**") and exponent.isdecimal()
+    ]
 
 
 def _for_formulaic(formula: str) -> str:
@@ -123,9 +152,19 @@ def _with_colons_as(replacement: str, text: str) -> str:
 
 def multiplicands(node: ast.expr) -> list[ast.expr]:
     """The factors of a product, or else the node itself."""
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-        return multiplicands(node.left) + multiplicands(node.right)
+    return split_at(node, ast.Mult)
+
+
+def split_at(node: ast.expr, operator: type[ast.operator]) -> list[ast.expr]:
+    """The parts between which only this operator stands."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, operator):
+        return split_at(node.left, operator) + split_at(node.right, operator)
     return [node]
+
+
+def joined_by(parts: Sequence[ast.expr], operator: type[ast.operator]) -> ast.expr:
+    """The inverse of `split_at`."""
+    return reduce(lambda left, right: ast.BinOp(left, operator(), right), parts)
 
 
 def _outcome(left: Any, formula: str) -> Factor:
@@ -220,13 +259,20 @@ def names_in(node: ast.expr) -> Iterator[str]:
         yield from names_in(child)
 
 
+def _literal(node: ast.expr) -> object:
+    try:
+        return ast.literal_eval(node)
+    except ValueError:
+        return None
+
+
 def periods_back(node: ast.Call) -> int:
-    """The k of ``L(x, k)``."""
+    """The k of ``L(x, k)``, which is negative for a lead."""
     given = [*node.args[1:], *(option.value for option in node.keywords if option.arg == "k")]
-    steps = getattr(given[0], "value", None) if given else 1
+    steps = _literal(given[0]) if given else 1
     others = len(node.args) - 1 + len(node.keywords)
-    if not node.args or others != len(given) or others > 1 or type(steps) is not int or steps < 1:
-        raise FormulaError(f"{key(node)} must have the form L(x) or L(x, k), with a whole k of at least 1.")
+    if not node.args or others != len(given) or others > 1 or type(steps) is not int or steps == 0:
+        raise FormulaError(f"{key(node)} must have the form L(x) or L(x, k), with a whole k. A negative k is a lead.")
     return steps
 
 
@@ -240,6 +286,12 @@ def lagged_argument(node: ast.Call) -> ast.expr:
 @checked
 def translog(inputs: Sequence[str]) -> str:
     """The terms of a translog function: the inputs, which are usually logs, with their squares and cross-products.
+
+    Args:
+        inputs: Such as ``["log(capital)", "log(labour)"]``.
+
+    Returns:
+        The terms, joined by plus signs, for a formula.
 
     Example:
         >>> spp.translog(["log(k)", "l"])
