@@ -53,6 +53,16 @@ def log_mass(a: Tensor, b: Tensor) -> Tensor:
     return upper + torch.log(-torch.expm1(_LogCdf.apply(a) - upper))
 
 
+def truncated_moments(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of a standard normal cut to [a, b]; the limits may be infinite."""
+    a = a.clamp(-FAR, FAR)
+    b = b.clamp(-FAR, FAR)
+    mass = log_mass(a, b)
+    at_a = (log_density(a) - mass).exp()
+    at_b = (log_density(b) - mass).exp()
+    return at_a - at_b, 1 + a * at_a - b * at_b - (at_a - at_b).square()
+
+
 def truncated_quantile(u: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """The u-quantile of a standard normal cut to [a, b]; the limits may be infinite."""
     a = a.clamp(-FAR, FAR)

@@ -30,7 +30,8 @@ def sparse_product(left: Any, right: Any) -> Any:
 
 
 class Precision:
-    """Q, factorised. ``links`` is a sparse matrix with as many rows, for whose columns `forms` is wanted."""
+    """Q, factorised. ``links`` is a sparse matrix with as many rows, whose columns have the entries that `forms` will
+    read."""
 
     def __init__(self, matrix: Any, links: Any = None) -> None:
         self.size = matrix.shape[0]
@@ -62,7 +63,7 @@ class Precision:
         entries = self._pattern.tocoo()
         ordered = sp.csr_array((np.ones(entries.nnz), (places[entries.row], places[entries.col])), shape=entries.shape)
         ordered = ordered + ordered.T
-        offsets, rows = _fill(ordered.indptr, ordered.indices)
+        offsets, rows = factor_pattern(ordered)
         factor = sp.csc_array(self._lu.L)
         diagonal, below = _invert(offsets, rows, factor.indptr, factor.indices, factor.data, self._lu.U.diagonal())
         first = places[self._pairs.row]
@@ -78,15 +79,22 @@ class Precision:
         diagonal, _ = self._inverse
         return diagonal
 
-    def forms(self) -> np.ndarray:
-        """q′Q⁻¹q for each column q of the links."""
+    def forms(self, left: Any, right: Any) -> np.ndarray:
+        """p′Q⁻¹q for each pair of columns of two sparse matrices, whose entries lie within one of the links."""
         _, entries = self._inverse
-        forms = np.zeros(self._links.shape[1])
-        linked = np.flatnonzero(np.diff(self._links.indptr))
-        links = self._links[:, linked]
+        left = sp.csc_array(left)
+        forms = np.zeros(left.shape[1])
+        linked = np.flatnonzero(np.diff(left.indptr))
         if len(linked):
-            forms[linked] = links.multiply(sparse_product(entries, links)).sum(axis=0)
+            forms[linked] = (
+                left[:, linked].multiply(sparse_product(entries, sp.csc_array(right)[:, linked])).sum(axis=0)
+            )
         return forms
+
+
+def factor_pattern(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and the rows of `_fill`, for a symmetric CSR matrix."""
+    return _fill(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64))
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +11,18 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from spatialpyro.errors import OptionError
+from spatialpyro.errors import OptionError, ignoring
 from spatialpyro.linalg.memory import require_memory
 
 CPU = torch.device("cpu")
+FORK_CURE = (
+    "Start the workers by 'spawn': pass mp_context='spawn' to Pyro's MCMC, or multiprocessing.get_context('spawn') "
+    "to the pool."
+)
+
+if hasattr(os, "register_at_fork"):
+    # A forked child inherits OpenMP's team without its threads, and would wait for them for ever.
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -27,6 +35,8 @@ def resolve_device(device: str | torch.device) -> torch.device:
         return CPU
     if found.type != "cuda":
         raise OptionError(f"device={device!r} is not supported: the estimators need float64. Use 'cpu' or 'cuda'.")
+    if torch.cuda._is_in_bad_fork():
+        raise OptionError(f"A forked process cannot use CUDA. {FORK_CURE}")
     if (found.index or 0) >= torch.cuda.device_count():
         raise OptionError(
             f"device={device!r} is missing: torch sees {torch.cuda.device_count()} CUDA devices. "
@@ -73,18 +83,26 @@ def safe_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(valid[..., None, None], root, eye(matrix.shape[-1], matrix)), valid
 
 
-def sparse_tensor(matrix: Any, device: torch.device) -> Tensor:
-    """A SciPy matrix as a CSR tensor. Torch warns at its first such tensor; users need not see that."""
-    matrix = sp.csr_array(matrix)
+def sparse_tensor(matrix: Any, device: torch.device, transpose: bool = False) -> Tensor:
+    """A SciPy matrix, or its transpose, as a CSR tensor. Users need not see torch's warning at its first one."""
+    sorts_there = transpose and device.type != "cpu"
+    matrix = sp.csr_array(matrix.T if transpose and not sorts_there else matrix)
     matrix.sum_duplicates()
-    require_memory(12 * matrix.nnz, "These weights", "Give them fewer links.", device)
+    require_memory((12 + 32 * sorts_there) * matrix.nnz, "These weights", "Give them fewer links.", device)
     kind = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
     parts = (matrix.indptr.astype(kind, copy=False), matrix.indices.astype(kind, copy=False), matrix.data)
     offsets, columns, values = (torch.from_numpy(np.ascontiguousarray(part)) for part in parts)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+    shape = matrix.shape
+    if sorts_there:
+        shape = shape[::-1]
+        rows, order = columns.to(device).sort(stable=True)
+        former_rows = torch.repeat_interleave(offsets.to(device).diff().long(), output_size=matrix.nnz)
+        columns = former_rows[order].to(rows.dtype)
+        offsets = torch.searchsorted(rows, torch.arange(shape[0] + 1, dtype=rows.dtype, device=device)).to(rows.dtype)
+        values = values.to(device)[order]
+    with ignoring(UserWarning, "Sparse (CSR tensor support|invariant checks)"):
         return torch.sparse_csr_tensor(
-            offsets, columns, values, size=matrix.shape, dtype=torch.float64, device=device, check_invariants=False
+            offsets, columns, values, size=shape, dtype=torch.float64, device=device, check_invariants=False
         )
 
 

@@ -123,6 +123,7 @@ def test_solves(kind, n):
         assert torch.autograd.gradcheck(spatial.solve, (phi[0].requires_grad_(), rhs[0, 0].requires_grad_()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "tolerance"), [(60, 1e-12), (1200, 3e-3)], ids=["exact", "probed"])
 @pytest.mark.parametrize("kind", ["symmetric", "directed", "groups"])
 def test_multipliers(kind, n, tolerance):
@@ -134,6 +135,13 @@ def test_multipliers(kind, n, tolerance):
         np.testing.assert_allclose(found[0, s], effects.diagonal(axis1=1, axis2=2), atol=tolerance * (1 + 5 * s))
         np.testing.assert_allclose(found[1:, s], [effects.sum(2), effects.sum(1)], atol=1e-10)
     assert multipliers.is_exact == (n == 60)
+    of_errors = Multipliers(spatial, [Shock(0), Shock(1)])
+    squares = np.einsum("gnaj,gnbj->gabnj", inverse, inverse)
+    factors, weights = np.random.default_rng(0).uniform(0.5, 1.5, (2, 2, n))
+    factors = factors[:, None] * factors
+    np.testing.assert_allclose(of_errors.variances(point), squares.sum(-1), atol=5 * tolerance)
     np.testing.assert_allclose(
-        multipliers.variances(point), np.einsum("gnaj,gnbj->gabn", inverse, inverse), atol=5 * tolerance
+        of_errors.variances(point, factors), (squares * factors[:, :, None]).sum(-1), atol=10 * tolerance
     )
+    emitted = np.einsum("gabnj,gn->gabj", squares, weights)
+    np.testing.assert_allclose(of_errors.emitted_variances(point, weights), emitted, atol=10 * tolerance)

@@ -34,7 +34,7 @@ def forbid_factorisations(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "directed", "unnormalised", "by-period"])
-@pytest.mark.parametrize(("rho", "level"), [(-0.6, 0), (0.5, 0), (0.9, 0), (0.9, 2)])
+@pytest.mark.parametrize(("rho", "level"), [(-0.6, 0), (0.5, 0), (0.9, 0), (0.8, 2), (0.9, 2)])
 def test_the_measured_effect_bounds_the_real_one(kind, rho, level, monkeypatch):
     W = MAKERS[kind](UNITS)
     pretend_large(monkeypatch)
@@ -43,7 +43,10 @@ def test_the_measured_effect_bounds_the_real_one(kind, rho, level, monkeypatch):
     errors = found.spectrum.logdet(ends) - [exact_logdet(Filter.of([W], UNITS), end[None]) for end in ends]
     measured = found.effect(ends[:, None])
     assert errors.std() < 4 * measured
-    assert (measured < series.PROMISED_EFFECT) == (rho < 0.9 or level == 2)
+    if (rho, level) == (0.9, 2):  # here the probes' signs decide whether a fit needs a further level
+        assert measured < series.trace_series(W, None, 0, 1, CPU).effect(ends[:, None]) / 10
+    else:
+        assert (measured < series.PROMISED_EFFECT) == (rho < 0.9)
 
 
 def test_a_system_and_a_sample_with_boundary_units(monkeypatch):

@@ -1,4 +1,4 @@
-"""The filter S(φ) = I − Σ_j φ_j B_j of one equation with lags in time as well as in space, on the host.
+"""The filter S(φ) = I − Σ_j φ_j B_j of one equation with lags in time as well as in space.
 
 Rows are sorted by period, so S is block triangular, and is solved one period after another.
 """
@@ -7,15 +7,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from torch import Tensor
 
-from spatialpyro.linalg.filters.factor import Factor
+from spatialpyro.linalg.filters.factor import Factor, Pencil
 from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.filters.neumann import ROUNDING, neumann_solve, terms_needed
 from spatialpyro.linalg.operators.base import Block, Operator
+from spatialpyro.linalg.sparse_map import SparseMap
 from spatialpyro.linalg.tensors import host, tensor
 
 _COLUMNS = 64  # about how many a caller solves for
@@ -55,16 +59,16 @@ class _Passage(NamedTuple):
 
     source: int
     target: int
-    maps: tuple[Any, ...]
+    maps: tuple[Block | SparseMap, ...]
 
-    def forward(self, x: np.ndarray) -> np.ndarray:
+    def forward(self, x: Tensor) -> Tensor:
         for step in self.maps:
-            x = step.apply_host(x) if isinstance(step, Block) else step @ x
+            x = step.apply(x)
         return x
 
-    def backward(self, x: np.ndarray) -> np.ndarray:
+    def backward(self, x: Tensor) -> Tensor:
         for step in reversed(self.maps):
-            x = step.apply_host(x, transpose=True) if isinstance(step, Block) else step.T @ x
+            x = step.apply(x, transpose=True)
         return x
 
 
@@ -78,7 +82,7 @@ class DynamicFilter:
         self._ends = np.cumsum(period_sizes)
         self._periods = [slice(end - size, end) for end, size in zip(self._ends, period_sizes, strict=True)]
         self._passages = [self._split(steps) for steps in delayed]
-        self._factorised: tuple[bytes, dict[int, Factor]] | None = None
+        self._factorised: tuple[bytes, dict[Pencil, Factor]] = (b"", {})
 
     @property
     def is_static(self) -> bool:
@@ -90,7 +94,7 @@ class DynamicFilter:
         passages = {}
         for target in range(len(self._periods)):
             source = target
-            maps: list[Any] = []
+            maps: list[Block | SparseMap] = []
             for step in reversed(steps):
                 if isinstance(step, Operator):
                     maps.append(step.blocks[source])
@@ -103,7 +107,7 @@ class DynamicFilter:
                 source = int(np.searchsorted(self._ends, earlier[linked[0]], side="right"))
                 rows = self._periods[source]
                 shape = (len(earlier), rows.stop - rows.start)
-                maps.append(sp.csr_array((values, (linked, earlier[linked] - rows.start)), shape=shape))
+                maps.append(SparseMap(sp.csr_array((values, (linked, earlier[linked] - rows.start)), shape=shape)))
             else:
                 passages[target] = _Passage(source, target, tuple(reversed(maps)))
         return passages
@@ -111,23 +115,9 @@ class DynamicFilter:
     def lag(self, j: int, x: Tensor, transpose: bool = False) -> Tensor:
         """B_j x, or B_j′ x, for x of shape (n, k)."""
         matrices = self.current.matrices
-        if self.is_static:
-            return matrices[j].apply(x, transpose)
-        return tensor(self.lag_on_host(j, host(x), transpose), x.device)
-
-    def solver(self, coefficients: Tensor, tolerance: float | None) -> Callable[[Tensor, bool], Tensor]:
-        """As `solve`, for tensors. Given a ``tolerance``, a large static filter may use products alone."""
-        if self.is_static and tolerance is not None:
-            solve = self.current.solver(coefficients, _COLUMNS, tolerance)
-            return lambda sides, transpose: solve(sides[None], transpose)[0]
-        return lambda sides, transpose: tensor(self.solve(host(coefficients), host(sides), transpose), sides.device)
-
-    def lag_on_host(self, j: int, x: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """`lag`, for an array."""
-        matrices = self.current.matrices
         if j < len(matrices):
-            return matrices[j].apply_host(x, transpose)
-        result = np.zeros_like(x)
+            return matrices[j].apply(x, transpose)
+        result = torch.zeros_like(x)
         for passage in self._passages[j - len(matrices)].values():
             source = self._periods[passage.source]
             target = self._periods[passage.target]
@@ -137,38 +127,55 @@ class DynamicFilter:
                 result[target] = passage.forward(x[source])
         return result
 
+    def solver(self, coefficients: Tensor, tolerance: float | None) -> Callable[[Tensor, bool], Tensor]:
+        """`solve` at these coefficients. Given a ``tolerance``, a large static filter may stop its series there."""
+        if self.is_static and tolerance is not None:
+            solve = self.current.solver(coefficients, _COLUMNS, tolerance)
+            return lambda sides, transpose: solve(sides[None], transpose)[0]
+        return partial(self.solve, host(coefficients))
+
     def gains(self, rows: np.ndarray) -> np.ndarray:
         """How much of a rise in all outcomes each lag passes on, on average over those of these rows that it
         reaches."""
-        ones = np.ones_like(self.solve(np.zeros(self.size), np.zeros((self.current.rows, 1))))
-        lags = [self.lag_on_host(j, ones)[rows, 0] for j in range(self.size)]
+        ones = torch.ones_like(self.solve(np.zeros(self.size), tensor(np.zeros((self.current.rows, 1)))))
+        lags = [host(self.lag(j, ones))[rows, 0] for j in range(self.size)]
         return np.array([lag.sum() / max(np.count_nonzero(lag), 1) for lag in lags])
 
-    def _factors(self, spatial: np.ndarray) -> dict[int, Factor]:
-        """The factorisation of each period, by its first row. The last point's are kept."""
-        if self._factorised is None or self._factorised[0] != spatial.tobytes():
-            factors: dict[int, Factor] = {}
-            for pencil, periods in self.current.pencils if len(spatial) else []:
-                factor = pencil.factor(spatial)
-                factors |= {rows.start: factor for rows in periods}
-            self._factorised = (spatial.tobytes(), factors)
-        return self._factorised[1]
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_factorised": (b"", {})}
 
-    def solve(self, coefficients: np.ndarray, sides: np.ndarray, transpose: bool = False) -> np.ndarray:
+    def _solve_period(self, pencil: Pencil, spatial: np.ndarray, sides: Tensor, transpose: bool) -> Tensor:
+        """On a device by products, if their series is short enough. The last point's factorisations are kept."""
+        if sides.device.type != "cpu":
+            terms = terms_needed(float(self.current.bound.size(tensor(spatial))), ROUNDING)
+            each = tensor(spatial, sides.device)[:, None].expand(-1, sides.shape[-1])
+            solution = neumann_solve(pencil, each, sides[None], transpose, ROUNDING, terms) if terms < np.inf else None
+            if solution is not None:
+                return solution[0]
+        if self._factorised[0] != spatial.tobytes():
+            self._factorised = (spatial.tobytes(), {})
+        factors = self._factorised[1]
+        if pencil not in factors:
+            factors[pencil] = pencil.factor(spatial)
+        return tensor(factors[pencil].solve(host(sides), transpose), sides.device)
+
+    def solve(self, coefficients: np.ndarray, sides: Tensor, transpose: bool = False) -> Tensor:
         """S⁻¹ sides, or S′⁻¹ sides, for sides of shape (n, k)."""
         spatial, delayed = np.split(coefficients, [len(self.current.links)])
-        factors = self._factors(spatial)
-        result = sides.copy()
+        pencils = {
+            rows.start: pencil for pencil, periods in (self.current.pencils if len(spatial) else []) for rows in periods
+        }
+        result = sides.clone(memory_format=torch.contiguous_format)
         order = range(len(self._periods))
         for period in reversed(order) if transpose else order:
             rows = self._periods[period]
-            pairs = zip(delayed, self._passages, strict=True)
+            pairs = zip(delayed.tolist(), self._passages, strict=True)
             arriving = [(value, passages[period]) for value, passages in pairs if period in passages]
             if not transpose:
                 for value, passage in arriving:
                     result[rows] += value * passage.forward(result[self._periods[passage.source]])
-            if factors:
-                result[rows] = factors[rows.start].solve(result[rows], transpose)
+            if pencils:
+                result[rows] = self._solve_period(pencils[rows.start], spatial, result[rows], transpose)
             if transpose:
                 for value, passage in arriving:
                     result[self._periods[passage.source]] += value * passage.backward(result[rows])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +12,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse import linalg as spla
 
-from spatialpyro.errors import SpatialError
+from spatialpyro.errors import SpatialError, ignoring
 from spatialpyro.linalg.operators.base import Block
 from spatialpyro.linalg.operators.eigen import prefers_eigenvalues
 from spatialpyro.linalg.operators.groups import GroupOperator
@@ -111,6 +110,14 @@ class Pencil:
         )
         return links + links.T
 
+    @property
+    def places(self) -> np.ndarray:
+        """Of the unknowns, in an order with little fill. The matrix must be sparse."""
+        if self._places is None:
+            self._sparse_factor(np.zeros(len(self.terms)))
+        assert self._places is not None
+        return self._places
+
     def factor(self, coefficients: np.ndarray) -> Factor:
         """Factorise at one real or complex φ."""
         return self._dense_factor(coefficients) if self.is_dense else self._sparse_factor(coefficients)
@@ -121,8 +128,7 @@ class Pencil:
         for value, (equation, source, block) in zip(coefficients, self.terms, strict=True):
             part = matrix[equation * n : (equation + 1) * n, source * n : (source + 1) * n]
             part -= value * (np.eye(n) if block is None else block.to_dense())
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+        with ignoring(scipy.linalg.LinAlgWarning):
             factor = Factor(self.size, scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False))
         if not factor.pivots.all():
             raise SpatialError(_SINGULAR)
@@ -137,7 +143,8 @@ class Pencil:
             (entries.rows, entries.columns) if places is None else (places[entries.rows], places[entries.columns])
         )
         matrix = sp.csc_array((values, position), shape=(entries.size, entries.size))
-        # Inside the stable region the diagonal dominates, so diagonal pivots are safe and keep the fill low.
+        # Diagonal pivots keep the fill low. The diagonal of a stable filter dominates unless feedback is negative,
+        # and then the threshold guards against a tiny pivot.
         try:
             ordering = "MMD_AT_PLUS_A" if places is None else "NATURAL"
             lu = spla.splu(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -9,19 +10,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import csgraph
 from torch import Tensor
 
 from spatialpyro.errors import WeightsError
 from spatialpyro.linalg.filters.costs import LARGE_ROWS, factor_cost, solve_cost, term_cost
 from spatialpyro.linalg.filters.factor import Pencil
-from spatialpyro.linalg.filters.neumann import neumann_solve, terms_needed
+from spatialpyro.linalg.filters.neumann import ROUNDING, neumann_solve, terms_needed
 from spatialpyro.linalg.filters.region import Region
 from spatialpyro.linalg.operators.base import Operator
-from spatialpyro.linalg.operators.eigen import stability_radius
+from spatialpyro.linalg.operators.eigen import spectrum_outline, stability_radius
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.progress import tracked
-
-_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -63,12 +63,31 @@ class Filter:
         return columns - self.spillover(coefficients, columns, transpose)
 
     @cached_property
-    def region(self) -> Region:
-        """The stable region: the spectral radius of |Γ| + diag(|λ_g| r(W_g)) is below 1."""
+    def bound(self) -> Region:
+        """Where the spectral radius of |Γ| + diag(|λ_g| r(W_g)) is below 1. Its size bounds that of the filter."""
         loadings = np.zeros((len(self.links), self.equations, self.equations))
         for j, link in enumerate(self.links):
             loadings[j, link.equation, link.source] = 1.0 if link.operator is None else stability_radius(link.operator)
         return Region(tensor(loadings))
+
+    @property
+    def has_feedback(self) -> bool:
+        """Whether some equations enter each other."""
+        graph = host(self.bound.loadings).sum(0)
+        return csgraph.connected_components(graph, connection="strong", return_labels=False) < self.equations
+
+    @cached_property
+    def region(self) -> Region:
+        """The stable region. With one matrix, Γ + ωΛ has a spectral radius below 1 at each of its eigenvalues ω.
+
+        With several it is the `bound`, which without feedback is no stricter.
+        """
+        matrices = list(dict.fromkeys(self.matrices))
+        if len(matrices) > 1 or not self.has_feedback:
+            return self.bound
+        outline = spectrum_outline(matrices[0]) if matrices else np.ones(1)
+        values = np.where([link.operator is None for link in self.links], 1.0, outline[:, None])
+        return replace(self.bound, eigenvalues=tensor(np.stack([values.real, values.imag], -1)))
 
     @cached_property
     def pencils(self) -> list[tuple[Pencil, list[slice]]]:
@@ -108,11 +127,11 @@ class Filter:
             solution = solution + _Correction.apply(rhs - self.apply(coefficients, solution), self, fixed)
         return solution
 
-    def solve_transposed(self, coefficients: Tensor, rhs: Tensor, tolerance: float = _ROUNDING) -> Tensor:
+    def solve_transposed(self, coefficients: Tensor, rhs: Tensor, tolerance: float = ROUNDING) -> Tensor:
         """L′⁻¹ rhs, without gradients. A series may stop at this relative ``tolerance``."""
         return self._solve(coefficients, rhs, True, tolerance)
 
-    def _solve(self, coefficients: Tensor, rhs: Tensor, transpose: bool, tolerance: float = _ROUNDING) -> Tensor:
+    def _solve(self, coefficients: Tensor, rhs: Tensor, transpose: bool, tolerance: float = ROUNDING) -> Tensor:
         batch = torch.broadcast_shapes(coefficients.shape[:-1], rhs.shape[:-2])
         rhs = rhs.expand(*batch, self.rows, self.equations)
         if not self.links:
@@ -154,9 +173,11 @@ class Filter:
     def solver(self, point: Tensor, columns: int, tolerance: float | None) -> Callable[[Tensor, bool], Tensor]:
         """As `factorised`, for tensors and about so many ``columns`` in all.
 
-        Given a ``tolerance``, a large filter may use products alone.
+        Given a ``tolerance``, a large filter may use products alone. On a device every filter does, where it can.
         """
-        terms = self._series_terms(point, columns, tolerance) if tolerance and self.is_large else None
+        is_on_device = point.device.type != "cpu"
+        tolerance = tolerance if tolerance and self.is_large else ROUNDING if is_on_device else None
+        terms = self._series_terms(point, columns, tolerance) if tolerance else None
         factorised = cache(lambda: self.factorised(host(point)))
 
         def solve(sides: Tensor, transpose: bool) -> Tensor:
@@ -175,7 +196,9 @@ class Filter:
         """The terms that the Neumann series will need, if it is cheaper than to factorise at each φ."""
         if not self.matrices or not columns:
             return None
-        terms = terms_needed(float(self.region.size(coefficients).max()), tolerance)
+        terms = terms_needed(float(self.bound.size(coefficients).max()), tolerance)
+        if coefficients.device.type != "cpu":  # only the host can factorise
+            return terms if terms < math.inf else None
         points = coefficients.numel() // len(self.links)
         of_series = 0.0
         of_factors = 0.0

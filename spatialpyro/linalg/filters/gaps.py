@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from torch import Tensor
 
 from spatialpyro.linalg.filters.dynamics import DynamicFilter, Step, TimeShift
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.base import Block, Operator, PeriodOperator
+from spatialpyro.linalg.sparse_map import SparseMap
 
 _LONGEST_GAP = 30  # periods that no row has; a longer run of them counts as this many
 
@@ -89,7 +91,8 @@ class BridgedFilter(DynamicFilter):
     """
 
     def __init__(self, current: Filter, delayed: Sequence[Sequence[Step]], places: RowPlaces) -> None:
-        self._completion = completion = _Completion(places)
+        completion = _Completion(places)
+        self._placing = SparseMap(sp.eye_array(completion.rows, format="csc")[:, completion.positions])
         matrices = [completion.operator(matrix, completion.given_periods) for matrix in current.matrices]
         chains = [[completion.step(step) for step in steps] for steps in delayed]
         self._complete = DynamicFilter(Filter.of(matrices, completion.rows), chains, completion.period_sizes)
@@ -100,12 +103,18 @@ class BridgedFilter(DynamicFilter):
     def is_static(self) -> bool:
         return self._complete.is_static
 
-    def lag_on_host(self, j: int, x: np.ndarray, transpose: bool = False) -> np.ndarray:
-        if transpose:
-            return self._complete.lag_on_host(j, self._completion.widened(x), True)
-        return self._complete.lag_on_host(j, x)[self._completion.positions]
+    def _widened(self, x: Tensor) -> Tensor:
+        return self._placing.apply(x)
 
-    def solve(self, coefficients: np.ndarray, sides: np.ndarray, transpose: bool = False) -> np.ndarray:
+    def _narrowed(self, x: Tensor) -> Tensor:
+        return self._placing.apply(x, transpose=True)
+
+    def lag(self, j: int, x: Tensor, transpose: bool = False) -> Tensor:
         if transpose:
-            return self._complete.solve(coefficients, sides, True)[self._completion.positions]
-        return self._complete.solve(coefficients, self._completion.widened(sides))
+            return self._complete.lag(j, self._widened(x), True)
+        return self._narrowed(self._complete.lag(j, x))
+
+    def solve(self, coefficients: np.ndarray, sides: Tensor, transpose: bool = False) -> Tensor:
+        if transpose:
+            return self._narrowed(self._complete.solve(coefficients, sides, True))
+        return self._complete.solve(coefficients, self._widened(sides))

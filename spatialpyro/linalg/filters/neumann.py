@@ -10,6 +10,7 @@ from torch import Tensor
 from spatialpyro.linalg.filters.factor import Pencil
 from spatialpyro.linalg.operators.locality import WIDTH, Local
 
+ROUNDING = 1e-14  # the tolerance of a solve that is to be exact
 _MOST_TERMS = 800
 
 

@@ -131,7 +131,9 @@ class LogDet:
         for members, part in sets:
             operators = list(dict.fromkeys(part.matrices))
             if len(operators) > 1:
-                self._parts += _several_matrices(part, members, device, used)
+                self._parts += _by_periods(part, members, device, used) or _several_matrices(
+                    part, members, device, used
+                )
                 continue
             series = trace_series(operators[0], used, level, _FACTORISATIONS, device) if operators else None
             if series is not None:
@@ -250,6 +252,31 @@ def _spectrum_of(spatial: Filter, used: np.ndarray | None, level: int, device: t
     if series := trace_series(operator, used, level, _FACTORISATIONS, device):
         return series.spectrum
     return spectrum(operator) if used is None else partial_spectrum(operator, used)
+
+
+def _by_periods(spatial: Filter, members: list[int], device: torch.device, used: np.ndarray | None) -> list[Any]:
+    """If each period has just one matrix, as when λ varies by period: a part for each set of links that act
+    together."""
+    acting: dict[tuple[int, ...], list[slice]] = {}
+    for pencil, periods in spatial.pencils:
+        blocks = [block for _, _, block in pencil.terms]
+        own = tuple(j for j, block in enumerate(blocks) if block is None or block.absolute_sums().any())
+        if len({id(blocks[j]) for j in own if blocks[j] is not None}) > 1:
+            return []
+        acting.setdefault(own, []).extend(periods)
+    parts = []
+    for own, periods in acting.items():
+        rows = np.sort(np.r_[tuple(periods)])
+        links = [spatial.links[j] for j in own]
+        matrix = next((link.operator.among(rows) for link in links if link.operator is not None), None)
+        part = Filter(
+            [replace(link, operator=link.operator and matrix) for link in links], len(rows), spatial.equations
+        )
+        is_used = np.ones(len(rows), bool) if used is None else np.isin(rows, used)
+        if own and is_used.any():
+            found = _spectrum_of(part, None if is_used.all() else np.flatnonzero(is_used), EXACT, device)
+            parts.append(_Shared(part, found, [members[j] for j in own], device))
+    return parts
 
 
 def _several_matrices(

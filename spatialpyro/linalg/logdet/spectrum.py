@@ -8,6 +8,7 @@ the number of nodes. That holds off the real line too, which a simultaneous syst
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 from collections import Counter
 from collections.abc import Callable
@@ -17,7 +18,8 @@ import numpy as np
 import scipy.linalg
 
 from spatialpyro.linalg.filters.factor import Pencil
-from spatialpyro.linalg.operators.base import Operator, distinct_blocks
+from spatialpyro.linalg.logdet.batched import Determinants
+from spatialpyro.linalg.operators.base import Operator, SparseOperator, distinct_blocks
 from spatialpyro.linalg.operators.eigen import eigenvalues, prefers_eigenvalues, stability_radius
 from spatialpyro.progress import tracked
 
@@ -26,6 +28,8 @@ _LADDER = (32, 48, 96)
 _REACH = 6.5  # atanh(|ρ| r) of the outermost factorisation: |ρ| r = 0.999995
 _CHECKS = np.array([-0.7, 0.37, 0.9, 0.5 + 0.2j])
 _TOLERANCE = 1e-8  # per row
+_KEPT = 16
+_RECENT: dict[bytes, Spectrum] = {}
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,34 @@ class Spectrum:
 
 
 def spectrum(operator: Operator) -> Spectrum:
-    """The operator's spectrum, computed once."""
-    return operator.cached("spectrum", lambda: _build(operator))
+    """The operator's spectrum, computed once. Each fit makes its operators anew, so the last few are kept by
+    content."""
+
+    def remembered() -> Spectrum:
+        digest = _digest(operator)
+        found = _RECENT.pop(digest, None) or _build(operator)
+        _RECENT[digest] = found
+        for oldest in list(_RECENT)[:-_KEPT]:
+            _RECENT.pop(oldest, None)
+        return found
+
+    return operator.cached("spectrum", remembered)
+
+
+def forget_spectra() -> None:
+    """So that a benchmark can time a first fit."""
+    _RECENT.clear()
+
+
+def _digest(operator: Operator) -> bytes:
+    digest = hashlib.sha256()
+    for block, repeats in distinct_blocks(operator):
+        if isinstance(block, SparseOperator):
+            parts = [block.matrix.indptr, block.matrix.indices, block.matrix.data]
+        else:  # two irregular products tell any other block
+            parts = [block.apply_host(np.random.default_rng(0).standard_normal((block.n, 2)))]
+        digest.update(b"".join([repr((block.n, repeats)).encode(), *(part.tobytes() for part in parts)]))
+    return digest.digest()
 
 
 def _build(operator: Operator) -> Spectrum:
@@ -59,19 +89,14 @@ def _build(operator: Operator) -> Spectrum:
             values.append(eigenvalues(block))
             counts.append(np.full(block.n, float(repeats)))
         else:
-            pencils.append((Pencil([(0, 0, block)], block.n, 1), repeats))
+            pencils.append((Determinants(block), repeats))
     known = Spectrum(np.concatenate(values), np.concatenate(counts), 0.0)
     if not pencils and len(known.nodes) <= _EXACT_NODES:
         return known
     radius = stability_radius(operator)
 
     def exact(points: np.ndarray) -> np.ndarray:
-        rhos = [np.real_if_close([point / radius]) for point in points]
-        factored = [
-            sum(repeats * pencil.factor(rho).logdet() for pencil, repeats in pencils)
-            for rho in tracked(rhos, "Factorising")
-        ]
-        return known.logdet(points / radius) + factored
+        return known.logdet(points / radius) + sum(repeats * logdets(points / radius) for logdets, repeats in pencils)
 
     held_out = exact(_CHECKS)
     fits = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -19,10 +20,14 @@ DIRECT, ROW_SUMS, COLUMN_SUMS = range(3)  # the first axis of the multipliers
 class Multipliers:
     """For each φ, an array (3, shocks, G, n) with the diagonals, the row sums and the column sums.
 
-    φ holds the coefficients of the filter's links, and then those of the ``carried`` ones.
+    φ holds the coefficients of the filter's links, and then those of the ``carried`` ones. ``probes`` sets
+    their number in the place of the default.
     """
 
-    def __init__(self, spatial: Filter, shocks: Sequence[Shock], carried: Sequence[Carried] = ()) -> None:
+    def __init__(
+        self, spatial: Filter, shocks: Sequence[Shock], carried: Sequence[Carried] = (), probes: int | None = None
+    ) -> None:
+        self._count = probes
         self.shocks = tuple(shocks)
         self._carried = dict(enumerate(carried, len(spatial.links)))
         links = [*spatial.links, *(entry.link for entry in carried)]
@@ -41,7 +46,9 @@ class Multipliers:
     def probes(self) -> list[Probes]:
         """For each different period. Where nothing spreads between rows, one column of ones is exact."""
         return [
-            Probes(np.zeros(pencil.rows, dtype=int), np.ones(pencil.rows)) if self._is_local else make_probes(pencil)
+            Probes(np.zeros(pencil.rows, dtype=int), np.ones(pencil.rows))
+            if self._is_local
+            else make_probes(pencil, self._count)
             for pencil, _ in self.spatial.pencils
         ]
 
@@ -58,7 +65,7 @@ class Multipliers:
         routes = max(1, len({replace(shock, periods=0) for shock in self.shocks}))
         steps = 1 + max((shock.periods for shock in self.shocks), default=0)
         return sum(
-            factor_cost(pencil) + routes * max(steps, 1) * probe_count(pencil) * solve_cost(pencil)
+            factor_cost(pencil) + routes * max(steps, 1) * probe_count(pencil, self._count) * solve_cost(pencil)
             for pencil, _ in self.spatial.pencils
         )
 
@@ -131,15 +138,48 @@ class Multipliers:
         self._diagonals = (label, found)
         return found
 
-    def variances(self, coefficients: np.ndarray) -> np.ndarray:
-        """K of shape (G, G, G, n), such that Σ_ab K[g, a, b] Ω_ab is outcome g's reduced-form variance."""
-        equations = self.spatial.equations
-        result = np.zeros((equations, equations, equations, self.spatial.rows))
+    def variances(self, coefficients: np.ndarray, factors: np.ndarray | None = None) -> np.ndarray:
+        """K of shape (G, shocks, shocks, n), such that Σ_ab K[g, a, b] Ω_ab is outcome g's reduced-form variance.
+
+        The shocks have the covariance Ω in each row, times the (shocks, shocks, n) ``factors`` if there are any.
+        """
+        count = len(self.shocks)
+        result = np.zeros((self.spatial.equations, count, count, self.spatial.rows))
         for period, slices, columns in self._probed(coefficients, 0):
-            spread = np.stack([period.step(period.entering(Shock(h), columns), ()) for h in range(equations)])
-            part = np.einsum("agnp,bgnp->gabn", spread, spread)
-            for rows in slices:
-                result[..., rows] += part
+            spread = np.stack([period.step(period.entering(shock, columns), ()) for shock in self.shocks])
+            if factors is None:
+                part = np.einsum("agnp,bgnp->gabn", spread, spread)
+                for rows in slices:
+                    result[..., rows] += part
+                continue
+            holds_one_row = np.count_nonzero(columns) == columns.shape[1]
+            for a, b in itertools.combinations_with_replacement(range(count), 2):
+                squares = spread[a] * spread[b] if holds_one_row else None
+                for rows in slices if factors[a, b].any() else ():
+                    if squares is not None:
+                        part = squares @ (factors[a, b, rows] @ np.square(columns))
+                    else:
+                        weighted = period.entering(self.shocks[a], factors[a, b, rows, None] * columns)
+                        part = np.einsum("gnp,gnp->gn", period.step(weighted, ()), spread[b])
+                    result[:, a, b, rows] += part
+                result[:, b, a] = result[:, a, b]
+        return result
+
+    def own_variances(self, coefficients: np.ndarray) -> np.ndarray:
+        """The part of the `variances` that comes from each row's own shocks."""
+        diagonals = np.stack([self._diagonals_at(coefficients, 0)[shock] for shock in self.shocks], 1)
+        return diagonals[:, :, None] * diagonals[:, None]
+
+    def emitted_variances(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """What each row's shocks add to the `variances` of all rows, which count with these (G, n) ``weights``."""
+        entered = [shock.equation for shock in self.shocks]
+        result = np.zeros((len(weights), len(entered), len(entered), self.spatial.rows))
+        for period, slices, columns in self._probed(coefficients, 0):
+            for g, own in enumerate(weights):
+                reached = period.step(period.entering(Shock(g), columns), (), transpose=True)[entered]
+                for rows in slices:
+                    weighted = period.step(period.entering(Shock(g), own[rows, None] * columns), (), transpose=True)
+                    result[g, ..., rows] += np.einsum("anp,bnp->abn", weighted[entered], reached)
         return result
 
     def root(self, coefficients: np.ndarray) -> float:

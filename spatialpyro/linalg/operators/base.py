@@ -14,7 +14,7 @@ from torch import Tensor
 
 from spatialpyro.errors import WeightsError
 from spatialpyro.linalg.memory import require_memory
-from spatialpyro.linalg.tensors import host, sparse_tensor, tensor
+from spatialpyro.linalg.tensors import host, indices, sparse_tensor, tensor
 
 _CHUNK = 256  # rows of a dense matrix that are copied at once
 
@@ -73,20 +73,25 @@ class Operator(ABC):
                 parts.append(made[key])
         return PeriodOperator(parts) if len(parts) > 1 else parts[0]
 
-    def similar(self, factors: np.ndarray) -> Operator:
-        """diag(factors) W diag(factors)⁻¹, which does to scaled values what W does to the values."""
+    def scaled(self, left: np.ndarray, right: np.ndarray) -> Operator:
+        """diag(left) W diag(right)."""
         made: dict[tuple[int, bytes], Block] = {}
         parts = []
         ends = np.cumsum([block.n for block in self.blocks])
-        for block, own in zip(self.blocks, np.split(factors, ends[:-1]), strict=True):
+        for block, own in zip(self.blocks, np.split(np.column_stack([left, right]), ends[:-1]), strict=True):
             key = (id(block), own.tobytes())
             if key not in made:
-                made[key] = block.multiplied(sp.diags_array(own), sp.diags_array(1 / own))
+                made[key] = block.multiplied(*map(sp.diags_array, own.T))
             parts.append(made[key])
         return PeriodOperator(parts) if len(parts) > 1 else parts[0]
 
+    def similar(self, factors: np.ndarray) -> Operator:
+        """diag(factors) W diag(factors)⁻¹, which does to scaled values what W does to the values."""
+        return self.scaled(factors, 1 / factors)
+
     def to_dense(self) -> np.ndarray:
         """The entries as an n × n array."""
+        require_memory(8 * self.n**2, f"A dense matrix of {self.n:,} rows", "Keep the weights sparse.")
         return self.to_sparse().toarray()
 
     def __matmul__(self, x: Tensor) -> Tensor:
@@ -99,9 +104,16 @@ class Operator(ABC):
             raise WeightsError(f"The weights have {self.n} rows, but a tensor of shape {tuple(x.shape)} has {rows}.")
         moved = x if x.ndim == 1 else x.movedim(-2, 0)
         flat = moved.reshape(rows, moved.numel() // max(rows, 1)).to(torch.float64)
-        result = _Product.apply(flat, self, transpose).reshape(moved.shape)
+        product = self._traced(flat, transpose) if torch.jit.is_tracing() else _Product.apply(flat, self, transpose)
+        result = product.reshape(moved.shape)
         result = result.to(x.dtype) if x.is_floating_point() else result
         return result if x.ndim == 1 else result.movedim(0, -2)
+
+    def _traced(self, x: Tensor, transpose: bool) -> Tensor:
+        """`_product` without CSR tensors, which ``torch.jit.trace`` cannot record."""
+        links = sp.coo_array(self.to_sparse().T if transpose else self.to_sparse())
+        terms = tensor(links.data[:, None], x.device) * x.index_select(0, indices(links.col, x.device))
+        return torch.zeros_like(x).index_add(0, indices(links.row, x.device), terms)
 
     def apply_into(self, x: Tensor, out: Tensor, transpose: bool = False) -> Tensor:
         """Wx, or W′x, written into ``out``; for float64 matrices, and without gradients."""
@@ -123,7 +135,7 @@ class Operator(ABC):
         return {**self.__dict__, "_cache": portable}
 
     def _stored(self, name: str, matrix: Any, transpose: bool, device: torch.device) -> Tensor:
-        return self.cached((name, transpose, device), lambda: sparse_tensor(matrix.T if transpose else matrix, device))
+        return self.cached((name, transpose, device), lambda: sparse_tensor(matrix, device, transpose))
 
     def _sparse_product(self, name: str, matrix: Any, x: Tensor, transpose: bool) -> Tensor:
         stored = self._stored(name, matrix, transpose, x.device)
@@ -232,6 +244,9 @@ class DenseOperator(Block):
         matrix, scale = self.cached(("matrix", x.device), placed)
         return matrix.T @ (scale * x) if transpose else scale * (matrix @ x)
 
+    def _traced(self, x: Tensor, transpose: bool) -> Tensor:
+        return self._product(x, transpose)
+
     def diagonal(self) -> np.ndarray:
         return self.scale * self.matrix.diagonal()
 
@@ -312,7 +327,7 @@ class PeriodOperator(Operator):
         for block, part in zip(self._blocks, self._split(factors), strict=True):
             key = (id(block), part.tobytes())
             if key not in scaled:
-                scaled[key] = block.scale_rows(part)
+                scaled[key] = block if (part == 1).all() else block.scale_rows(part)
             blocks.append(scaled[key])
         return PeriodOperator(blocks)
 

@@ -17,6 +17,8 @@ from spatialpyro.linalg.tensors import as_graph
 from spatialpyro.progress import say
 
 _ROUGH = 1e-3  # the lowest eigenvalues can be so close together that more digits take minutes
+_DIRECTIONS = 24
+_ARNOLDI_STEPS = 40
 _SLOW_ROWS = 2500
 EIGEN_ROWS = 500  # above this, 32 sparse factorisations cost less than the eigenvalues
 
@@ -146,6 +148,44 @@ def lowest_real_eigenvalue(operator: Operator) -> float:
         return float(values.real[np.abs(values.imag) <= 1e-8 * np.abs(values).max()].min(initial=0.0))
 
     return operator.cached("lowest", lambda: min(lowest(block) for block, _ in distinct_blocks(operator)))
+
+
+def spectrum_outline(operator: Operator) -> np.ndarray:
+    """Up to a few dozen complex numbers in the unit disc that stand for the eigenvalues over the `stability_radius`.
+
+    They are the real segment, and the outermost eigenvalue in each of some directions above it. A spectral radius
+    that depends on an eigenvalue is largest on such an outline. For large sparse weights it has Ritz values.
+    """
+
+    def outline() -> np.ndarray:
+        found = [
+            eigenvalues(block) if block.n <= EIGEN_ROWS else _ritz_values(block)
+            for block, _ in distinct_blocks(operator)
+        ]
+        values = np.concatenate(found) / stability_radius(operator)
+        values = values[values.imag > 1e-8]
+        values = values[np.argsort(-np.abs(values))]
+        _, outermost = np.unique((np.angle(values) / np.pi * _DIRECTIONS).astype(int), return_index=True)
+        return np.r_[np.linspace(1, -1, 9), values[outermost] / np.maximum(np.abs(values[outermost]), 1)]
+
+    return operator.cached("outline", outline)
+
+
+def _ritz_values(block: Block) -> np.ndarray:
+    """Arnoldi's approximations to the outer eigenvalues."""
+    basis = np.zeros((_ARNOLDI_STEPS + 1, block.n))
+    projected = np.zeros((_ARNOLDI_STEPS + 1, _ARNOLDI_STEPS))
+    start = np.random.default_rng(0).standard_normal(block.n)
+    basis[0] = start / np.linalg.norm(start)
+    for step in range(_ARNOLDI_STEPS):
+        vector = block.apply_host(basis[step])
+        projected[: step + 1, step] = basis[: step + 1] @ vector
+        vector = vector - projected[: step + 1, step] @ basis[: step + 1]
+        projected[step + 1, step] = np.linalg.norm(vector)
+        if projected[step + 1, step] <= 1e-8 * np.abs(projected).max():
+            break
+        basis[step + 1] = vector / projected[step + 1, step]
+    return scipy.linalg.eigvals(projected[: step + 1, : step + 1])
 
 
 def is_admissible(values: np.ndarray, operators: Sequence[Operator]) -> bool:

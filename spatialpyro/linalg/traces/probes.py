@@ -20,6 +20,7 @@ from spatialpyro.linalg.tensors import indices, tensor
 from spatialpyro.progress import tracked
 
 _CELLS = 2_000_000  # entries of a block of columns held at once
+_DEVICE_CELLS = 8_000_000
 EXACT_ROWS = 1000  # up to here, and for dense weights up to four times as many, the probes are the identity
 
 
@@ -55,6 +56,14 @@ class Probes:
         """All columns of P, so few at a time that as many columns of this ``height`` are a small array."""
         width = max(4, _CELLS // height)
         return (self.columns(start, start + width) for start in range(0, self.count, width))
+
+    def placed(self, height: int, device: torch.device) -> Iterator[Tensor]:
+        """`chunks` as tensors, made on the device."""
+        width = max(4, _CELLS // height) if device.type == "cpu" else max(4, _DEVICE_CELLS // height)
+        colours = indices(self.colours, device)[:, None]
+        signs = tensor(self.signs, device)[:, None]
+        for start in range(0, self.count, width):
+            yield signs * (colours == torch.arange(start, min(start + width, self.count), device=device))
 
     def resigned(self, seed: int) -> Probes:
         """The same colours with independent signs, to measure the error."""
