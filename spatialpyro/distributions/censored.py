@@ -10,7 +10,9 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from spatialpyro.distributions.constraints import Limits
+from spatialpyro.distributions.parameters import as_outcome, as_tensors
 from spatialpyro.errors import DataError, SpatialError
+from spatialpyro.explanations import explained
 
 
 def limit_tensors(low: Any, high: Any, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,11 +26,18 @@ def limit_tensors(low: Any, high: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     return filled(low, -math.inf), filled(high, math.inf)
 
 
+@explained
 class LatentCells(TorchDistribution):
     """A flat site for the latent values of the values of ``observed`` that lie on a limit, in row-major order.
 
     Its ``log_prob`` is zero beyond the limits, since `CensoredSpatialNormal` supplies the values' density.
     ``sample`` gives a starting point beyond the limits, and is no draw from any prior.
+
+    Args:
+        observed: The outcome, of shape (n,) or (n, G).
+        low: The lower limit, or one for each equation; None for no limit.
+        high: The upper limit, likewise.
+        batch_shape: That of the site.
 
     Example:
         >>> spp.distributions.LatentCells(torch.tensor([0.0, 1.5, 0.0]), low=0).event_shape
@@ -38,6 +47,7 @@ class LatentCells(TorchDistribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
     def __init__(self, observed: Tensor, low: Any = None, high: Any = None, batch_shape: Any = ()) -> None:
+        (observed,) = as_tensors(observed)
         self.observed = observed
         (self.low, self.high) = limit_tensors(low, high, observed)
         if ((observed < self.low) | (observed > self.high)).any():
@@ -66,6 +76,7 @@ class LatentCells(TorchDistribution):
         return self._limit + torch.where(self._below, -distance, distance)
 
 
+@explained
 class CensoredSpatialNormal(TorchDistribution):
     """y = clip(y*, low, high), where y* follows ``base``, a `SpatialNormal` or a `SpatialSystemNormal`.
 
@@ -117,7 +128,8 @@ class CensoredSpatialNormal(TorchDistribution):
         return constraints.independent(Limits(*limit_tensors(self.low, self.high, self.base_dist.loc)), self.event_dim)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        low, high = limit_tensors(self.low, self.high, value)
+        value = as_outcome(value, self.base_dist.loc) if not value.is_floating_point() else value
+        low, high = limit_tensors(self.low, self.high, value)  # in the value's own precision, where it meets them
         if self._validate_args and ((value < low) | (value > high)).any():
             raise DataError("Some observed values lie beyond their censoring limits. Check the limits.")
         flat = value.flatten(-self.event_dim)

@@ -5,17 +5,20 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
+from torch.nn.functional import pad
 
 from spatialpyro.distributions.constraints import Covariance, Stable
 from spatialpyro.distributions.parameters import as_tensors
 from spatialpyro.errors import SpatialError
+from spatialpyro.explanations import explained
 from spatialpyro.linalg.filters.region import Region
-from spatialpyro.linalg.tensors import half_logdet, safe_cholesky
+from spatialpyro.linalg.tensors import eye, half_logdet, safe_cholesky
 
 
 def inverse_wishart(scale_root: Tensor, chi_squared: Tensor, normal: Tensor) -> Tensor:
@@ -29,8 +32,13 @@ def inverse_wishart(scale_root: Tensor, chi_squared: Tensor, normal: Tensor) -> 
     return root.mT @ root
 
 
+@explained
 class InverseWishart(TorchDistribution):
     """Covariance matrices with density ∝ |Σ|^(−(df + G + 1)/2) exp(−tr(scale Σ⁻¹)/2).
+
+    Args:
+        df: The degrees of freedom, above G − 1.
+        scale: (..., G, G), positive definite.
 
     Example:
         >>> spp.distributions.InverseWishart(5.0, torch.eye(2)).sample().shape
@@ -69,22 +77,54 @@ class InverseWishart(TorchDistribution):
         return torch.where(valid, constant - (self.df + size + 1) * half_logdet(root) - spread / 2, -math.inf)
 
 
+@dataclass(frozen=True)
+class PeriodScaling:
+    """Puts the prior of period effects on their reduced form, by multiplying their sds by 1 − λ.
+
+    In a system the equations' factors are the diagonal of I − Γ − Λ, scaled so that their product is its determinant.
+
+    Attributes:
+        members: (coefficients, G): a one for each period effect, in its equation.
+        row_sums: (d, G, G): the mean row sum of each link, where it joins equations that have period effects.
+    """
+
+    members: Tensor
+    row_sums: Tensor
+
+    def log_factors(self, spillovers: Tensor) -> Tensor:
+        """(..., coefficients), for φ inside the stable region."""
+        members = self.members.to(spillovers)
+        matrix = eye(members.shape[1], spillovers) - torch.tensordot(spillovers, self.row_sums.to(spillovers), 1)
+        own = matrix.diagonal(dim1=-2, dim2=-1).clamp(min=1e-100).log()
+        of_feedback = torch.linalg.slogdet(matrix)[1][..., None] - own.sum(-1, keepdim=True)
+        return (own + of_feedback / members.any(0).sum()) @ members.T
+
+
 class CoefficientPrior(TorchDistribution):
     """Independent normals, with the spillover coefficients at ``positions`` cut to a stable region.
 
     An infinite ``sd`` makes a spillover flat on the region. With ``region.by_rows`` the prior is that of Baltagi,
     Egger and Kesina (2017, eqs. 13 and 14): given λ_g, the k_g other outcomes' coefficients in equation g are
-    uniform, which adds the factor (1 − |λ_g|)^−k_g. The constant of the cut is left out of ``log_prob``.
+    uniform, which adds the factor (1 − |λ_g|)^−k_g. The constant of the cut is left out of ``log_prob``. A ``scaling``
+    makes some sds depend on the spillovers.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
-    def __init__(self, mean: Tensor, sd: Tensor, positions: Tensor, region: Region, batch_shape: Any = ()) -> None:
+    def __init__(
+        self,
+        mean: Tensor,
+        sd: Tensor,
+        positions: Tensor,
+        region: Region,
+        batch_shape: Any = (),
+        scaling: PeriodScaling | None = None,
+    ) -> None:
+        self.scaling = scaling
         self.loc = mean
         self.sd = sd
         self.positions = positions
         self.region = region
-        self.precision = sd**-2
         own = region.loadings.diagonal(dim1=-2, dim2=-1)  # (d, G): each λ's radius, in its equation
         self.radii = own.sum(-1)
         crossings = (region.loadings.sum(0) > 0).sum(-1) - (own.sum(0) > 0).long()
@@ -93,24 +133,22 @@ class CoefficientPrior(TorchDistribution):
 
     @classmethod
     def joined(cls, priors: Sequence[CoefficientPrior]) -> CoefficientPrior:
-        """That of independent vectors end to end. The later ones' regions join the first's as further equations."""
+        """That of independent vectors end to end. Only the first may have feedback, or a scaling."""
         if len(priors) == 1:
             return priors[0]
-        blanks = [prior.loc.new_zeros(prior.region.loadings.shape[1:]) for prior in priors]
-        loadings = [
-            torch.block_diag(*blanks[:k], own, *blanks[k + 1 :])
-            for k, prior in enumerate(priors)
-            for own in prior.region.loadings
-        ]
         starts = itertools.accumulate((len(prior.loc) for prior in priors), initial=0)
         positions = torch.cat([prior.positions + start for prior, start in zip(priors, starts, strict=False)])
-        region = Region(torch.stack(loadings), priors[0].region.by_rows)
-        return cls(
-            torch.cat([prior.loc for prior in priors]), torch.cat([prior.sd for prior in priors]), positions, region
-        )
+        mean = torch.cat([prior.loc for prior in priors])
+        scaling = priors[0].scaling
+        if scaling is not None:
+            members = pad(scaling.members, (0, 0, 0, len(mean) - len(scaling.members)))
+            row_sums = pad(scaling.row_sums, (0, 0, 0, 0, 0, len(positions) - len(scaling.row_sums)))
+            scaling = PeriodScaling(members, row_sums)
+        region = Region.joined([prior.region for prior in priors])
+        return cls(mean, torch.cat([prior.sd for prior in priors]), positions, region, scaling=scaling)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> CoefficientPrior:
-        return CoefficientPrior(self.loc, self.sd, self.positions, self.region, batch_shape)
+        return CoefficientPrior(self.loc, self.sd, self.positions, self.region, batch_shape, self.scaling)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Any:
@@ -124,12 +162,18 @@ class CoefficientPrior(TorchDistribution):
         room = (1 - spillovers.abs() * self.radii).clamp(min=1e-300)
         return torch.where(inside, -(room.log() @ self.powers), -math.inf)
 
+    def log_factors(self, spillovers: Tensor) -> Tensor:
+        """Those by which the sds are multiplied at these spillovers."""
+        return torch.zeros_like(self.sd) if self.scaling is None else self.scaling.log_factors(spillovers)
+
     def log_prob(self, value: Tensor) -> Tensor:
+        spillovers = value[..., self.positions]
+        cut = self.log_cut(spillovers)
+        log_factors = self.log_factors(torch.where(cut.isfinite()[..., None], spillovers, 0.0))
         constant = torch.where(self.sd.isfinite(), self.sd.log() + 0.5 * math.log(2 * math.pi), 0.0).sum()
-        gaussian = -0.5 * (value - self.loc).square() @ self.precision - constant
-        return (gaussian + self.log_cut(value[..., self.positions])).expand(
-            torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
-        )
+        standard = (value - self.loc) / self.sd / log_factors.exp()
+        density = cut - (0.5 * standard.square() + log_factors).sum(-1) - constant
+        return density.expand(torch.broadcast_shapes(value.shape[:-1], self.batch_shape))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
@@ -139,7 +183,8 @@ class CoefficientPrior(TorchDistribution):
             draws = self._propose(max(wanted, 2000))
             kept.append(draws[self.support.check(draws)])
             if sum(map(len, kept)) >= wanted:
-                return torch.cat(kept)[:wanted].reshape(shape)
+                draws = torch.cat(kept)[:wanted].reshape(shape)
+                return self.loc + (draws - self.loc) * self.log_factors(draws[..., self.positions]).exp()
         raise SpatialError(
             "Almost none of the prior's mass is in the stable region, so it cannot be simulated. "
             "Narrow the prior on the other outcomes' coefficients with Priors(cross_sd=)."

@@ -5,14 +5,16 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from spatialpyro.distributions.parameters import as_tensors
+from spatialpyro.distributions.parameters import as_outcome, as_tensors, row_weights, warn_if_by_row
 from spatialpyro.errors import SpatialError, WeightsError
+from spatialpyro.explanations import explained
 from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.logdet.determinant import LogDet
 from spatialpyro.linalg.operators.base import Operator
@@ -24,6 +26,7 @@ from spatialpyro.structure.errors.spatial import SpatialFilter
 Form = Literal["lag", "error"]
 
 
+@explained
 class FilteredNormal(TorchDistribution):
     """L(φ) y = loc + u (the lag form), or L(φ)(y − loc) = u (the error form), for any filter and any ``errors`` u."""
 
@@ -54,10 +57,11 @@ class FilteredNormal(TorchDistribution):
         expanded._batch_shape = torch.broadcast_shapes(self.batch_shape, batch_shape)
         return expanded
 
-    def _errors_like(self, values: Tensor) -> Errors:
-        return self.errors
+    def _errors_log_prob(self, residuals: Tensor) -> Tensor:
+        return self.errors.log_prob(residuals)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        value = as_outcome(value, self.loc)
         if self._validate_args:
             self._validate_sample(value)
         stable = self.spatial.region.contains(self.coefficients)
@@ -66,7 +70,7 @@ class FilteredNormal(TorchDistribution):
             errors = self.spatial.apply(coefficients, value) - self.loc
         else:
             errors = self.spatial.apply(coefficients, value - self.loc)
-        density = self._errors_like(errors).log_prob(errors) + self.logdet(coefficients)
+        density = self._errors_log_prob(errors) + self.logdet(coefficients)
         density = torch.where(stable, density, -math.inf)
         return density.expand(torch.broadcast_shapes(density.shape, self.batch_shape))
 
@@ -88,11 +92,13 @@ class FilteredNormal(TorchDistribution):
         return self.loc + self.spatial.solve(self.coefficients, errors)
 
 
+@explained
 class SpatialSystemNormal(FilteredNormal):
     """G outcomes with y_g = Σ_h Γ_gh y_h + ρ_g W_g y_g + loc_g + α_g + ν_g. The event shape is (n, G).
 
     This is eq. 7 of Baltagi, Egger and Kesina (2017), with the unit effects α integrated out. ``log_prob`` is −∞
-    outside the stable region, where the spectral radius of |Γ| + diag(|ρ_g| r(W_g)) is 1 or more.
+    outside the stable region. With one matrix, that is where Γ + ω diag(ρ) has a spectral radius below 1 at each
+    eigenvalue ω; with several, where |Γ| + diag(|ρ_g| r(W_g)) has.
 
     Args:
         loc: (..., n, G), usually Xβ.
@@ -104,6 +110,7 @@ class SpatialSystemNormal(FilteredNormal):
         form: With ``"error"`` the system holds for y − loc, with no other mean.
         unit_covariance: (..., G, G), the covariance V of the unit effects.
         units: (n,), each row's unit as an integer; required with ``unit_covariance``.
+        row_scale: (..., n), a factor on the standard deviations of ν in each row.
 
     Example:
         >>> W = spp.weights.ring(6).operator()
@@ -122,6 +129,7 @@ class SpatialSystemNormal(FilteredNormal):
         form: Form = "lag",
         unit_covariance: Tensor | None = None,
         units: Any = None,
+        row_scale: Any = None,
         validate_args: bool | None = None,
     ) -> None:
         check_choice("form", form, ("lag", "error"))
@@ -148,16 +156,28 @@ class SpatialSystemNormal(FilteredNormal):
         self.units = _grouping(units, unit_covariance, operators[0].n, loc.device)
         self.covariance = covariance
         self.unit_covariance = None if unit_covariance is None else unit_covariance.to(loc)
+        self._row_weights = row_weights(row_scale, (operators[0].n,), loc)
         self._no_filter = Filter([], operators[0].n, equations)
+        self._warn_of_batches(loc, rho, operators[0])
         super().__init__(loc, coefficients, logdet, self._errors_of_type(loc), form, validate_args)
+
+    def _warn_of_batches(self, loc: Tensor, rho: Tensor, weights: Operator) -> None:
+        lengths = {weights.n, weights.blocks[0].n, self.units.count if self.units else 0}
+        check = partial(warn_if_by_row, of_loc=loc.shape[:-2], lengths=lengths)
+        check("The errors' scale", self.covariance.shape[:-2], cure="For a scale in each row, use row_scale=.")
+        check("rho", rho.shape[:-1], cure="For a coefficient by unit, use HeterogeneousSpatialNormal.")
+        if self.unit_covariance is not None:
+            check("The unit effects' scale", self.unit_covariance.shape[:-2], cure="Give all units the same one.")
 
     def _errors_of_type(self, like: Tensor) -> Errors:
         of_units = None if self.unit_covariance is None else self.unit_covariance.to(like)
         spatial = SpatialFilter(self._no_filter, like.new_zeros(0))
-        return Errors(spatial, self.covariance.to(like), self.units, of_units)
+        weights = None if self._row_weights is None else self._row_weights.to(like)
+        return Errors(spatial, self.covariance.to(like), self.units, of_units, weights)
 
-    def _errors_like(self, values: Tensor) -> Errors:
-        return self.errors if values.dtype == self.loc.dtype else self._errors_of_type(values)
+    def _errors_log_prob(self, residuals: Tensor) -> Tensor:
+        errors = self.errors if residuals.dtype == self.loc.dtype else self._errors_of_type(residuals)
+        return errors.log_prob(residuals)
 
 
 def _grouping(units: Any, unit_covariance: Tensor | None, rows: int, device: torch.device) -> Units | None:
@@ -171,6 +191,7 @@ def _grouping(units: Any, unit_covariance: Tensor | None, rows: int, device: tor
     return Units.from_codes(codes.unique(return_inverse=True)[1])
 
 
+@explained
 class SpatialNormal(TorchDistribution):
     """y = ρWy + loc + ε (the lag form), or y = loc + u with u = ρWu + ε (the error form). The event shape is (n,).
 
@@ -184,6 +205,7 @@ class SpatialNormal(TorchDistribution):
         form: ``"lag"`` or ``"error"``.
         unit_scale: (...), the standard deviation of a unit effect that is added to ε and integrated out.
         units: (n,), each row's unit as an integer; required with ``unit_scale``.
+        row_scale: (..., n), a factor on ``scale`` in each row. ``scale`` itself has the batch shape.
 
     Example:
         >>> W = spp.weights.ring(6).operator()
@@ -205,6 +227,7 @@ class SpatialNormal(TorchDistribution):
         form: Form = "lag",
         unit_scale: Any = None,
         units: Any = None,
+        row_scale: Any = None,
         validate_args: bool | None = None,
     ) -> None:
         self.loc, self.rho, self.scale, spread = as_tensors(loc, rho, scale, 0.0 if unit_scale is None else unit_scale)
@@ -216,6 +239,7 @@ class SpatialNormal(TorchDistribution):
             form=form,
             unit_covariance=None if unit_scale is None else spread.square()[..., None, None],
             units=units,
+            row_scale=row_scale,
             validate_args=validate_args,
         )
         super().__init__(self._system.batch_shape, self._system.event_shape[:1], validate_args=validate_args)
@@ -227,7 +251,7 @@ class SpatialNormal(TorchDistribution):
         return expanded
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._system.log_prob(value[..., None])
+        return self._system.log_prob(as_outcome(value, self.loc)[..., None])
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         return self._system.rsample(sample_shape)[..., 0]

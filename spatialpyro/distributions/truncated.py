@@ -12,14 +12,22 @@ from torch import Tensor
 from spatialpyro.distributions.constraints import Limits
 from spatialpyro.distributions.parameters import as_tensors
 from spatialpyro.errors import SpatialError
-from spatialpyro.linalg.normal import FAR, log_density, log_mass, truncated_quantile
+from spatialpyro.explanations import explained
+from spatialpyro.linalg.normal import FAR, log_density, log_mass, truncated_moments, truncated_quantile
 
 
+@explained
 class TruncatedNormal(TorchDistribution):
     """Normal(loc, scale) cut to [low, high]. Either limit may be None or infinite.
 
     Draws, densities and their gradients are computed from log Φ in float64, and stay right hundreds of standard
     deviations into a tail.
+
+    Args:
+        loc: The mean before the cut.
+        scale: The standard deviation before the cut.
+        low: The lower limit, or None.
+        high: The upper limit, or None.
 
     Example:
         >>> far = spp.distributions.TruncatedNormal(torch.tensor(0.0, dtype=torch.float64), 1.0, low=40.0)
@@ -72,17 +80,10 @@ class TruncatedNormal(TorchDistribution):
         shape = self._extended_shape(torch.Size(sample_shape))
         return self.icdf(torch.rand(shape, dtype=torch.float64, device=self.loc.device))
 
-    def _edges(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        a, b = self._limits
-        mass = log_mass(a, b)
-        return a, b, (log_density(a) - mass).exp(), (log_density(b) - mass).exp()
-
     @property
     def mean(self) -> Tensor:
-        _, _, at_a, at_b = self._edges()
-        return (self.loc + self.scale * (at_a - at_b)).to(self.loc.dtype)
+        return (self.loc + self.scale * truncated_moments(*self._limits)[0]).to(self.loc.dtype)
 
     @property
     def variance(self) -> Tensor:
-        a, b, at_a, at_b = self._edges()
-        return (self.scale.square() * (1 + a * at_a - b * at_b - (at_a - at_b).square())).to(self.loc.dtype)
+        return (self.scale.square() * truncated_moments(*self._limits)[1]).to(self.loc.dtype)

@@ -5,6 +5,8 @@ import pytest
 import torch
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
 from scipy import stats
 from torch.distributions import biject_to
 
@@ -18,6 +20,7 @@ from spatialpyro.distributions import (
 )
 from spatialpyro.distributions.constraints import Stable
 from spatialpyro.linalg.filters.region import Region
+from tests import cases
 from tests.helpers import as_weights, dense_weights, directed, panel_of, random_panel, same_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
@@ -139,3 +142,43 @@ def test_the_bijection_to_the_stable_region(size, by_rows):
         torch.testing.assert_close(
             transform.log_abs_det_jacobian(x, transform(x)), jacobian.slogdet()[1], atol=1e-6, rtol=0
         )
+
+
+def test_a_scale_for_each_row_gives_the_dense_density_and_a_batch_of_scales_warns():
+    operator = spp.weights.ring(6, 1).operator()
+    scales = torch.linspace(0.5, 2, 6, dtype=torch.float64)
+    units = torch.arange(6) // 2
+    outcome = SpatialNormal(torch.zeros(6).double(), 0.4, 1.5, operator, row_scale=scales, unit_scale=0.7, units=units)
+    inverse = torch.linalg.inv(torch.eye(6) - 0.4 * torch.tensor(operator.to_dense()))
+    covariance = inverse @ (torch.diag(1.5 * scales) ** 2 + 0.49 * (units[:, None] == units)) @ inverse.T
+    counts = torch.tensor([1, 0, 2, 3, 0, 1])
+    wanted = torch.distributions.MultivariateNormal(0 * scales, covariance).log_prob(counts.double())
+    for y in (counts, counts.float(), counts.double()):
+        assert float(outcome.log_prob(y)) == pytest.approx(float(wanted))
+
+    with pytest.warns(spp.SpatialWarning, match="6 times.*row_scale="):
+        SpatialNormal(torch.zeros(6), 0.4, scales, operator)
+    with pytest.warns(spp.SpatialWarning, match="HeterogeneousSpatialNormal"):
+        SpatialNormal(torch.zeros(6), scales / 4, 1.0, operator)
+    assert SpatialNormal(torch.zeros(6, 6), 0.4, scales, operator).batch_shape == (6,)
+    with pytest.raises(spp.SpatialError, match="one entry a row"):
+        SpatialNormal(torch.zeros(6), 0.4, 1.0, operator, row_scale=scales[:3])
+
+
+def test_whole_numbers_can_be_censored():
+    counts = torch.tensor([1, 0, 2, 3, 0, 1])
+    base = SpatialNormal(torch.zeros(6), 0.4, 1.0, spp.weights.ring(6, 1).operator())
+    outcome = spp.distributions.CensoredSpatialNormal(base, 0, latent=spp.distributions.LatentCells(counts, 0).sample())
+    assert outcome.log_prob(counts) == outcome.log_prob(counts.float()) > -torch.inf
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace.*")
+@pytest.mark.parametrize("effects", ["random", "twoway"])
+def test_a_traced_model_has_the_same_gradient_elsewhere(effects):
+    table = cases.frame().query("time < 4")
+    model = spp.SpatialRegression("y ~ W(y) + x", panel_of(table), cases.weights(), effects=effects).model
+    start, eager, *_ = initialize_model(model)
+    traced = initialize_model(model, jit_compile=True, skip_jit_warnings=True)[1]
+    traced(start)
+    elsewhere = {name: value / 2 + 0.1 for name, value in start.items()}
+    torch.testing.assert_close(potential_grad(traced, elsewhere), potential_grad(eager, elsewhere))

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from spatialpyro.linalg.panel import Units, commutes
+from spatialpyro.linalg.sparse_map import SparseMap
 from spatialpyro.linalg.tensors import host, indices, tensor
 from spatialpyro.structure.absorbed.gram import fills_in
 from spatialpyro.structure.absorbed.projection import Projection, TransformedProjection
@@ -31,7 +32,7 @@ class Basis(NamedTuple):
 class AbsorbedEffects:
     """Least squares on the columns D of some ``sets`` of effects, among so many ``rows``.
 
-    One set of categories needs only its means, and stays on the data's device. Any `Terms` come last.
+    One set of categories needs only its means. Any `Terms` come last.
     """
 
     def __init__(self, sets: Sequence[EffectSet], rows: int) -> None:
@@ -135,7 +136,7 @@ class AbsorbedEffects:
 
     @cached_property
     def projection(self) -> Projection:
-        """On the whitened basis, on the host."""
+        """On the whitened basis."""
         disjoint = self._disjoint(self.basis.owners)
         if self.errors is None:
             return Projection(self.basis.matrix, disjoint)
@@ -148,10 +149,19 @@ class AbsorbedEffects:
         if not self.sets:
             return x[:0], x
         if self._groups is not None and self._are_means:
-            means = self._groups.means(x)
-            return means, x - self._groups.expand(means)
-        coefficients = self.projection.coefficients(host(x if self.errors is None else self.errors.whiten(x)))
-        return tensor(coefficients), x - tensor(self.basis.matrix @ coefficients)
+            groups = self._groups.to(x.device)
+            means = groups.means(x)
+            return means, x - groups.expand(means)
+        coefficients = self.projection.coefficients(x if self.errors is None else self.errors.whiten(x))
+        return coefficients, x - self.expand(coefficients)
+
+    @cached_property
+    def _columns(self) -> SparseMap:
+        return SparseMap(self.basis.matrix)
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        """D α, for coefficients on the `basis`; not whitened."""
+        return self._plain._columns.apply(coefficients)
 
     def residualise(self, x: Tensor) -> Tensor:
         """Q x: what the effects leave of an (n, k) matrix that has been whitened."""

@@ -25,7 +25,7 @@ class GramFactor:
     """A sparse positive definite matrix, factorised with its few full rows last, where they cause no fill."""
 
     def __init__(self, gram: Any) -> None:
-        gram = sp.csc_array(gram)
+        gram = self._gram = sp.csc_array(gram)
         is_full = np.diff(gram.indptr) > 20 + 10 * np.sqrt(gram.shape[0])
         self._sparse = np.flatnonzero(~is_full)
         self._full = np.flatnonzero(is_full)
@@ -40,6 +40,9 @@ class GramFactor:
         self._eliminated = self._lu.solve(self._cross.toarray())
         schur = gram[self._full][:, self._full].toarray() - self._cross.T @ self._eliminated
         self._root = np.linalg.cholesky(schur)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GramFactor, (self._gram,)  # SuperLU's factor cannot be sent to a worker
 
     @property
     def pivots(self) -> np.ndarray:

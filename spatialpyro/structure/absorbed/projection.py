@@ -1,4 +1,8 @@
-"""Least squares on many dummies, on the host: the within transform for any set of categorical effects."""
+"""Least squares on many dummies: the within transform for any set of categorical effects.
+
+Products with the rows run on the data's device. The equations of the effects, which are far fewer, are solved on the
+host.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from torch import Tensor
 
+from spatialpyro.linalg.sparse_map import SparseMap
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.structure.absorbed.gram import conjugate_gradients, gram_solver
 
@@ -20,29 +24,28 @@ class Projection:
     """
 
     def __init__(self, matrix: Any, disjoint: np.ndarray | None = None) -> None:
-        self._matrix = sp.csr_array(matrix)
+        self._matrix = SparseMap(matrix)
         self._factor = gram_solver(matrix.T @ matrix, disjoint)
 
-    def expand(self, coefficients: np.ndarray) -> np.ndarray:
+    def expand(self, coefficients: Tensor) -> Tensor:
         """D α."""
-        return self._matrix @ coefficients
+        return self._matrix.apply(coefficients)
 
-    def gather(self, x: np.ndarray) -> np.ndarray:
+    def gather(self, x: Tensor) -> Tensor:
         """D′ x."""
-        return self._matrix.T @ x
+        return self._matrix.apply(x, transpose=True)
 
-    def solve(self, sides: np.ndarray) -> np.ndarray:
+    def solve(self, sides: Tensor) -> Tensor:
         """(D′D)⁻¹ sides."""
-        return self._factor.solve(sides)
+        return tensor(self._factor.solve(host(sides)), sides.device)
 
-    def coefficients(self, x: np.ndarray) -> np.ndarray:
+    def coefficients(self, x: Tensor) -> Tensor:
         """(D′D)⁻¹ D′ x."""
         return self.solve(self.gather(x))
 
     def residualise(self, x: Tensor) -> Tensor:
-        """What the columns leave of x, on the device of x."""
-        values = host(x)
-        return tensor(values - self.expand(self.coefficients(values)), x.device)
+        """What the columns leave of x."""
+        return x - self.expand(self.coefficients(x))
 
 
 class TransformedProjection(Projection):
@@ -52,12 +55,15 @@ class TransformedProjection(Projection):
         self._plain = plain
         self._transform = transform
 
-    def expand(self, coefficients: np.ndarray) -> np.ndarray:
-        return host(self._transform(tensor(self._plain.expand(coefficients)), False))
+    def expand(self, coefficients: Tensor) -> Tensor:
+        return self._transform(self._plain.expand(coefficients), False)
 
-    def gather(self, x: np.ndarray) -> np.ndarray:
-        return self._plain.gather(host(self._transform(tensor(x), True)))
+    def gather(self, x: Tensor) -> Tensor:
+        return self._plain.gather(self._transform(x, True))
 
-    def solve(self, sides: np.ndarray) -> np.ndarray:
+    def solve(self, sides: Tensor) -> Tensor:
+        def product(x: np.ndarray) -> np.ndarray:
+            return host(self.gather(self.expand(tensor(x, sides.device))))
+
         failure = "The spatial error is too near its bound to remove the fixed effects. Leave out error=."
-        return conjugate_gradients(lambda x: self.gather(self.expand(x)), self._plain.solve, sides, failure)
+        return tensor(conjugate_gradients(product, self._plain._factor.solve, host(sides), failure), sides.device)

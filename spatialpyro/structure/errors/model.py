@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,16 @@ from torch import Tensor
 
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.tensors import eye, host, tensor
+from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.structure.errors.base import ErrorStructure, Product
-from spatialpyro.structure.errors.random_effects import GivenOtherRows, RandomEffects
+from spatialpyro.structure.errors.by_row import RowErrors
+from spatialpyro.structure.errors.random_effects import LoadedEffects, RandomEffects
 from spatialpyro.structure.errors.scales import EquationCovariance, RowScale
 from spatialpyro.structure.errors.spatial import SpatialFilter
 
 
 class Errors(Product):
-    """Filters leave the innovations α_i + ν_it, with α ~ N(0, V) and ν ~ N(0, Σ/w).
+    """A spatial filter leaves the innovations α_i + ν_it, with α ~ N(0, V). Whitened ``by_row``, ν is N(0, Σ/w).
 
     Args:
         spatial: The spatial error, which may have no links.
@@ -28,7 +28,7 @@ class Errors(Product):
         units: Of the rows, if they have random effects.
         unit_covariance: V.
         weights: The rows' w, of shape (..., n).
-        later: Filters that act after the spatial one.
+        by_row: The model of the variance of ν, and its persistence.
 
     Attributes:
         filters: The product of all filters.
@@ -43,35 +43,49 @@ class Errors(Product):
         units: Units | None = None,
         unit_covariance: Tensor | None = None,
         weights: Tensor | None = None,
-        later: Sequence[ErrorStructure] = (),
+        by_row: RowErrors | None = None,
     ) -> None:
         rows = spatial.filter.rows
         equations = spatial.filter.equations
         shapes = [matrix.shape[:-2] for matrix in (covariance, unit_covariance) if matrix is not None]
-        shapes += [vector.shape[:-1] for vector in (spatial.rho, weights) if vector is not None]
+        shapes += [
+            vector.shape[:-1]
+            for vector in (spatial.rho, weights, by_row.parameters if by_row else None)
+            if vector is not None
+        ]
         self.batch_shape = torch.Size(np.broadcast_shapes(*shapes))
         self.spatial = spatial
         self.units = units if unit_covariance is not None else None
         self.covariance = covariance
         self.unit_covariance = unit_covariance
         self.weights = weights
-        self.row_scale = None if weights is None else RowScale(weights, equations)
+        self.by_row = by_row
+        self.row_scale = None if weights is None else RowScale(weights.sqrt()[..., None], equations)
         self.across = None if covariance is None else EquationCovariance(covariance, rows)
-        self.random_effects = None
-        if self.units is not None and unit_covariance is not None:
-            ratio = unit_covariance
-            if self.across is not None:
-                ratio = self.across.inverse_root @ unit_covariance @ self.across.inverse_root.mT
-            loadings = None if self.row_scale is None else self.row_scale.roots
-            self.random_effects = RandomEffects(self.units, ratio, loadings)
+        self.random_effects = self._random_effects()
 
         def product(*factors: ErrorStructure | None) -> Product:
             return Product([factor for factor in factors if factor is not None], rows * equations)
 
-        self.filters = product(spatial, *later)
-        self.scales = product(self.row_scale, self.across)
+        self.filters = product(spatial)
+        self.scales = product(*(by_row.factors if by_row else ()), self.row_scale, self.across)
         self.components = product(*self.scales.factors, self.random_effects)
         super().__init__([*self.filters.factors, *self.components.factors], rows * equations)
+
+    def _random_effects(self) -> RandomEffects | LoadedEffects | None:
+        """As they enter the errors that the ``scales`` have whitened."""
+        ratio = self.unit_covariance
+        if self.units is None or ratio is None:
+            return None
+        loadings = None if self.row_scale is None else self.row_scale.roots
+        if self.by_row is not None:
+            loadings = self.by_row.of_effects * (1.0 if loadings is None else loadings)
+        if self.across is not None:
+            if loadings is not None and loadings.shape[-1] > 1:
+                matrices = self.across.inverse_root[..., None, :, :] * loadings[..., None, :]
+                return LoadedEffects(self.units, ratio, matrices)
+            ratio = self.across.inverse_root @ ratio @ self.across.inverse_root.mT
+        return RandomEffects(self.units, ratio, loadings)
 
     @classmethod
     def of_equation(
@@ -94,26 +108,34 @@ class Errors(Product):
     @property
     def ratio(self) -> float:
         """One equation's σ_μ²/σ_ν²."""
-        return 0.0 if self.random_effects is None else float(self.random_effects.ratio)
+        return float(self.random_effects.ratio) if isinstance(self.random_effects, RandomEffects) else 0.0
 
     @property
     def ratio_logdet_slope(self) -> list[float]:
         """−∂log|C|/∂log(1 + ratio); empty without random effects."""
-        return [] if self.random_effects is None else [self.random_effects.logdet_slope]
+        return [self.random_effects.logdet_slope] if isinstance(self.random_effects, RandomEffects) else []
 
     @property
     def is_identity(self) -> bool:
         """Whether whitening changes nothing."""
         return not self.filters.size and len(self.factors) == 1
 
-    def given_other_rows(self, errors: Tensor) -> GivenOtherRows:
-        """The innovations in these errors, divided by Σ's root, each given those of its unit's other rows."""
-        innovations = self.filters.whiten(errors)
-        innovations = innovations if self.across is None else self.across.whiten(innovations)
-        if self.random_effects is not None:
-            return self.random_effects.given_other_rows(innovations)
-        nothing = torch.zeros_like(innovations)
-        return GivenOtherRows(eye(errors.shape[-1], errors), innovations, nothing, nothing[..., :0, :])
+    def of(self, equation: int) -> Errors:
+        """The errors of one equation, whatever those of the others are."""
+        links = self.spatial.filter.links
+        own = [m for m, link in enumerate(links) if link.equation == equation]
+        spatial = Filter.of(
+            [lag.operator for lag in self.spatial.lags if lag.equation == equation], self.spatial.filter.rows
+        )
+        place = (..., slice(equation, equation + 1), slice(equation, equation + 1))
+        return Errors(
+            SpatialFilter(spatial, self.spatial.rho[..., own]),
+            None if self.covariance is None else self.covariance[place],
+            self.units,
+            None if self.unit_covariance is None else self.unit_covariance[place],
+            self.weights,
+            self.by_row.of(equation) if self.by_row else None,
+        )
 
     def with_explicit_effects(self) -> tuple[Any, Any]:
         """Sparse A and B, such that the joint density of innovations and standardised effects z is that of A u + B z.
@@ -121,12 +143,14 @@ class Errors(Product):
         Written so, random effects link no two rows directly, which keeps a precision matrix sparse.
         """
         of_innovations = self.scales.to_sparse()
-        if self.random_effects is None:
+        if self.units is None or self.unit_covariance is None:
             return of_innovations, sp.csr_array((self.values, 0))
-        members = self.random_effects.members
-        root = np.linalg.cholesky(host(self.random_effects.ratio))
-        of_effects = -members @ sp.kron(root, sp.eye_array(self.random_effects.units.count))
-        count = members.shape[1]
+        members = sp.eye_array(self.units.count, format="csr")[host(self.units.codes)]
+        entering = sp.kron(np.linalg.cholesky(host(self.unit_covariance)), members, format="csr")
+        if self.by_row is not None and self.by_row.loadings is not None:
+            entering = sp.diags_array(host(self.by_row.loadings).T.ravel()) @ entering
+        of_effects = -of_innovations @ entering
+        count = of_effects.shape[1]
         return (
             sp.vstack([of_innovations, sp.csr_array((count, self.values))], format="csr"),
             sp.vstack([of_effects, sp.eye_array(count)], format="csr"),

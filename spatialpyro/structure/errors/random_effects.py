@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,23 +13,6 @@ from torch import Tensor
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import eye, half_logdet, host, safe_cholesky
 from spatialpyro.structure.errors.base import ErrorStructure
-
-
-class GivenOtherRows(NamedTuple):
-    """Each row's errors given those of its unit's other rows, after a ``rotation`` that makes the equations
-    independent.
-
-    Attributes:
-        rotation: (..., G, G).
-        gaps: (..., n, G): by how much the errors miss their expectation.
-        effect_variances: (..., n, G): of the unit's effect, given its other rows.
-        unit_variances: (..., N, G): of each unit's effect, given all its rows.
-    """
-
-    rotation: Tensor
-    gaps: Tensor
-    effect_variances: Tensor
-    unit_variances: Tensor
 
 
 class RandomEffects(ErrorStructure):
@@ -99,7 +82,7 @@ class RandomEffects(ErrorStructure):
         return self._of_means(self._rates / self._roots, x, transpose)
 
     @property
-    def members(self) -> Any:
+    def _members(self) -> Any:
         """The loadings as a SciPy array, from the effects of one equation after another to the errors."""
         codes = host(self.units.codes)
         loadings = np.ones(len(codes)) if self.loadings is None else host(self.loadings[:, 0])
@@ -107,25 +90,61 @@ class RandomEffects(ErrorStructure):
         return sp.csr_array(sp.kron(sp.eye_array(len(self._identity)), members, format="csr"))
 
     def whiten_sparse(self, matrix: Any) -> Any:
-        maps = host(self._shrinkage[self._kinds] / self.totals[..., None])
-        equations = range(len(self._identity))
-        of_sums = sp.block_array([[sp.diags_array(maps[:, g, h]) for h in equations] for g in equations], format="csr")
-        members = self.members
+        of_sums = _diagonal_blocks(self._shrinkage[self._kinds] / self.totals[..., None])
+        members = self._members
         return matrix + members @ (of_sums @ (members.T @ matrix))
 
     def to_sparse(self) -> Any:
         return self.whiten_sparse(sp.eye_array(len(self.units.codes) * len(self._identity), format="csr"))
 
-    def given_other_rows(self, errors: Tensor) -> GivenOtherRows:
-        """For (..., n, G) errors that are not yet multiplied by the loadings."""
-        variances, vectors = torch.linalg.eigh(self.ratio)
-        variances = variances[..., None, :]
-        errors = errors @ vectors
-        weights = torch.ones_like(errors[..., :1]) if self.loadings is None else self.loadings.square()
 
-        def of_other_rows(values: Tensor) -> Tensor:
-            return self.units.expand(self.units.sums(values)) - values
+class LoadedEffects(ErrorStructure):
+    """`RandomEffects` whose (..., n, G, G) ``loadings`` A are matrices, for effects with this ``covariance`` V.
 
-        effect_variances = variances / (1 + of_other_rows(weights) * variances)
-        gaps = errors - effect_variances * of_other_rows(weights * errors)
-        return GivenOtherRows(vectors.mT, gaps, effect_variances, variances / (1 + self.totals * variances))
+    With RR′ = Σ_t A_t′A_t, the columns of A R′⁻¹ are orthonormal within a unit. C leaves all but those directions as
+    they are, and divides them by a root of I + R′VR.
+    """
+
+    def __init__(self, units: Units, covariance: Tensor, loadings: Tensor) -> None:
+        self.units = units
+        self._identity = eye(covariance.shape[-1], covariance)
+        lengths, _ = safe_cholesky(unit_sums(units, loadings.mT @ loadings))
+        inverse = torch.linalg.solve_triangular(lengths, self._identity, upper=False)
+        self._directions = loadings @ inverse.mT.index_select(-3, units.codes)
+        self._roots, self._is_valid = safe_cholesky(self._identity + lengths.mT @ covariance[..., None, :, :] @ lengths)
+
+    def _along(self, maps: Tensor, x: Tensor, transpose: bool) -> Tensor:
+        coordinates = self.units.sums((self._directions * x[..., None]).sum(-2))
+        change = (maps.mT if transpose else maps) - self._identity
+        mapped = self.units.expand((change * coordinates[..., None, :]).sum(-1))
+        return x + (self._directions * mapped[..., None, :]).sum(-1)
+
+    @property
+    def _inverse_roots(self) -> Tensor:
+        return torch.linalg.solve_triangular(self._roots, self._identity, upper=False)
+
+    def whiten(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return self._along(self._inverse_roots, x, transpose)
+
+    def colour(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return self._along(self._roots, x, transpose)
+
+    def logdet(self) -> Tensor:
+        return torch.where(self._is_valid.all(-1), -half_logdet(self._roots).sum(-1), -math.inf)
+
+    def to_sparse(self) -> Any:
+        members = sp.eye_array(self.units.count, format="csr")[host(self.units.codes)]
+        directions = _diagonal_blocks(self._directions) @ sp.kron(sp.eye_array(len(self._identity)), members)
+        change = directions @ _diagonal_blocks(self._inverse_roots - self._identity) @ directions.T
+        return sp.csr_array(sp.eye_array(change.shape[0]) + change)
+
+
+def unit_sums(units: Units, matrices: Tensor) -> Tensor:
+    """From (..., n, G, G) to (..., N, G, G)."""
+    return units.sums(matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])
+
+
+def _diagonal_blocks(matrices: Tensor) -> Any:
+    """A (k, G, G) stack as one sparse map of k values in one equation after another."""
+    by_pair = host(matrices.permute(1, 2, 0))
+    return sp.block_array([[sp.diags_array(values) for values in row] for row in by_pair], format="csr")

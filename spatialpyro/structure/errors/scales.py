@@ -14,11 +14,11 @@ from spatialpyro.structure.errors.base import ErrorStructure
 
 
 class RowScale(ErrorStructure):
-    """A row's errors have their covariance divided by its entry of the (..., n) ``weights``, in all ``equations``."""
+    """C multiplies the errors of so many ``equations`` by their ``roots``, of shape (..., n, 1) or (..., n, G)."""
 
-    def __init__(self, weights: Tensor, equations: int = 1) -> None:
-        self.roots = weights.sqrt()[..., None]
-        self.equations = equations
+    def __init__(self, roots: Tensor, equations: int = 1) -> None:
+        self.roots = roots
+        self._repeats = equations // roots.shape[-1]
 
     def whiten(self, x: Tensor, transpose: bool = False) -> Tensor:
         return x * self.roots
@@ -27,10 +27,10 @@ class RowScale(ErrorStructure):
         return x / self.roots
 
     def logdet(self) -> Tensor:
-        return self.equations * self.roots.log().sum((-2, -1))
+        return self._repeats * self.roots.log().sum((-2, -1))
 
     def to_sparse(self) -> Any:
-        return sp.diags_array(host(self.roots[:, 0].repeat(self.equations)), format="csr")
+        return sp.diags_array(host(self.roots.T.flatten().repeat(self._repeats)), format="csr")
 
 
 class EquationCovariance(ErrorStructure):

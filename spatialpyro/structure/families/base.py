@@ -8,9 +8,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from spatialpyro.linalg.normal import log_mass
+from spatialpyro.linalg.normal import log_mass, truncated_moments
+from spatialpyro.linalg.tensors import tensor
 
 Feature = Callable[[np.ndarray], Any]  # of (replicas, n) recorded values, with NaN where they are not seen
 
@@ -20,6 +22,18 @@ class Bounds(NamedTuple):
 
     lower: np.ndarray
     upper: np.ndarray
+
+
+class Records(NamedTuple):
+    """One outcome's recorded values ``y``, and the bounds that they give y* at a family's own parameters."""
+
+    y: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def among(self, rows: Any) -> Records:
+        """Those of some rows."""
+        return Records(*(part[..., rows] for part in self))
 
 
 class Quantity(NamedTuple):
@@ -68,6 +82,10 @@ class Family:
         """For some of the parameter values."""
         return self
 
+    def among(self, rows: np.ndarray) -> Family:
+        """For some of the rows."""
+        return self
+
     def at_mean(self) -> Family:
         """For one value, the parameters' mean."""
         return self
@@ -80,17 +98,33 @@ class Family:
         """One side of the `bounds`, at this family's own parameters."""
         return nominal
 
-    def measure(self, latent: Tensor) -> Tensor:
-        """The recorded values that these y* give: a replica."""
+    def records(self, y: np.ndarray, nominal: Bounds) -> Records:
+        """From the recorded values and their nominal bounds."""
+        return Records(tensor(y), *(tensor(self.placed(side)) for side in nominal))
+
+    def measure(self, latent: Tensor, rng: np.random.Generator | None = None) -> Tensor:
+        """The recorded values that these y* give: a replica. Without ``rng``, any noise is from torch's generator."""
         return latent
 
-    def log_likelihood(self, mean: Tensor, sd: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-        """(draws, n): the log density of each exact value and the log probability of any other, if y* is normal."""
+    def log_prob(self, latent: Tensor, y: Tensor) -> Tensor:
+        """Of recorded values given y* within their bounds. It is zero unless the measurement has noise."""
+        return torch.zeros_like(latent)
+
+    def log_likelihood(self, mean: Tensor, sd: Tensor, records: Records) -> Tensor:
+        """(..., n): the log density of each exact value and the log probability of any other, if y* is normal."""
+        _, lower, upper = records
         start = (lower - mean) / sd
         density = -sd.log() - (start.square() + math.log(2 * math.pi)) / 2
-        latent = (lower < upper).expand_as(start).any(0).nonzero()[:, 0]
-        end = (upper[..., latent] - mean[:, latent]) / sd[:, latent]
-        return density.index_copy_(1, latent, log_mass(start[:, latent], end))
+        latent = (lower < upper).reshape(-1, start.shape[-1]).any(0).nonzero()[:, 0]
+        end = (upper[..., latent] - mean[..., latent]) / sd[..., latent]
+        return density.index_copy_(-1, latent, log_mass(start[..., latent], end))
+
+    def given(self, mean: Tensor, sd: Tensor, records: Records) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of a normal y*, given its records."""
+        _, lower, upper = records
+        is_exact = lower == upper
+        shift, variance = truncated_moments((lower - mean) / sd, (upper - mean) / sd + is_exact)
+        return torch.where(is_exact, lower, mean + sd * shift), torch.where(is_exact, 0.0, sd.square() * variance)
 
     def quantities(self, name: str) -> list[Quantity]:
         """What is reported of an outcome with this name."""

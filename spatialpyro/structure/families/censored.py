@@ -26,10 +26,13 @@ class Censored(Family):
     def is_limited(self) -> np.ndarray:
         return np.isfinite(self.low) | np.isfinite(self.high)
 
+    def among(self, rows: np.ndarray) -> Censored:
+        return Censored(self.low[rows], self.high[rows])
+
     def bounds(self, y: np.ndarray) -> Bounds:
         return Bounds(np.where(y <= self.low, -np.inf, y), np.where(y >= self.high, np.inf, y))
 
-    def measure(self, latent: Tensor) -> Tensor:
+    def measure(self, latent: Tensor, rng: np.random.Generator | None = None) -> Tensor:
         return latent.clamp(tensor(self.low, latent.device), tensor(self.high, latent.device))
 
     def moments(self, mean: np.ndarray, sd: np.ndarray, code: int | None = None) -> Moments:

@@ -47,7 +47,7 @@ class Ordinal(Family):
         is_finite = np.isfinite(nominal)
         return np.where(is_finite, self.thresholds[:, np.where(is_finite, nominal, 0).astype(int)], nominal)
 
-    def measure(self, latent: Tensor) -> Tensor:
+    def measure(self, latent: Tensor, rng: np.random.Generator | None = None) -> Tensor:
         codes = (latent[..., None] > tensor(self.thresholds, latent.device)[..., None, :]).sum(-1)
         return tensor(self.values, latent.device)[codes]
 
