@@ -1,10 +1,12 @@
-"""Progress bars, and words on what takes long."""
+"""Progress bars, words on what takes long, and Ctrl-C."""
 
 from __future__ import annotations
 
 import contextlib
 import contextvars
+import signal
 import sys
+import threading
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -56,3 +58,22 @@ def say(message: str) -> None:
         from tqdm import tqdm
 
         tqdm.write(message, sys.stderr)
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """While draws are summarised, answer a first Ctrl-C with a message, and go on. A second one stops the work."""
+    is_default = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if threading.current_thread() is not threading.main_thread() or not is_default:
+        yield
+        return
+
+    def postpone(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        print("The draws are being summarised. Interrupt again to abandon them.", file=sys.stderr)
+
+    signal.signal(signal.SIGINT, postpone)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

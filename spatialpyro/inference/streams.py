@@ -18,7 +18,7 @@ def resolve_seed(seed: int | None) -> int:
     """The seed, or a fresh one from the operating system. No global generator is touched."""
     if seed is None:
         return int(np.random.SeedSequence().generate_state(1)[0])
-    check_count("seed", seed, least=0)
+    check_count("seed", seed, least=0, most=math.inf)
     return int(seed)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import pickle
 import uuid
 from collections import OrderedDict
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 import torch
 
 from spatialpyro.errors import OptionError
+from spatialpyro.linalg.tensors import FORK_CURE
 
 T = TypeVar("T")
 _KEPT = 2  # jobs whose data a worker process remembers
@@ -31,6 +33,15 @@ def _run(token: str, payload: bytes | None, function: Callable[..., Any], task: 
     while len(_received) > _KEPT:
         _received.popitem(last=False)
     return pickle.dumps(function(data, pickle.loads(task)))
+
+
+class _HostPickler(pickle.Pickler):
+    """For a forked worker, which would crash on a device's tensor."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, torch.Tensor) and value.device.type != "cpu":
+            raise OptionError(f"This pool forks, and a forked worker cannot use {value.device}. {FORK_CURE}")
+        return NotImplemented
 
 
 class Tasks:
@@ -64,13 +75,20 @@ class Tasks:
         elif isinstance(self.executor, ThreadPoolExecutor):
             results = _gathered([self.executor.submit(function, self.data, task) for task in tasks])
         else:
-            packed = [pickle.dumps(task) for task in tasks]
+            packed = [self._packed(task) for task in tasks]
             results = map(pickle.loads, (self._on_dask if self._is_dask else self._on_pool)(function, packed))
         found = []
         for task, result in zip(tasks, results, strict=True):
             found.append(result)
             done(task)
         return found
+
+    def _packed(self, value: Any) -> bytes:
+        context = getattr(self.executor, "_mp_context", None)
+        is_forked = context is not None and context.get_start_method() == "fork"
+        buffer = io.BytesIO()
+        (_HostPickler if is_forked else pickle.Pickler)(buffer).dump(value)
+        return buffer.getvalue()
 
     def _on_dask(self, function: Callable[..., Any], tasks: list[bytes]) -> Iterable[bytes]:
         if self._payload is None:
@@ -90,7 +108,7 @@ class Tasks:
         supplied = 0
         while waiting := [i for i in range(len(tasks)) if i not in results]:
             if supplied and self._payload is None:
-                self._payload = pickle.dumps(self.data)
+                self._payload = self._packed(self.data)
             futures = [
                 self.executor.submit(_run, self._token, self._payload if rank < supplied else None, function, tasks[i])
                 for rank, i in enumerate(waiting)

@@ -24,6 +24,7 @@ W = as_weights(directed(5)).operator(panel_of(FRAME))
 X, Y = tensor(FRAME["x"].to_numpy()), tensor(FRAME["a"].clip(0).to_numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "compiled"), [("lag", True), ("error", True), ("lag", False)])
 def test_the_sweep_has_the_latent_conditional_as_its_target(form, compiled, monkeypatch):
     """Against rejection sampling from the normal whose precision is the Hessian of the model's own log density."""

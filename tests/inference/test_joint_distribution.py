@@ -52,6 +52,7 @@ def parameter_steps_z(tiny, name, fault=None, chains=3000, sweeps=None):
     return largest_z(statistics(coefficients, covariances), statistics(after["coefficients"], after["covariances"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("design", DESIGNS)
 def test_parameter_steps_keep_the_joint_distribution(scheme, design):
@@ -76,6 +77,7 @@ def one_degree_too_many(scheme):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("fault", [without_determinant, without_prior_factor, one_degree_too_many])
+@pytest.mark.slow
 def test_a_broken_conditional_fails(scheme, fault):
     assert parameter_steps_z(Tiny(region="paper"), scheme, fault) > THRESHOLD
 
@@ -122,25 +124,29 @@ def whole_sweep_z(name, replications, sweeps, fault=None):
 
 
 @pytest.mark.parametrize(("scheme", "is_compiled"), [("collapsed", True), ("collapsed", False), ("paper", True)])
-@pytest.mark.parametrize("replications", [150, pytest.param(1500, marks=pytest.mark.slow)])
-def test_whole_sweeps_keep_the_joint_distribution(scheme, is_compiled, replications, monkeypatch):
+@pytest.mark.slow
+def test_whole_sweeps_keep_the_joint_distribution(scheme, is_compiled, monkeypatch):
     monkeypatch.setattr(Problem, "has_compiled_rows", is_compiled)
     is_all_compiled = is_compiled and scheme == "collapsed"
-    assert whole_sweep_z(scheme, replications * (1 + is_all_compiled), 15 if is_all_compiled else 5) < THRESHOLD
+    assert whole_sweep_z(scheme, 1500 * (1 + is_all_compiled), 15 if is_all_compiled else 5) < THRESHOLD
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
 def test_a_broken_latent_step_fails(scheme):
     def narrowed(batch):
-        batch.row_layout.weighted.overlaps[:] *= 5
+        batch.row_layout.links.overlaps[:] *= 5
 
-    assert whole_sweep_z(scheme, *((150, 5) if scheme == "paper" else (300, 15)), narrowed) > THRESHOLD
+    assert whole_sweep_z(scheme, *((300, 5) if scheme == "paper" else (300, 15)), narrowed) > THRESHOLD
 
 
-@pytest.mark.parametrize("is_compiled", [True, False], ids=["compiled", "device-path"])
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["compiled", "device by colour", "device at once"])
 @pytest.mark.parametrize("effects", ["random", "none"])
-def test_latent_values_follow_the_dense_truncated_normal(is_compiled, effects, monkeypatch):
+def test_latent_values_follow_the_dense_truncated_normal(route, effects, monkeypatch):
     """Against rejection sampling from the conditional normal, with strong dependence between them."""
+    is_compiled = route == "compiled"
+    monkeypatch.setattr("spatialpyro.inference.mcmc.device.colours._MOST_COLOURS", 40 * (route != "device at once"))
     tiny = Tiny(effects=effects)
     y = torch.tensor(tiny.frame[["x1", "x2"]].to_numpy()).clamp(-0.9, 0.9) * 0.5
     y[[0, 1, 3, 6], 0], y[[0, 2, 5], 1], y[1, 1] = -0.5, -0.5, 0.5

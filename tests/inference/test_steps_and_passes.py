@@ -14,7 +14,6 @@ from spatialpyro.inference.mcmc.schemes import CollapsedScheme
 from spatialpyro.inference.mcmc.steps import determinant, draws
 from spatialpyro.inference.mcmc.steps.density import root_of
 from spatialpyro.linalg.tensors import CPU
-from tests.helpers import same_unit
 from tests.inference.test_mixed_system import DESIGNS, Mixed
 from tests.inference.tiny import Tiny, batch_of, point_of, swept
 from tests.models.test_system import QUICK, assert_same_posterior, simultaneous, system
@@ -29,17 +28,35 @@ def test_the_gaussian_part_is_the_dense_quadratic_form(design):
     point, y = mixed.draw(1)
     batch = mixed.batch(scheme, point, y, 1)
     swept(batch, [step for step in scheme.steps() if step.stage <= Stage.COLLAPSE])
-    covariances = point["covariances"][0].numpy()
-    weights = point.get("weights", torch.ones(1, y.shape[-1]))[0].numpy()
-    errors = np.kron(covariances[0], np.diag(1 / weights)) + np.kron(covariances[1:].sum(0), same_unit(mixed.frame))
+    errors = mixed.covariance(point)
     prior = mixed.problem.prior
     for theta in torch.randn(3, mixed.problem.size).double():
         matrix, mean = mixed.dense(point | {"coefficients": theta[None]})
         residuals = (matrix[0] @ y.flatten() - mean[0, :, 0]).numpy()
-        wanted = residuals @ np.linalg.solve(errors, residuals) + float(
-            ((theta - prior.mean) / prior.sd).square().sum()
+        sds = (
+            prior.sd
+            * mixed.problem.coefficient_prior.log_factors(point["coefficients"][0, mixed.problem.slopes :]).exp()
         )
+        wanted = residuals @ np.linalg.solve(errors, residuals) + float(((theta - prior.mean) / sds).square().sum())
         assert np.square(np.r_[theta.numpy(), -1] @ root_of(batch.chains[0])).sum() == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("design", [design for design in DESIGNS if Mixed(design).system.row_errors])
+def test_the_deviance_is_that_of_the_dense_normal(design):
+    mixed = Mixed(design)
+    scheme = CollapsedScheme(mixed.problem)
+    point, y = mixed.draw(1)
+    batch = mixed.batch(scheme, point, y, 1)
+    passes = scheme.passes
+    swept(batch, [Step(Stage.ROW_ERRORS, one) for one in (passes.refilter, passes.total_errors, passes.deviance)])
+    matrix, mean = mixed.dense(point)
+    residuals = (matrix[0] @ y.flatten() - mean[0, :, 0]).numpy()
+    errors = mixed.covariance(point)
+    covariances = point["covariances"][0]
+    of_errors = mixed.covariance(point | {"covariances": covariances[None, :1]})
+    of_effects = mixed.frame["unit"].nunique() * float(covariances[1:].logdet().sum())
+    logdet = np.linalg.slogdet(errors)[1] - np.linalg.slogdet(of_errors)[1] - of_effects
+    assert batch.sums.deviance[0, 0] == pytest.approx(residuals @ np.linalg.solve(errors, residuals) + logdet)
 
 
 @numba.njit
@@ -47,6 +64,7 @@ def log_weight(spillovers, chain):
     return determinant.log_weight(spillovers, chain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"region": "paper"}, {"equations": 3, "effects": "none"}, {"own_weights": True}, {"own_weights": "focused"}],
@@ -99,7 +117,7 @@ def test_dummies_are_kept_sparse_and_give_the_same_products(student):
     point = {"coefficients": torch.zeros(1, problem.size).double(), "covariances": torch.ones(1, 1, 1, 1).double()}
     point |= {"latent": -torch.rand(1, problem.columns.latent_count).double(), "weights": weights}
     batch = batch_of(scheme, point, {}, 1)
-    swept(batch, [Step(Stage.GRAM, scheme.passes.weighted_gram if student else scheme.passes.gram)])
+    swept(batch, [step for step in scheme.steps() if step.stage <= Stage.GRAM])
     z = torch.cat([batch.rows.varying[0], problem.columns.staying])
     np.testing.assert_allclose(batch.sums.gram[0, ..., 0], (z * weights if student else z) @ z.T, atol=1e-10)
 
@@ -109,6 +127,19 @@ def test_gamma_draws(shape):
     rng = np.random.default_rng(0)
     found = [draws.standard_gamma(shape, rng) for _ in range(20_000)]
     assert stats.kstest(found, stats.gamma(shape).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("df", [2.5, 4.0, 500.0])
+@pytest.mark.parametrize("reflection", [0.0, 0.85])
+def test_a_reflection_keeps_the_inverse_wishart_and_goes_to_its_other_side(df, reflection):
+    rng = np.random.default_rng(0)
+    scale = np.array([[2.0, -0.8], [-0.8, 1.0]])
+    before, fresh = stats.invwishart(df, scale).rvs((2, 2000), random_state=rng)
+    after = np.array([draws.reflected_inverse_wishart(one, scale, df, reflection, rng) for one in before])
+    for entry in [(0, 0), (0, 1), (1, 1)]:
+        assert stats.ks_2samp(after[:, *entry], fresh[:, *entry]).pvalue > 1e-4
+        if df > 100:
+            assert np.corrcoef(before[:, *entry], after[:, *entry])[0, 1] == pytest.approx(-reflection, abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ class Tiny:
             for g in range(equations)
         ]
         unit = {"unit_df": 9, "unit_scale": 4.0} if effects == "random" else {}
-        cross = {"cross_sd": 0.5} if region == "stable" else {}
+        cross = {"cross_sd": 0.5} if region != "paper" else {}
         priors = spp.Priors(
             coefficients={"Intercept": (0.3, 0.8)}, slope_sd=1, standardize=False, region=region, error_df=9,
             error_scale=6.0, **unit, **cross,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.linalg.panel import Units
+from spatialpyro.linalg.tensors import CPU, moved
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ class Linearised:
     def of_one_variance(cls, residuals: Tensor, influence: Tensor, columns: Tensor, variance: float) -> Linearised:
         """For errors that are taken to be independent, with this ``variance``."""
         return cls(residuals, influence, columns, variance * influence.square().sum(0))
+
+    def cpu(self) -> Linearised:
+        """On the host."""
+        return moved(self, CPU)
 
     def select(self, terms: list[int], rows: Tensor | slice = slice(None)) -> Linearised:
         """Some of the terms, in some of the rows."""

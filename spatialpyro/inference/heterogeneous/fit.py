@@ -42,6 +42,11 @@ class Data:
         outside = None if self.outside is None else self.outside[:, periods]
         return replace(self, y=self.y[..., periods], x=self.x[..., periods, :], outside=outside)
 
+    def linear(self, psi: Tensor, slopes: Tensor) -> Tensor:
+        """(..., N, T): Xβ, and what units outside the sample add through the lag."""
+        linear = (self.x @ slopes[..., None])[..., 0]
+        return linear if self.outside is None else linear + psi[..., None] * self.outside
+
     def reduced_form(self, psi: Tensor, linear: Tensor) -> Tensor:
         """(..., N, T): the y that these ψ make of Xβ + ε."""
         given = linear if self.outside is None else linear + psi[:, None] * self.outside

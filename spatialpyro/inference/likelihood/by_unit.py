@@ -18,7 +18,7 @@ from spatialpyro.inference.likelihood.probing import effect_probes, period_probe
 from spatialpyro.inference.likelihood.scores import ScoreMatrices
 from spatialpyro.linalg.filters.dynamics import DynamicFilter
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.tensors import host, indices, tensor
+from spatialpyro.linalg.tensors import host, indices
 from spatialpyro.linalg.traces.probes import Probes
 
 _LEAST_DIMENSION = 1e-6  # a unit of whose rows the effects leave less has no residuals to recentre
@@ -33,7 +33,7 @@ class UnitShares:
 
     def __init__(self, model: QMLModel) -> None:
         self.model = model
-        self.units = Units.from_codes(indices(model.unit_codes))
+        self.units = Units.from_codes(indices(model.unit_codes, model.device))
         self.of_rows = period_probes(model.matrices, model.rows)
         self.exact, self.of_effects = effect_probes(model)
         self.last = np.zeros((0, model.rows, 0))
@@ -53,11 +53,11 @@ class UnitShares:
         count = len(current.links)
         errors = model.whitening(point.eta, is_rough=True).spatial
         static = DynamicFilter(current, [], current.period_sizes)
-        solve = static.solver(tensor(point.lags[:count]), errors.tolerance)
+        solve = static.solver(model.placed(point.lags[:count]), errors.tolerance)
 
-        diagonals = tensor(np.zeros((model.rows, len(point.lags) + len(point.eta) + 1)))
+        diagonals = model.y.new_zeros((model.rows, len(point.lags) + len(point.eta) + 1))
         diagonals[:, -1] = 1.0
-        for columns in probe_columns(probes):
+        for columns in probe_columns(probes, model.device):
             coloured = errors.colour(columns)
             outcomes = solve(coloured, False) if count else coloured
             for j in range(count):
@@ -72,13 +72,13 @@ class UnitShares:
         fit = model.at(point.eta)
         whitening = fit.whitening
         projection = fit.effects.projection
-        matrices = ScoreMatrices(model.filter, tensor(point.lags), whitening)
+        matrices = ScoreMatrices(model.filter, model.placed(point.lags), whitening)
 
-        lost = tensor(np.zeros((model.rows, len(point.lags) + len(point.eta) + 1)))
-        for columns in probes.chunks(model.rows):
-            effects = tensor(model.effects.basis.matrix @ columns)
+        lost = model.y.new_zeros((model.rows, len(point.lags) + len(point.eta) + 1))
+        for columns in probes.placed(model.rows, model.device):
+            effects = model.effects.expand(columns)
             whitened = whitening.whiten(effects)
-            tests = tensor(projection.expand(projection.solve(columns)))
+            tests = projection.expand(projection.solve(columns))
             lost[:, :-1] += torch.einsum("jrc,rc->rj", matrices.transposed_times(whitened), tests)
             lost[:, -1] += (tests * whitened).sum(1)
             for m in range(whitening.size):

@@ -36,11 +36,9 @@ class Likelihood:
     weights: Tensor | None = None
 
     @classmethod
-    def of(cls, model: QMLModel, device: torch.device) -> Likelihood:
+    def of(cls, model: QMLModel) -> Likelihood:
         """That of a model that has a closed form."""
-        units = None if model.random_units is None else model.random_units.to(device)
-        weights = None if model.weights is None else model.weights.to(device)
-        whole = cls(model.y.to(device), model.x.to(device), model.filter.current, model.error, units, weights=weights)
+        whole = cls(model.y, model.x, model.filter.current, model.error, model.random_units, weights=model.weights)
         if model.unit_effects != "fixed":
             return whole
         return whole.without_fixed_effects(model.rows // model.effects.rank)

@@ -21,12 +21,12 @@ from spatialpyro.errors import IdentificationError
 from spatialpyro.inference.covariance.estimators import DegreesOfFreedom, Robust
 from spatialpyro.inference.covariance.linearised import Linearised
 from spatialpyro.inference.covariance.wild import MOST_ENTRIES, ClusterScores
-from spatialpyro.inference.likelihood.model import Point, QMLModel, forward_jacobian, outcome_weights
+from spatialpyro.inference.likelihood.model import Point, QMLModel, forward_jacobian
 from spatialpyro.inference.likelihood.probing import cluster_probes
 from spatialpyro.inference.likelihood.recentred import Root
 from spatialpyro.inference.likelihood.scores import ScoreMatrices
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.tensors import eye, host, tensor
+from spatialpyro.linalg.tensors import eye, host
 
 _STEP = 1e-6  # of finite differences, as a share of a parameter's natural size
 _KEPT = 1e-8  # of a cluster that is left out, so that a term which only it identifies stays where it is
@@ -58,7 +58,7 @@ class ClusteredSampling:
         self.fit = fit = model.at(root.point.eta)
         self.slope_count = model.x.shape[1]
         self.spatial_count = model.filter.size + len(model.error.links)
-        self.slopes = fit.on_x @ tensor(outcome_weights(root.point.lags))
+        self.slopes = fit.on_x @ self.model.outcome_weights(root.point.lags)
         self._to_slopes = torch.linalg.solve_triangular(fit.triangle, eye(self.slope_count, model.y), upper=True)
         self.basis = fit.whitened_x @ self._to_slopes
 
@@ -72,12 +72,12 @@ class ClusteredSampling:
 
         # A row's share of J is left′ basis + of_filter in the columns of b, and of_spatial in the others.
         self._left = self.rows.columns - 2 * self.rows.recentring
-        self._of_spatial = -tensor(derivatives).view(*scores.shape, self.spatial_count)
+        self._of_spatial = -self.model.placed(derivatives).view(*scores.shape, self.spatial_count)
         net = fit.net_x @ self._to_slopes
         filtered = [fit.effects.residualise(fit.whitening.slope(m, net)) for m in range(len(model.error.links))]
         self._of_filter = [columns * self.rows.residuals for columns in filtered]
 
-        _, (jacobian,) = next(self._jacobians(Units.whole(model.rows)))
+        _, (jacobian,) = next(self._jacobians(Units.whole(model.rows).to(model.device)))
         self.inverse, failed = torch.linalg.inv_ex(jacobian)
         if failed:
             raise IdentificationError("The scores do not move with some spatial or lagged term. Drop it.")
@@ -87,12 +87,12 @@ class ClusteredSampling:
         count = self.model.filter.size
         point = Point(spatial[:count], np.r_[spatial[count:], self.root.point.eta[len(self.model.error.links) :]])
         fit = self.model.at(point.eta)
-        weights = tensor(outcome_weights(point.lags))
+        weights = self.model.outcome_weights(point.lags)
         errors = (fit.errors @ weights + fit.net_x @ (fit.on_x @ weights - self.slopes))[:, None]
         residuals = fit.whitening.whiten(errors)
         columns = fit.columns(errors)[:, : self.slope_count + self.spatial_count]
         columns[:, : self.slope_count] = fit.whitened_x @ self._to_slopes
-        shares = tensor(self.root.shares(point))[..., : self.spatial_count]
+        shares = self.model.placed(self.root.shares(point))[..., : self.spatial_count]
         return _Rows(residuals, columns, pad(residuals * shares, (self.slope_count, 0)))
 
     def _jacobians(self, groups: Units) -> Iterator[tuple[Tensor, Tensor]]:
@@ -107,7 +107,7 @@ class ClusteredSampling:
 
     def moves(self, score_error: np.ndarray) -> Tensor:
         """How an error in the scores of (φ, η) moves the results."""
-        return self._onto @ self.inverse[:, self.slope_count :] @ tensor(score_error[: self.spatial_count])
+        return self._onto @ self.inverse[:, self.slope_count :] @ self.model.placed(score_error[: self.spatial_count])
 
     def _left_out(self, groups: Units) -> Tensor:
         """The m_g."""
@@ -123,7 +123,7 @@ class ClusteredSampling:
         residuals = self.rows.residuals
         whitening = self.model.whitening(self.root.point.eta, is_rough=True)
         matrices = ScoreMatrices(
-            self.model.filter, tensor(self.root.point.lags), whitening, self.fit.effects.residualise
+            self.model.filter, self.model.placed(self.root.point.lags), whitening, self.fit.effects.residualise
         )
 
         sets = cluster_probes(groups.count, self.model.rows) if count else []
@@ -131,7 +131,7 @@ class ClusteredSampling:
         traces = residuals.new_zeros((count, count))
         diagonals = residuals.new_zeros((max(len(sets), 1), count, groups.count))
         for diagonal, probes in zip(diagonals, sets, strict=False):
-            for columns in map(tensor, probes.chunks(self.model.rows)):
+            for columns in probes.placed(self.model.rows, self.model.device):
                 errors = groups.expand(columns) * residuals
                 forward = groups.sums(matrices.times(errors)[:count] * residuals)
                 backward = groups.sums(matrices.transposed_times(errors)[:count] * residuals)
@@ -206,4 +206,4 @@ class ClusteredSampling:
 def _is_positive(whole: Tensor, moves: Tensor) -> bool:
     """Whether a covariance has no negative part. In a tiny sample C could give it one, and is then left out."""
     scale = moves.norm(dim=0).clamp(min=1e-150)
-    return bool(torch.linalg.eigvalsh(whole / scale / scale[:, None])[0] > -1e-9)
+    return bool(torch.linalg.eigvalsh(whole / scale / scale[:, None]).gt(-1e-9).all())

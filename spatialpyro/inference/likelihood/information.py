@@ -81,7 +81,7 @@ def covariance(model: Likelihood, found: Maximum, robust: bool) -> Precision:
     reported = slice(0, len(found.slopes) + len(found.lags) + len(found.rho))
     first = inverse_information(informations[0]).diagonal()[reported]
     second = inverse_information(informations[-1]).diagonal()[reported]
-    return Precision(inverse[reported, reported], float((first / second).log().abs().max() / 4))
+    return Precision(inverse[reported, reported], max((first / second).log().abs().tolist(), default=0.0) / 4)
 
 
 def _information(forms: ScoreForms, probes: Probes) -> Tensor:

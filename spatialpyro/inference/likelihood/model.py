@@ -9,20 +9,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.inference.likelihood.search import Layout, concentrated_normal
+from spatialpyro.inference.likelihood.search import Layout, Search, concentrated_normal
 from spatialpyro.linalg.filters.dynamics import DynamicFilter
 from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.logdet.series import EXACT
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.operators.eigen import stability_radius
-from spatialpyro.linalg.panel import Units
+from spatialpyro.linalg.panel import Units, renumbered
 from spatialpyro.linalg.rank import tall_qr
-from spatialpyro.linalg.tensors import host, indices, tensor
+from spatialpyro.linalg.tensors import CPU, host, indices, moved, tensor
 from spatialpyro.structure.absorbed.effects import AbsorbedEffects
 from spatialpyro.structure.errors.model import Errors
 
@@ -62,6 +63,23 @@ class QMLModel:
     has_closed_form: bool
     weights: Tensor | None = None
 
+    def to(self, device: torch.device) -> QMLModel:
+        """With its data on a device, where all that is computed from it then runs."""
+        return self if device == self.device else moved(self, device)
+
+    @property
+    def device(self) -> torch.device:
+        """Where its data are."""
+        return self.y.device
+
+    def placed(self, values: Any) -> Tensor:
+        """Numbers as a tensor beside its data."""
+        return tensor(values, self.device)
+
+    def outcome_weights(self, lags: np.ndarray) -> Tensor:
+        """(−φ, 1)."""
+        return self.placed(outcome_weights(lags))
+
     @property
     def rows(self) -> int:
         """n."""
@@ -85,7 +103,7 @@ class QMLModel:
     @cached_property
     def used_units(self) -> Units:
         """The units of the sample's rows."""
-        return Units.from_codes(indices(np.unique(self.unit_codes[self.used], return_inverse=True)[1]))
+        return Units.from_codes(indices(renumbered(self.unit_codes[self.used]), self.device))
 
     @property
     def uncorrected_dimension(self) -> int:
@@ -95,7 +113,7 @@ class QMLModel:
     @cached_property
     def random_units(self) -> Units | None:
         """The units, if they have random effects."""
-        return Units.from_codes(indices(self.unit_codes)) if self.unit_effects == "random" else None
+        return Units.from_codes(indices(self.unit_codes, self.device)) if self.unit_effects == "random" else None
 
     @cached_property
     def _recent(self) -> dict[bytes, Concentrated]:
@@ -106,7 +124,12 @@ class QMLModel:
         rho, ratio = np.split(eta, [len(self.error.links)])
         tolerance = _TOLERANCE if is_rough else None
         return Errors.of_equation(
-            self.error, tensor(rho.copy()), self.random_units, float(np.expm1(ratio).sum()), tolerance, self.weights
+            self.error,
+            self.placed(rho.copy()),
+            self.random_units,
+            float(np.expm1(ratio).sum()),
+            tolerance,
+            self.weights,
         )
 
     def at(self, eta: np.ndarray) -> Concentrated:
@@ -165,13 +188,13 @@ class Concentrated:
             return self.residuals[:, :0]
         projection = self.effects.projection
         chosen = np.eye(self.effects.rank, self._reported, self._reported - self.effects.rank)
-        return tensor(projection.expand(projection.solve(chosen)))
+        return projection.expand(projection.solve(tensor(chosen, self.residuals.device)))
 
     def recentring(self, lags: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Σ t e² at φ, for ``shares`` t that are one for each parameter, or one for each row and parameter."""
         if shares.ndim == 1:
             return shares * self.squares(lags)
-        return np.square(host(self.residuals) @ outcome_weights(lags)) @ shares
+        return np.square(host(self.residuals @ tensor(outcome_weights(lags), self.residuals.device))) @ shares
 
     def squares(self, lags: np.ndarray) -> float:
         """e′e at φ."""
@@ -209,6 +232,12 @@ class UncorrectedProfile:
         self.share = self.rows / model.rows
         self._steps = _STEP * np.r_[[1 / stability_radius(matrix) for matrix in model.matrices], [1.0]]
 
+    def search(self) -> Search:
+        """For its maximum. On a device, large determinants come from products."""
+        model = self.model
+        level = EXACT if model.device == CPU else 0
+        return Search(self, model.filter.current, model.error, model.device, self.share, level)
+
     def point(self, theta: np.ndarray) -> Point:
         """θ with the time lags' coefficients that are best for it."""
         current = theta[self.layout.lags]
@@ -235,7 +264,7 @@ class UncorrectedProfile:
     def value(self, theta: Tensor) -> Tensor:
         """See `Profile`."""
         points = np.atleast_2d(host(theta))
-        return tensor([self._value(point) for point in points]).view(theta.shape[:-1])
+        return tensor([self._value(point) for point in points], theta.device).view(theta.shape[:-1])
 
     def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """See `Profile`."""
@@ -245,7 +274,7 @@ class UncorrectedProfile:
             gradients.append(self._gradient(point))
             hessian = forward_jacobian(self._gradient, point, self._steps[: len(point)], gradients[-1])
             hessians.append((hessian + hessian.T) / 2)
-        return tensor(gradients).view(theta.shape), tensor(hessians).view(*theta.shape, -1)
+        return tensor(gradients, theta.device).view(theta.shape), tensor(hessians, theta.device).view(*theta.shape, -1)
 
 
 def forward_jacobian(

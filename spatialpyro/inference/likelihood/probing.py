@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,7 @@ from spatialpyro.linalg.filters.factor import Pencil
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.logdet.series import LADDER
 from spatialpyro.linalg.operators.base import Operator
-from spatialpyro.linalg.tensors import CPU, tensor
+from spatialpyro.linalg.tensors import CPU
 from spatialpyro.linalg.traces.probes import Probes, distant_colours, make_probes
 from spatialpyro.progress import tracked
 
@@ -62,10 +62,9 @@ def _pencils(matrices: Sequence[Operator], rows: int) -> list[tuple[Pencil, list
     return Filter.of(matrices, rows).pencils if matrices else []
 
 
-def probe_columns(probes: Probes, device: torch.device = CPU) -> Iterator[Tensor]:
-    """The probes as tensors, a few columns at a time."""
-    chunks = probes.chunks(len(probes.colours))
-    return (tensor(chunk, device) for chunk in tracked(chunks, "Standard errors"))
+def probe_columns(probes: Probes, device: torch.device = CPU) -> Iterable[Tensor]:
+    """The probes as tensors, a few columns at a time, with a bar."""
+    return tracked(probes.placed(len(probes.colours), device), "Standard errors")
 
 
 def period_probes(matrices: Sequence[Operator], rows: int) -> list[Probes]:

@@ -19,7 +19,7 @@ from spatialpyro.inference.likelihood.model import Point, QMLModel, UncorrectedP
 from spatialpyro.inference.likelihood.recentred import Root, ScoreEquations, Shares, Traces
 from spatialpyro.inference.likelihood.sandwich import Sampling
 from spatialpyro.inference.likelihood.search import Bounds, Search
-from spatialpyro.linalg.tensors import CPU, host, indices, moved, tensor
+from spatialpyro.linalg.tensors import host, indices, tensor
 
 Recentring = Literal["none", "pooled", "by unit"]
 
@@ -58,9 +58,9 @@ class QMLFit:
     cluster_scores: ClusterScores | None = None
 
 
-def fit(model: QMLModel, recentre: bool, robust: bool, device: torch.device) -> QMLFit:
-    """For errors of one variance, which if ``robust`` need not be normal. Only the closed form uses the ``device``."""
-    return _in_closed_form(model, robust, device) if model.has_closed_form else _by_scores(model, recentre, robust)
+def fit(model: QMLModel, recentre: bool, robust: bool) -> QMLFit:
+    """For errors of one variance, which if ``robust`` need not be normal."""
+    return _in_closed_form(model, robust) if model.has_closed_form else _by_scores(model, recentre, robust)
 
 
 def shares_of(model: QMLModel, search: Search, recentring: Recentring) -> Shares:
@@ -76,15 +76,15 @@ def _point_of(found: closed_form.Maximum, model: QMLModel) -> Point:
     return Point(host(found.lags), np.r_[host(found.rho), ratio])
 
 
-def _in_closed_form(model: QMLModel, robust: bool, device: torch.device) -> QMLFit:
-    likelihood = closed_form.Likelihood.of(model, device)
+def _in_closed_form(model: QMLModel, robust: bool) -> QMLFit:
+    likelihood = closed_form.Likelihood.of(model)
     found = closed_form.maximum(likelihood)
     precision = information.covariance(likelihood, found, robust)
-    covariance = precision.covariance.cpu()
+    covariance = precision.covariance
 
     point = _point_of(found, model)
     at_point = model.at(point.eta)
-    errors = at_point.errors @ tensor(outcome_weights(point.lags))[:, None]
+    errors = at_point.errors @ model.outcome_weights(point.lags)[:, None]
     residuals = at_point.whitening.whiten(errors)
     columns = at_point.columns(errors)[:, : len(covariance)]
     scores = columns - residuals * (residuals.T @ columns) / residuals.square().sum()
@@ -93,7 +93,7 @@ def _in_closed_form(model: QMLModel, robust: bool, device: torch.device) -> QMLF
     )
     return QMLFit(
         estimate=torch.cat([found.slopes, found.lags, found.rho]).cpu(),
-        covariance=covariance,
+        covariance=covariance.cpu(),
         variance=found.variance,
         ratio=found.ratio,
         loglik=found.loglik,
@@ -117,7 +117,7 @@ class _Plain(NamedTuple):
     @classmethod
     def of(cls, model: QMLModel) -> _Plain:
         profile = UncorrectedProfile(model)
-        search = Search(profile, model.filter.current, model.error, CPU, profile.share)
+        search = profile.search()
         best = search.maximum()
         return cls(search, profile.point(host(best.point)), float(best.value), bool(best.converged))
 
@@ -145,19 +145,20 @@ def _by_scores(model: QMLModel, recentre: bool, robust: bool) -> QMLFit:
         _at_root(model, root, search.bounds, covariance, sampling.linearised(), plain.loglik),
         variance=sampling.variance,
         logdet=search.lag.at(lags).value + search.error.at(rho).value,
+        series_effect=search.series_effect,
         probing_effect=probing_effect,
         is_probed=len(sampling.probes) > 1,
     )
 
 
-def fit_clustered(model: QMLModel, recentre: bool, estimator: Robust, device: torch.device, notes: list[str]) -> QMLFit:
+def fit_clustered(model: QMLModel, recentre: bool, estimator: Robust, notes: list[str]) -> QMLFit:
     """For errors whose variance differs by unit, and which depend on each other as the ``estimator`` allows.
 
-    The ``device`` serves the closed form's search for a start. Warnings are added to ``notes``.
+    Warnings are added to ``notes``.
     """
     if model.has_closed_form and recentre:
-        found = closed_form.maximum(closed_form.Likelihood.of(model, device))
-        start, bounds, loglik = _point_of(found, model), moved(found.bounds, CPU), found.loglik
+        found = closed_form.maximum(closed_form.Likelihood.of(model))
+        start, bounds, loglik = _point_of(found, model), found.bounds, found.loglik
     else:
         plain = _Plain.of(model)
         start, bounds, loglik = plain.point, plain.search.bounds, plain.loglik
@@ -192,11 +193,11 @@ def _at_root(
     at_point = model.at(point.eta)
     slopes = torch.cat([at_point.on_dummies[model.reported_effects], at_point.on_x])
     rho = point.eta[: len(model.error.links)]
-    estimate = torch.cat([slopes @ tensor(outcome_weights(point.lags)), tensor(np.r_[point.lags, rho])])
-    theta = tensor(np.r_[point.lags[: len(model.filter.current.links)], point.eta])
+    estimate = torch.cat([slopes.cpu() @ tensor(outcome_weights(point.lags)), tensor(np.r_[point.lags, rho])])
+    theta = model.placed(np.r_[point.lags[: len(model.filter.current.links)], point.eta])
     return QMLFit(
         estimate=estimate,
-        covariance=covariance[: len(estimate), : len(estimate)],
+        covariance=covariance[: len(estimate), : len(estimate)].cpu(),
         variance=at_point.squares(point.lags) / model.dimension,
         ratio=at_point.whitening.ratio,
         loglik=loglik,
@@ -208,7 +209,8 @@ def _at_root(
 
 def _on_sample(model: QMLModel, linearised: Linearised) -> Linearised:
     terms = model.reported + model.x.shape[1] + model.filter.size
-    return linearised.select(list(range(terms)), indices(model.used) if len(model.used) < model.rows else slice(None))
+    rows = indices(model.used) if len(model.used) < model.rows else slice(None)
+    return linearised.cpu().select(list(range(terms)), rows)
 
 
 def _in_errors(moves: Tensor, covariance: Tensor) -> float:

@@ -21,7 +21,7 @@ from spatialpyro.inference.likelihood.model import Point, QMLModel, UncorrectedP
 from spatialpyro.inference.likelihood.probing import effect_probes
 from spatialpyro.inference.likelihood.search import Bounds, Search
 from spatialpyro.linalg.operators.eigen import is_admissible
-from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.linalg.tensors import host
 from spatialpyro.linalg.traces.probes import Probes
 
 _STEP = 1e-6
@@ -57,16 +57,16 @@ class Traces:
         fit = model.at(point.eta)
         whitening = fit.whitening
         total = np.zeros(len(point.lags) + whitening.size)
-        for columns in probes.chunks(model.rows):
-            effects = model.effects.basis.matrix @ columns
-            tests = tensor(fit.effects.projection.expand(fit.effects.projection.solve(columns)))
+        for columns in probes.placed(model.rows, model.device):
+            effects = model.effects.expand(columns)
+            tests = fit.effects.projection.expand(fit.effects.projection.solve(columns))
             if len(point.lags):
                 outcomes = model.filter.solve(point.lags, effects)
-                unwhitened = host(whitening.whiten(tests, transpose=True))
+                unwhitened = whitening.whiten(tests, transpose=True)
                 for j in range(len(point.lags)):
-                    total[j] += np.einsum("ij,ij->", unwhitened, model.filter.lag_on_host(j, outcomes))
+                    total[j] += float(unwhitened.flatten() @ model.filter.lag(j, outcomes).flatten())
             for m in range(whitening.size):
-                total[len(point.lags) + m] += float((tests * whitening.slope(m, tensor(effects))).sum())
+                total[len(point.lags) + m] += float((tests * whitening.slope(m, effects)).sum())
         return total
 
     def by_probe_set(self, point: Point) -> np.ndarray:

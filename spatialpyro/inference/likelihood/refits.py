@@ -9,8 +9,7 @@ import numpy as np
 from spatialpyro.inference.likelihood.model import QMLModel, UncorrectedProfile, outcome_weights
 from spatialpyro.inference.likelihood.qml import Recentring, shares_of
 from spatialpyro.inference.likelihood.recentred import ScoreEquations, Tangent
-from spatialpyro.inference.likelihood.search import Search
-from spatialpyro.linalg.tensors import CPU, host
+from spatialpyro.linalg.tensors import host
 from spatialpyro.structure.absorbed.effects import AbsorbedEffects
 
 _STALE = 0.1  # a move of this share of a parameter's natural size calls for new derivatives
@@ -23,7 +22,7 @@ class Refits:
         self.model = model
         self.recentring = recentring
         profile = UncorrectedProfile(model)
-        self._search = Search(profile, model.filter.current, model.error, CPU, profile.share)
+        self._search = profile.search()
         self._point = profile.point(host(self._search.maximum().point))
         self._tangent: Tangent | None = None
         self._travelled = np.inf

@@ -26,11 +26,11 @@ from spatialpyro.inference.likelihood.cumulants import (
     within_cumulants,
 )
 from spatialpyro.inference.likelihood.information import inverse_information
-from spatialpyro.inference.likelihood.model import QMLModel, outcome_weights
+from spatialpyro.inference.likelihood.model import QMLModel
 from spatialpyro.inference.likelihood.probing import probe_columns, row_probes
 from spatialpyro.inference.likelihood.recentred import Root
 from spatialpyro.inference.likelihood.scores import ScoreMatrices
-from spatialpyro.linalg.tensors import eye, tensor
+from spatialpyro.linalg.tensors import eye
 
 
 class Sampling:
@@ -41,13 +41,13 @@ class Sampling:
         self.root = root
         self.fit = model.at(root.point.eta)
         self.whitening = self.fit.whitening
-        self.weights = tensor(outcome_weights(root.point.lags))
+        self.weights = self.model.outcome_weights(root.point.lags)
         self.residuals = self.fit.residuals @ self.weights[:, None]
         self.variance = float(self.residuals.square().sum()) / dimension
         self.reported = model.reported_effects
-        self.shares = tensor(root.shares(root.point))
+        self.shares = self.model.placed(root.shares(root.point))
         self.slopes = torch.cat([self.fit.on_dummies[self.reported], self.fit.on_x])  # of each outcome
-        self.matrices = ScoreMatrices(model.filter, tensor(root.point.lags), self.whitening, self._within)
+        self.matrices = ScoreMatrices(model.filter, self.model.placed(root.point.lags), self.whitening, self._within)
         self.probes = row_probes(model.matrices, model.rows)
 
     def _within(self, x: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ class Sampling:
         """tr(A_j A_k)."""
         parts = []
         for probes in self.probes:
-            for columns in probe_columns(probes):
+            for columns in probe_columns(probes, self.model.device):
                 forward, backward = self._products(columns)
                 parts.append(backward.flatten(1) @ forward.flatten(1).T)
         traces = torch.stack(parts).sum(0) / len(self.probes)
@@ -94,8 +94,8 @@ class Sampling:
             raise IdentificationError("The scores do not move with some spatial or lagged term. Drop it.") from error
         count = len(self.slopes)
         lags = self.model.filter.size
-        gain = torch.block_diag(eye(count, self.slopes), tensor(inverse))
-        gain[:count, count:] = -self.slopes[:, :lags] @ tensor(inverse[:lags])
+        gain = torch.block_diag(eye(count, self.slopes), self.model.placed(inverse))
+        gain[:count, count:] = -self.slopes[:, :lags] @ self.model.placed(inverse[:lags])
         return gain
 
     def covariance(self, recentred: bool, robust: bool) -> Tensor:
@@ -105,7 +105,7 @@ class Sampling:
         if recentred:
             of_scores = scores.T @ scores + self._pair_traces()
         else:
-            of_scores = tensor(-(self.root.jacobian + self.root.jacobian.T) / 2 / self.variance)
+            of_scores = self.model.placed(-(self.root.jacobian + self.root.jacobian.T) / 2 / self.variance)
         if self.root.exists and len(self.root.free):
             inverse_information(of_scores[np.ix_(self.root.free, self.root.free)])  # raises if they are not identified
         middle = torch.block_diag(own.T @ own, of_scores)
@@ -135,4 +135,4 @@ class Sampling:
 
     def moves(self, score_error: np.ndarray) -> Tensor:
         """How an error in the scores moves the estimates."""
-        return self._gain[:, len(self.slopes) :] @ tensor(score_error) / self.variance
+        return self._gain[:, len(self.slopes) :] @ self.model.placed(score_error) / self.variance

@@ -1,7 +1,7 @@
 """Maximising a concentrated likelihood over its spatial parameters, with their determinants.
 
 An exact log-determinant costs one factorisation for each coefficient, so it is taken at a handful of points only. One
-large matrix enters by a series, which is lengthened until its error no longer matters.
+large matrix enters by a series, which is lengthened until its error no longer matters. On a device several do too.
 """
 
 from __future__ import annotations
@@ -18,8 +18,10 @@ from torch import Tensor
 
 from spatialpyro.inference.optimize import Optimum, maximize
 from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.logdet.batched import Nearby
 from spatialpyro.linalg.logdet.determinant import exact_with_gradient
 from spatialpyro.linalg.logdet.series import ALLOWED_EFFECT, EXACT, TraceSeries, next_level, trace_series
+from spatialpyro.linalg.logdet.several import SeveralMatrices
 from spatialpyro.linalg.operators.eigen import is_admissible, lowest_real_eigenvalue, stability_radius
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.linalg.traces.products import product_trace
@@ -91,28 +93,41 @@ class Determinant:
         self.level = level
         self.operators = spatial.matrices
         self._known: dict[bytes, LogDeterminant] = {}
+        self._nearby = Nearby(self.operators[0]) if len(self.operators) == 1 else None
         self.hessian_at_zero = np.zeros((len(self.operators), len(self.operators)))
         for pencil, periods in spatial.pencils if self.operators else []:
             blocks = [block for _, _, block in pencil.terms if block is not None]
             traces = [[product_trace(first, second) for first in blocks] for second in blocks]
             self.hessian_at_zero -= len(periods) * np.array(traces)
+        self._several = None
+        if level < EXACT and SeveralMatrices.suits(spatial, device):
+            self._several = SeveralMatrices(spatial, -self.hessian_at_zero, device)
         self.restart()
 
     @property
+    def is_exact(self) -> bool:
+        """Whether no series stands in for its factorisations."""
+        return self.series is None and self._several is None
+
+    @property
     def series(self) -> TraceSeries | None:
-        """What stands in for factorisations, if anything."""
+        """That of a lone matrix, if it has one."""
         if len(self.operators) != 1:
             return None
         return trace_series(self.operators[0], None, self.level, _FACTORISATIONS, self.device)
 
     def effect(self, point: np.ndarray, errors: np.ndarray) -> float:
         """How far the series moves an estimate with these standard errors, in their units."""
+        if self._several is not None and self._several.orders(point) < math.inf:
+            first, second = self._several.by_probe_set(point)[:, 1:]
+            return float(np.abs(first - second) @ errors / 2)
         series = self.series
         return 0.0 if series is None else series.effect(np.array([point - errors, point + errors]))
 
     def refine(self, point: np.ndarray) -> None:
         """Go on to a longer series, or to factorisations."""
         self.level = next_level(self.level, float(np.abs(point[0])) * stability_radius(self.operators[0]))
+        self._several = None
         self._known.clear()
 
     def restart(self) -> None:
@@ -129,6 +144,12 @@ class Determinant:
             if series is not None and abs(point[0]) * series.radius < 1:
                 spectrum = series.spectrum
                 found = LogDeterminant(float(spectrum.logdet(point[0])), np.array([spectrum.slope(point[0])]))
+            elif self._several is not None and self._several.orders(point) < math.inf:
+                means = self._several.by_probe_set(point).mean(0)
+                found = LogDeterminant(float(means[0]), means[1:])
+            elif self._nearby is not None and self._nearby.covers(point[0]):
+                value, slope = self._nearby(point[0])
+                found = LogDeterminant(value, np.array([slope]))
             elif is_admissible(point, self.operators):
                 found = LogDeterminant(*exact_with_gradient(self.spatial, point))
             self._known[point.tobytes()] = found
@@ -195,7 +216,7 @@ class Search:
     def _refine(self, theta: Tensor) -> bool:
         """Measure the series' effect at a maximum, and refine those whose effect is too large."""
         self.series_effect = 0.0
-        if all(determinant.series is None for determinant, _ in self._blocks):
+        if all(determinant.is_exact for determinant, _ in self._blocks):
             return False
         _, hessian = self._derivatives(theta)
         errors = np.sqrt(np.abs(np.linalg.pinv(host(hessian), hermitian=True).diagonal()))

@@ -14,6 +14,7 @@ from torch import Tensor
 from spatialpyro.inference.mcmc import chain
 from spatialpyro.inference.mcmc.chain import Chain, Changes, Kept, Rows, State, Sums
 from spatialpyro.inference.mcmc.layout import Layout, plain
+from spatialpyro.inference.mcmc.problem.definition import Counts
 from spatialpyro.inference.mcmc.problem.problem import Problem
 from spatialpyro.inference.mcmc.rows.layout import RowLayout
 from spatialpyro.inference.mcmc.segments import LATENT_SUM, SPACED, Segment, Tensors
@@ -24,7 +25,10 @@ Group = TypeVar("Group", State, Rows, Sums, Changes, Kept)
 _DF_CANDIDATES = 6
 _MAIN = 1  # the key of a segment's stream
 _ASIDE = 2
-_NO_POINT = chain.Point(np.zeros(0), np.zeros(0), np.zeros((0, 0, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0)), 0.0)
+_NO_POINT = chain.Point(
+    np.zeros(0), np.zeros(0), np.zeros((0, 0, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)), 0.0
+)
+_NO_TRIAL = chain.Trial(np.zeros(0), np.zeros((0, 0, 0)), 0.0, 0.0, 0.0)
 
 
 class Batch:
@@ -58,6 +62,8 @@ class Batch:
             scatter=np.zeros(self.state.covariances.shape),
             class_sizes=np.zeros(self.state.thresholds.shape),
             tails=np.zeros((self.count, candidates)),
+            effects_logdet=np.zeros((self.count, 1)),
+            deviance=np.zeros((self.count, 1)),
         )
         df = np.full((self.count, max(1, candidates)), float(problem.system.student or 0))
         self.changes = Changes(self._repeated(np.eye(layout.moving, len(layout.gram))), df)
@@ -90,6 +96,10 @@ class Batch:
             problem.ordered[latent.equation].codes if latent.equation in problem.ordered else 0 * latent.rows - 1
             for latent in problem.latent
         ]
+        counts = [latent.counts or Counts(*torch.zeros_like(latent.lower).expand(2, -1)) for latent in problem.latent]
+        filters = problem.system.filters
+        is_loaded = bool(problem.row_errors and problem.row_errors.loadings)
+        persists = bool(problem.error_periods)
         return Rows(
             varying=varying,
             weights=weights,
@@ -100,6 +110,12 @@ class Batch:
             lower=by_value([latent.lower for latent in problem.latent]),
             upper=by_value([latent.upper for latent in problem.latent]),
             codes=by_value(codes).long(),
+            counts=by_value([own.values for own in counts]),
+            exposure=by_value([own.exposure for own in counts]),
+            own=self._zeros(filters, problem.rows),
+            lag=self._zeros(filters, problem.rows * persists),
+            loading=self._zeros(filters, problem.rows * is_loaded),
+            bands=self._zeros(filters, filters, 4 if persists else 1 + is_loaded, problem.rows),
         )
 
     def _kept(self) -> Kept:
@@ -165,7 +181,8 @@ class Batch:
             "correction": self._correction(),
             "proposals": chain.Proposals(*(np.zeros((0, 0)) if own is None else plain(own[member]) for own in tuning)),
             "point": _NO_POINT,
-            "weighted": self.row_layout.weighted_copy(self.problem.system.has_weights),
+            "trial": _NO_TRIAL,
+            "room": self.row_layout.room(self.problem.system.is_weighted, self.problem.slopes),
             "rng": generator(*key, _MAIN, 0),
             "aside": generator(*key, _ASIDE, 0),
             "draw": 0,
@@ -209,7 +226,8 @@ class Batch:
         draws = {name: tensor(values) for name, values in self._split(self.trace)._asdict().items() if values.size}
         if segment.is_warmup:
             return draws
-        spaced = np.flatnonzero(segment.is_spaced[segment.keeps_latent]).tolist()
+        is_spaced = segment.is_spaced[segment.keeps_latent]
+        spaced: Any = slice(None) if is_spaced.all() else np.flatnonzero(is_spaced).tolist()
         for name, values in {"latent": kept.latent, "weights": kept.weights}.items():
             if values.shape[-1]:
                 draws[SPACED + name] = values[:, spaced]

@@ -44,7 +44,7 @@ class CensoredNUTS(MCMCKernel):
             raise OptionError(
                 f"The latent values change between steps, so {some(sorted(refused))} cannot be used. Leave it out."
             )
-        check_count("sweeps", sweeps)
+        check_count("sweeps", sweeps, most=10_000)
         self.model = model
         self.transforms = dict[str, Any]()
         self._sweeps = sweeps
@@ -56,7 +56,13 @@ class CensoredNUTS(MCMCKernel):
         return self.__dict__ | {"_chain": None}
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        """Begin a new chain."""
+        """Begin a new chain.
+
+        Args:
+            warmup_steps: Of NUTS.
+            *args: For the model.
+            **kwargs: For the model too.
+        """
         self._chain = _Chain(lambda: self.model(*args, **kwargs), self._options, warmup_steps, self._given)
 
     @property
@@ -75,15 +81,30 @@ class CensoredNUTS(MCMCKernel):
         self._given = params
 
     def sample(self, params: Sites) -> Sites:
-        """One draw, starting from ``params``."""
+        """One draw, starting from ``params``.
+
+        Args:
+            params: The sites' current values.
+
+        Returns:
+            The next values of the sites.
+        """
         return self._running.step(params, self._sweeps)
 
     def logging(self) -> OrderedDict[str, str]:
-        """For the progress bar."""
+        """For the progress bar.
+
+        Returns:
+            The step size and the acceptance rate, as text.
+        """
         return self._running.nuts.logging()
 
     def diagnostics(self) -> dict[str, Any]:
-        """Those of NUTS: its divergences and its acceptance rate."""
+        """Those of NUTS: its divergences and its acceptance rate.
+
+        Returns:
+            Both, by name.
+        """
         return self._running.nuts.diagnostics()
 
 
@@ -146,7 +167,8 @@ def _log_density(site: dict[str, Any]) -> list[Tensor]:
 
 def _parameters(site: dict[str, Any]) -> list[Tensor]:
     base = spatial_normal(site["fn"])
-    parts = (site["value"], base.loc, base.coefficients, base.errors.covariance, base.errors.unit_covariance)
+    errors = base.errors
+    parts = (site["value"], base.loc, base.coefficients, errors.covariance, errors.unit_covariance, errors.weights)
     return [part for part in parts if part is not None]
 
 

@@ -9,14 +9,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
 from numba.experimental import structref
 
-from spatialpyro.compiling import compiled, compiled_for
+from spatialpyro.compiling import RecordType, compact, compiled_for, constructor
 
 LEAST_DF = 2.0  # of Student errors, which then have a variance
 NO_ERROR = -1
 NOT_LATENT = -1
+DIAGONAL, BEFORE, AFTER, ROW_SUM = 0, 1, 2, -1  # the bands in `Rows`
 
 
 class State(NamedTuple):
@@ -27,10 +27,18 @@ class State(NamedTuple):
     rho: Any
     thresholds: Any  # those above zero, by ordered equation
     df: Any  # (1,), if they are estimated
+    log_variance: Any  # δ
+    serial: Any  # the ρ of errors that persist
 
 
 class Rows(NamedTuple):
-    """What has an entry for each row, unit or latent value. The latent values are by outcome."""
+    """What has an entry for each row, unit or latent value. The latent values are by outcome.
+
+    Where the rows are weighted, a filter F_g whitens equation g's errors over time: it takes ``own`` times a row's,
+    less ``lag`` times those of its unit's row before. The equations share one filter or have one each. ``bands`` holds
+    F_g′ diag(w) F_h: its diagonal and, if the errors persist, its entries for the rows before and after. The last
+    band is its product with the ``loading`` of h's unit effect, which is one if the model has none.
+    """
 
     varying: Any  # (moving columns and directions, n)
     weights: Any  # (n,): the w of Student errors
@@ -41,6 +49,12 @@ class Rows(NamedTuple):
     lower: Any
     upper: Any
     codes: Any  # each latent value's class, in an ordered outcome
+    counts: Any  # each latent value's count, and its exposure; zeros in any other outcome
+    exposure: Any
+    own: Any  # (filters, n)
+    lag: Any  # (filters, n), if the errors persist
+    loading: Any  # (filters, n), if the first rows have one of their own
+    bands: Any  # (filters, filters, 1, 2 or 4, n)
 
 
 class Sums(NamedTuple):
@@ -50,6 +64,8 @@ class Sums(NamedTuple):
     scatter: np.ndarray  # (1 or 2, G, G): of the weighted ν, and of α − μ
     class_sizes: np.ndarray  # for each threshold, the size of the class below it
     tails: np.ndarray  # for each candidate df, Σ log(1 + ν′Σ⁻¹ν/df)
+    effects_logdet: np.ndarray  # (1,): of the unit effects' posterior precision, if the rows are weighted
+    deviance: np.ndarray  # (1,): that, plus the residuals' quadratic form with the unit effects integrated out
 
 
 class Changes(NamedTuple):
@@ -72,11 +88,15 @@ class Entries(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The number of β; and for each spillover, the outcome that it multiplies and whether it has no matrix."""
+    """The number of β; the y* that each entry of θ multiplies, or `NOT_LATENT`; and which spillovers have no matrix.
+
+    A new draw of β, φ, Σ or V has the correlation −``reflection`` with the last, about its conditional mean.
+    """
 
     slopes: int
     sources: np.ndarray
     is_gamma: np.ndarray
+    reflection: float
 
 
 class Panel(NamedTuple):
@@ -92,7 +112,10 @@ class Panel(NamedTuple):
 
 
 class PriorArrays(NamedTuple):
-    """See `Prior`, `Region` and `CoefficientPrior`. Each chain has a ``scale`` of its own, for its working scale."""
+    """See `Prior` and `PeriodScaling`. Each chain has a ``scale`` of its own, for its working scale.
+
+    ``period_effects`` has the positions in θ of the coefficients that are scaled.
+    """
 
     gram: np.ndarray
     mean: np.ndarray
@@ -102,6 +125,28 @@ class PriorArrays(NamedTuple):
     is_discrete: np.ndarray
     threshold_gap: float
     student_df: tuple[float, float]
+    period_effects: np.ndarray
+    row_sums: np.ndarray
+
+
+class ErrorModel(NamedTuple):
+    """See `RowErrorModel`. The prior's ``mean`` and ``sd`` are those of δ and then of ρ.
+
+    Attributes:
+        loadings: How many of the last δ are those of the unit effects' log loading.
+        totals: The sum of each term of the variance model.
+        gap_counts: How many rows follow the one before them by 0, 1, 2, … periods.
+        wanted: (filters, columns): the columns of Z whose products under each filter the steps read.
+    """
+
+    owners: np.ndarray
+    loadings: int
+    totals: np.ndarray
+    serial: np.ndarray
+    gap_counts: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    wanted: np.ndarray
 
 
 class Region(NamedTuple):
@@ -109,6 +154,7 @@ class Region(NamedTuple):
 
     loadings: np.ndarray
     by_rows: bool
+    eigenvalues: np.ndarray
     radii: np.ndarray
     powers: np.ndarray
     error_radii: np.ndarray
@@ -162,6 +208,9 @@ class Outcomes(NamedTuple):
         thresholds: (outcomes + 1,): where its thresholds begin.
         directions: (thresholds, channels): the column of each channel's derivative in each threshold.
         rescaling_steps: The sd of a proposal in `rescale`; zero for one that cannot be rescaled.
+        is_count: Whether it is one.
+        is_enclosed: Whether any of its values has two bounds.
+        is_interwoven: Whether it is a count that enters no other equation.
     """
 
     equations: np.ndarray
@@ -170,6 +219,9 @@ class Outcomes(NamedTuple):
     thresholds: np.ndarray
     directions: np.ndarray
     rescaling_steps: np.ndarray
+    is_count: np.ndarray
+    is_enclosed: np.ndarray
+    is_interwoven: np.ndarray
 
 
 class Proposals(NamedTuple):
@@ -181,6 +233,18 @@ class Proposals(NamedTuple):
     walk: np.ndarray
     ridge: np.ndarray
     error: np.ndarray
+    row_errors: np.ndarray
+    row_ridge: np.ndarray
+
+
+class Trial(NamedTuple):
+    """What a move that needs a pass over the rows may have to go back to, and the known part of its log ratio."""
+
+    parameters: np.ndarray
+    gram: np.ndarray
+    effects_logdet: float
+    deviance: float
+    log_ratio: float
 
 
 class Point(NamedTuple):
@@ -188,7 +252,8 @@ class Point(NamedTuple):
 
     Attributes:
         precisions: (G, G, error components): the residuals' quadratic form weighs the Gram matrices by these.
-        root: Its Cholesky factor R, with the prior's: the Gaussian part of the log posterior is −‖R′(θ, −1)‖²/2.
+        form: That form, with the prior's at φ = 0.
+        root: The Cholesky factor R of that with the prior's here: the log posterior's Gaussian part is −‖R′(θ, −1)‖²/2.
         density: The log posterior, less the determinant of the errors' covariance.
     """
 
@@ -196,6 +261,7 @@ class Point(NamedTuple):
     rho: np.ndarray
     covariances: np.ndarray
     precisions: np.ndarray
+    form: np.ndarray
     root: np.ndarray
     density: float
 
@@ -216,6 +282,9 @@ class Data(NamedTuple):
         sparse_columns: Those of the ``sparse`` ones.
         sums: (columns that stay, N): their sums by unit.
         observed: (moving columns, n).
+        sparse_by_row: The ``sparse`` ones again, with their places in Z, if the rows are weighted.
+        variance_terms: (δ, n).
+        previous: See `History`, as for ``following`` and ``gaps``.
     """
 
     dense: np.ndarray
@@ -224,6 +293,11 @@ class Data(NamedTuple):
     sparse_columns: np.ndarray
     sums: np.ndarray
     observed: np.ndarray
+    sparse_by_row: Compressed
+    variance_terms: np.ndarray
+    previous: np.ndarray
+    following: np.ndarray
+    gaps: np.ndarray
 
 
 class Links(NamedTuple):
@@ -231,32 +305,39 @@ class Links(NamedTuple):
 
     Attributes:
         visits: The order in which they are drawn.
+        turns: Each one's place in that order, by which the ``feeds``, ``overlaps`` and ``products`` are sorted.
+        colours: (colours + 1,): where each run of visits begins within which no two values meet.
         rows: Each one's row.
         places: Its number in the results.
         feeds: A row for each latent value and lag, with its weight in each row of the data.
-        products: A row for each entry of the ``overlaps`` of `Weighted`, if the rows have weights.
+        overlaps: (latent values, channels, channels): Σ over rows of a value's weights in two channels. The upper
+            triangle holds both halves.
+        products: A row for each entry of the ``overlaps``, with the terms of its sum, if the rows are weighted.
+        block_rows: (blocks + 1,): where each block of rows begins. Errors that persist make each period a block.
+        block_colours: (outcomes, blocks + 1): where each block's colours begin.
+        gains: (outcomes, channels): for a count, a bound on the spectral radius of each channel's absolute weights.
     """
 
     visits: np.ndarray
+    turns: np.ndarray
+    colours: np.ndarray
     rows: np.ndarray
     places: np.ndarray
     feeds: Compressed
-    products: Compressed
-
-
-class Weighted(NamedTuple):
-    """The links once each row's errors are multiplied by the ``roots`` of their weights.
-
-    Attributes:
-        overlaps: (latent values, channels, channels): Σ over rows of a value's weights in two channels. The upper
-            triangle holds both halves.
-        by_row: Room for the sweep.
-    """
-
-    roots: np.ndarray
-    feeds: Compressed
     overlaps: np.ndarray
+    products: Compressed
+    block_rows: np.ndarray
+    block_colours: np.ndarray
+    gains: np.ndarray
+
+
+class Room(NamedTuple):
+    """One chain's room for the sweep, as in `_Outcome`; and for β's whitened ``slopes`` while it is integrated out."""
+
     by_row: np.ndarray
+    coupling: np.ndarray
+    table: np.ndarray
+    slopes: np.ndarray
 
 
 class UnitGroups(NamedTuple):
@@ -303,6 +384,7 @@ class Chain(structref.StructRefProxy):
     terms: Terms
     panel: Panel
     prior: PriorArrays
+    error_model: ErrorModel
     region: Region
     spectra: Spectra
     error_spectra: Spectra
@@ -311,9 +393,10 @@ class Chain(structref.StructRefProxy):
     outcomes: Outcomes
     proposals: Proposals
     point: Point
+    trial: Trial
     data: Data
     links: Links
-    weighted: Weighted
+    room: Room
     groups: UnitGroups
     kept: Kept
     rng: np.random.Generator
@@ -323,16 +406,20 @@ class Chain(structref.StructRefProxy):
 
 
 @structref.register
-class _ChainType(types.StructRef):
+class _ChainType(RecordType):
     """What numba knows a `Chain` as."""
 
+    FIELDS = tuple(Chain.__annotations__)
+    ASSIGNED = ("point", "trial", "draw", "has_moved")
 
-structref.define_proxy(Chain, _ChainType, list(Chain.__annotations__))
+
+structref.define_boxing(_ChainType, Chain)
+_new_chain = constructor(_ChainType)
 
 
-@compiled
+@compact
 def _packed(fields: tuple[Any, ...]) -> Chain:
-    return Chain(*fields)
+    return _new_chain(fields)
 
 
 class Packer:

@@ -15,6 +15,7 @@ from spatialpyro.inference.mcmc.paper import PaperScheme
 from spatialpyro.inference.mcmc.problem.problem import Problem
 from spatialpyro.inference.mcmc.schemes import CollapsedScheme, Scheme
 from spatialpyro.inference.mcmc.segments import (
+    CONDITIONAL,
     RATE,
     Run,
     Segment,
@@ -69,17 +70,18 @@ def record(scheme: Scheme, run: Run, segment: Segment, point: Tensors, draws: Te
         run.kept = [*run.kept, {name: value.cpu() for name, value in draws.items()}]
         return
     run.point = point
-    run.warm = [*run.warm, draws]
+    for_tuning = {name: values for name, values in draws.items() if name == CONDITIONAL}
+    run.warm = [*run.warm, {name: values for name, values in draws.items() if name != CONDITIONAL}]
     history = joined(run.warm)
     rates = {name: value.mean(1) for name, value in draws.items() if name.startswith(RATE)}
     if 2 * run.count(run.warm) >= segment.settings.warmup >= _JUDGED_WARMUP:
         run.level = _sufficient_level(scheme, run.level, _late(draws))
     scheme = at_level(scheme, run.level)
-    run.tuning = scheme.tune(point, run.tuning, history, rates, segment.length)
+    run.tuning = scheme.tune(point, run.tuning, history | for_tuning, rates, segment.length)
     if run.count(run.warm) == segment.settings.warmup:
         late = _late(history)
         run.period = scheme.settle({n.removeprefix(RATE): v.mean(1) for n, v in late.items() if n.startswith(RATE)})
-        run.thin = segment.settings.thin or _sweeps_per_draw(run.warm)
+        run.thin = segment.settings.thin or _sweeps_per_draw(run.warm, scheme.problem.system.has_selection)
 
 
 def _sufficient_level(scheme: Scheme, level: int, recent: Tensors) -> int:
@@ -110,12 +112,15 @@ def sweeps_per_effective_draw(warm: list[Tensors]) -> Tensors:
     return sweeps
 
 
-def _sweeps_per_draw(warm: list[Tensors]) -> int:
-    """Enough sweeps between kept draws for the slowest parameter to keep about a quarter of them as its ESS."""
+def _sweeps_per_draw(warm: list[Tensors], has_selection: bool) -> int:
+    """Enough sweeps between kept draws for the slowest parameter to keep about a quarter of them as its ESS.
+
+    A selection model's correlation gets more: all else rests on it, and a warm-up is too short to show how slow it is.
+    """
     slowest = max(
         (float(sweeps.max()) for sweeps in sweeps_per_effective_draw(warm).values() if sweeps.numel()), default=1
     )
-    return min(MOST_SWEEPS, math.ceil(slowest / 4))
+    return min(2 * MOST_SWEEPS, math.ceil(slowest / 1.2)) if has_selection else min(MOST_SWEEPS, math.ceil(slowest / 4))
 
 
 def focused(problem: Problem) -> Problem:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from spatialpyro.inference.mcmc.driver import advance, record, start
 from spatialpyro.inference.mcmc.schemes import Scheme
 from spatialpyro.inference.mcmc.segments import RATE, Run, Settings, Tensors, joined, next_segment
 from spatialpyro.inference.streams import Streams
+from spatialpyro.linalg.tensors import resolve_device
 
 
 class SystemKernel(MCMCKernel):
@@ -24,10 +25,14 @@ class SystemKernel(MCMCKernel):
     Each run takes its seed from torch's global generator, so ``pyro.set_rng_seed`` fixes it.
     """
 
-    def __init__(self, model: Callable[..., Any], scheme: Scheme, name: str, thin: int | None) -> None:
-        self.model = model
+    def __init__(
+        self, model: Callable[..., Any], scheme_on: Callable[[str], Scheme], device: str, name: str, thin: int | None
+    ) -> None:
+        self.model = partial(model, device=device)
         self.transforms = dict[str, Any]()
-        self._scheme = scheme
+        self._scheme_on = scheme_on
+        self._own_device = device
+        self._device = device
         self._name = name
         self._thin = thin
         self._given: Tensors | None = None
@@ -35,8 +40,19 @@ class SystemKernel(MCMCKernel):
         self._rates: dict[str, float] = {}
         self._warmup = 0
 
-    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        """Begin a new chain."""
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_run": None}  # it may be on a device, and a worker begins its own
+
+    @property
+    def _scheme(self) -> Scheme:
+        return self._scheme_on(self._device)
+
+    def setup(self, warmup_steps: int, observed: bool = True, *, device: str | None = None) -> None:
+        """Begin a new chain. The arguments of ``mcmc.run`` are those of the model."""
+        if not observed:
+            raise OptionError("The kernel draws from the posterior. For the prior, use prior_predictive().")
+        self._device = self._own_device if device is None else device
+        resolve_device(self._device)
         self._warmup = warmup_steps
         self._run = None
         self._rates = {}

@@ -13,6 +13,7 @@ from spatialpyro.inference.mcmc.problem.problem import Problem
 from spatialpyro.linalg.logdet.determinant import LogDet, Surrogate
 from spatialpyro.linalg.tensors import host
 
+_REFLECTION = 0.85
 _RESCALING_STEP = 1.5  # times the exact values' standard error of a log scale
 
 
@@ -40,8 +41,11 @@ class Layout:
         self.varying = self.moving + int((self.outcomes.directions >= 0).sum())
         self.entries = _entries(problem, self.varying)
         links = problem.system.spatial.links
-        sources = plain([link.source for link in links], np.int64)
-        self.terms = chain.Terms(problem.slopes, sources, plain([link.operator is None for link in links], bool))
+        lags = problem.system.latent_lags
+        of_slopes = [lags[j].source if j in lags else chain.NOT_LATENT for j in range(problem.slopes)]
+        sources = plain([*of_slopes, *(link.source for link in links)], np.int64)
+        is_gamma = plain([link.operator is None for link in links], bool)
+        self.terms = chain.Terms(problem.slopes, sources, is_gamma, _reflection(problem))
         self.panel = _panel(problem)
         self.prior = _prior(problem)
         self.region = _region(problem)
@@ -49,18 +53,52 @@ class Layout:
         self.error_spectra = _spectra(problem.error_logdet)
         self.surrogates = _surrogates(problem.logdet)
         self.gram = self._first_gram(problem)
+        self.error_model = self._error_model(problem)
         self.pack = chain.Packer()
+        self.colourings: dict[int, Any] = {}  # by equation; a device's sweep fills it in
 
     def _first_gram(self, problem: Problem) -> np.ndarray:
         """With the products of the columns that stay, unless the rows have weights."""
         count, staying, _ = problem.staying_gram.shape
         size = self.varying + staying
-        if problem.system.has_weights:
-            of_means = 0 if problem.units is None else problem.equations * (problem.equations + 1) // 2
-            return np.zeros((size, size, 1 + of_means))
+        if problem.system.is_weighted:  # a matrix for each pair of equations
+            return np.zeros((size, size, problem.equations**2))
         gram = np.zeros((size, size, count))
         gram[self.varying :, self.varying :] = host(problem.staying_gram.permute(1, 2, 0))
         return gram
+
+    def _wanted(self, problem: Problem) -> np.ndarray:
+        """Under one filter, a move along the ridge carries any column into any equation."""
+        wanted = np.ones((max(1, problem.system.filters), len(self.gram)), bool)
+        if len(wanted) > 1:
+            wanted[:] = False
+            wanted[self.entries.equations, self.entries.columns] = True
+            wanted[:, len(self.gram) - self.moving :] = wanted[:, : self.moving]
+            wanted[:, self.moving : self.varying] = True
+        return wanted
+
+    def _error_model(self, problem: Problem) -> chain.ErrorModel:
+        model = problem.system.row_errors
+        history = model and model.history
+        return chain.ErrorModel(
+            owners=plain(model.owners if model else [], np.int64),
+            loadings=model.loadings if model else 0,
+            totals=plain(model.terms.sum(0) if model else []),
+            serial=plain(model.serial if model else [], np.int64),
+            gap_counts=plain(history.gaps.bincount() if history else []),
+            mean=plain(problem.prior.row_mean),
+            sd=plain(problem.prior.row_sd),
+            wanted=self._wanted(problem),
+        )
+
+
+def _reflection(problem: Problem) -> float:
+    """Latent values hold the parameters back, and over-relaxation offsets that (Adler 1981).
+
+    Beside thresholds, the slope of an earlier y* is not integrated out throughout, and so cannot be reflected.
+    """
+    share = float(problem.system.is_latent.double().mean(0).max())
+    return 0.0 if problem.system.latent_lags and problem.ordered else min(_REFLECTION, 1.5 * share)
 
 
 def _outcomes(problem: Problem) -> chain.Outcomes:
@@ -81,6 +119,9 @@ def _outcomes(problem: Problem) -> chain.Outcomes:
         thresholds=starts(counts),
         directions=directions,
         rescaling_steps=plain(rescaling_steps(problem)),
+        is_count=plain([latent.counts is not None for latent in problem.latent], bool),
+        is_enclosed=plain([latent.is_enclosed for latent in problem.latent], bool),
+        is_interwoven=plain([latent.equation in problem.interwoven for latent in problem.latent], bool),
     )
 
 
@@ -88,10 +129,9 @@ def rescaling_steps(problem: Problem) -> list[float]:
     """See `Outcomes`. The move needs exact values to set the scale, and bounds that it leaves as they are."""
     steps = []
     for latent in problem.latent:
-        is_enclosed = latent.lower.isfinite() & latent.upper.isfinite()
         exact = problem.rows - len(latent.rows)
         has_limits = (latent.lower.isfinite() | latent.upper.isfinite()).double().mean() > 0.5
-        steps.append(_RESCALING_STEP / exact**0.5 if exact and has_limits and not is_enclosed.any() else 0.0)
+        steps.append(_RESCALING_STEP / exact**0.5 if exact and has_limits and not latent.is_enclosed else 0.0)
     return steps
 
 
@@ -112,13 +152,14 @@ def _panel(problem: Problem) -> chain.Panel:
         periods=plain(components.periods),
         counts=plain(components.counts),
         typical_periods=0.0 if components.units is None else components.typical_periods,
-        is_weighted=problem.system.has_weights,
+        is_weighted=problem.system.is_weighted,
     )
 
 
 def _prior(problem: Problem) -> chain.PriorArrays:
     prior = problem.prior
     shape, rate = prior.student_df
+    scaling = prior.scaling
     return chain.PriorArrays(
         gram=plain(problem.prior_gram),
         mean=plain(prior.mean),
@@ -128,15 +169,19 @@ def _prior(problem: Problem) -> chain.PriorArrays:
         is_discrete=np.isin(np.arange(problem.equations), problem.system.discrete),
         threshold_gap=float(prior.threshold_gap),
         student_df=(float(shape), float(rate)),
+        period_effects=joined([] if scaling is None else [scaling.members.nonzero()[:, 0]], np.int64),
+        row_sums=np.zeros((0, 0, 0)) if scaling is None else plain(scaling.row_sums),
     )
 
 
 def _region(problem: Problem) -> chain.Region:
     prior = problem.prior
     cut = problem.coefficient_prior
+    eigenvalues = prior.region.eigenvalues
     return chain.Region(
         loadings=plain(prior.region.loadings),
         by_rows=prior.region.by_rows,
+        eigenvalues=np.zeros((0, 0), complex) if eigenvalues is None else host(eigenvalues) @ np.array([1, 1j]),
         radii=plain(cut.radii),
         powers=np.zeros(problem.spillovers) if cut.powers is None else plain(cut.powers),
         error_radii=plain(problem.error_prior.radii),
@@ -150,12 +195,12 @@ def _spectra(logdet: LogDet) -> chain.Spectra:
     size = max((polynomial.basis.shape[-1] for polynomial in polynomials), default=1)
     nodes = max((len(polynomial.weights) for polynomial in polynomials), default=0)
     basis = np.zeros((len(polynomials), size + 1, len(logdet.spatial.links), size, size))
-    lagrange = np.zeros((len(polynomials), nodes, size + 1), dtype=complex)
+    lagrange = np.zeros((len(polynomials), size + 1, nodes), dtype=complex)
     weights = np.zeros((len(polynomials), nodes))
     for k, polynomial in enumerate(polynomials):
         points, _, equations, _ = polynomial.basis.shape
         basis[k][:points, polynomial.members, :equations, :equations] = polynomial.basis
-        lagrange[k, : len(polynomial.weights), :points] = polynomial.lagrange.T
+        lagrange[k, :points, : len(polynomial.weights)] = polynomial.lagrange
         weights[k, : len(polynomial.weights)] = polynomial.weights
     return chain.Spectra(basis, lagrange.real.copy(), lagrange.imag.copy(), weights)
 

@@ -22,14 +22,17 @@ from spatialpyro.inference.tasks import on_threads
 from spatialpyro.linalg.tensors import tensor
 
 _THREADED_VALUES = 3000  # fewer latent values are drawn before a thread has started
+_NEVER = 2**62
 
 
 class Stage(IntEnum):
     """The order of a sweep. From ``COLLAPSE`` to ``SLOPES``, β and the unit effects are integrated out."""
 
     DIRECTIONS = auto()
+    FILTERS = auto()
     GRAM = auto()
     COLLAPSE = auto()
+    ROW_RIDGE = auto()
     WITH_ERRORS = auto()
     WITH_COVARIANCES = auto()
     SPILLOVERS = auto()
@@ -37,10 +40,12 @@ class Stage(IntEnum):
     SLOPES = auto()
     COVARIANCES = auto()
     REMIX = auto()
+    ROW_ERRORS = auto()
     EFFECTS = auto()
     GIVEN_EFFECTS = auto()
     WEIGHTS = auto()
     BOUNDS = auto()
+    GIVEN_INNOVATIONS = auto()
     LATENT = auto()
     KEEP = auto()
 
@@ -51,13 +56,14 @@ class Step(NamedTuple):
     Attributes:
         function: Compiled, and of a `Chain`; or in torch, and of a `Batch`.
         rates: The names of its acceptance rates. A step in torch returns (chains, rates) marks of who moved.
-        when: A ``"backup"`` runs once in a period of sweeps, and one that is ``"kept"`` in the last sweep of a draw.
+        when: A ``"backup"`` runs once in a period of sweeps, one that is ``"kept"`` in the last sweep of a draw,
+            and a ``"first"`` one when a segment begins.
     """
 
     stage: Stage
     function: Callable[..., Any]
     rates: tuple[str, ...] = ()
-    when: Literal["always", "backup", "kept"] = "always"
+    when: Literal["always", "backup", "kept", "first"] = "always"
 
 
 class _Plan(NamedTuple):
@@ -95,11 +101,12 @@ class _Stretch:
         self.steps = steps
         self.batch = batch
         self.is_compiled = is_compiled(steps[0].function)
-        periods = {"always": 1, "backup": segment.period, "kept": segment.thin}
+        periods = {"always": 1, "backup": segment.period, "kept": segment.thin, "first": _NEVER}
+        phases = {"kept": segment.thin - 1, "first": segment.first * segment.thin}
         self.plan = _Plan(
             np.array([address_of(step.function, batch.chains[0]) if self.is_compiled else 0 for step in steps]),
             np.array([periods[step.when] for step in steps]),
-            np.array([segment.thin - 1 if step.when == "kept" else 0 for step in steps]),
+            np.array([phases.get(step.when, 0) for step in steps]),
             segment.first * segment.thin,
             segment.thin,
         )

@@ -67,7 +67,6 @@ class _Parameters:
         self.slope_places = members[:, self.slopes].T
         self.x = selector[problem.columns.moving_count :, :, self.slopes].sum(1).T @ problem.columns.fixed
         self.x_gram = self.x @ self.x.T
-        self.precision = problem.prior.sd**-2
         self.columns = selector[..., problem.slopes : -1].sum(1).argmax(0).tolist()
         counts = [problem.rows] if problem.units is None else [problem.rows, problem.units.count]
         self.degrees = tensor(
@@ -95,34 +94,38 @@ class _Parameters:
         batch.parameters[:] = sent[:, :size]
         return sent[:, size:] if accepted else None
 
-    def _prior_score(self, coefficients: Tensor, which: Tensor) -> Tensor:
-        return self.precision[which] * (self.problem.prior.mean - coefficients).index_select(1, which)
+    def _prior(self, coefficients: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
+        """The precision matrix and the score of some coefficients' prior."""
+        prior = self.problem.coefficient_prior
+        sds = prior.sd * prior.log_factors(coefficients[:, self.problem.slopes :]).exp()
+        precision = sds.index_select(-1, which) ** -2
+        return torch.diag_embed(precision), precision * (prior.loc - coefficients).index_select(1, which)
 
     def _draw_means(self, coefficients: Tensor, effects: Tensor, unit_covariance: Tensor, noise: Streams) -> None:
         """μ given α, in place, with α − μ."""
+        of_prior, prior_score = self._prior(coefficients, self.means)
         weighted = self.mean_places.T @ inverse(unit_covariance)
-        precision = effects.shape[-1] * weighted @ self.mean_places + torch.diag(self.precision[self.means])
-        linear = (weighted @ effects.sum(-1, keepdim=True))[..., 0] + self._prior_score(coefficients, self.means)
+        precision = effects.shape[-1] * weighted @ self.mean_places + of_prior
+        linear = (weighted @ effects.sum(-1, keepdim=True))[..., 0] + prior_score
         change = gaussian(precision, linear, noise.normal(len(self.means)))
         coefficients.index_add_(1, self.means, change)
         effects -= (change @ self.mean_places.T)[..., None]
 
     def _draw_slopes(self, coefficients: Tensor, errors: Tensor, error_precision: Tensor, noise: Streams) -> None:
         """β by eq. 16, in place."""
+        of_prior, prior_score = self._prior(coefficients, self.slopes)
         weighted = self.slope_places @ error_precision
-        precision = weighted @ self.slope_places.T * self.x_gram + torch.diag(self.precision[self.slopes])
-        linear = (weighted * (errors @ self.x.T).mT).sum(-1) + self._prior_score(coefficients, self.slopes)
+        precision = weighted @ self.slope_places.T * self.x_gram + of_prior
+        linear = (weighted * (errors @ self.x.T).mT).sum(-1) + prior_score
         change = gaussian(precision, linear, noise.normal(len(self.slopes)))
         coefficients.index_add_(1, self.slopes, change)
         errors -= (self.slope_places.T * change[:, None]) @ self.x
 
-    def _log_weight(self, spillovers: Tensor) -> Tensor:
+    def _log_weight(self, coefficients: Tensor) -> Tensor:
         """log|L| and the log prior."""
         problem = self.problem
-        cut = problem.coefficient_prior.log_cut(spillovers)
-        gaps = (spillovers - problem.prior.mean[problem.slopes :]).square()
-        inside = torch.where(cut.isfinite()[:, None], spillovers, 0.0)
-        return cut + problem.logdet(inside) - 0.5 * gaps @ self.precision[problem.slopes :]
+        prior = problem.coefficient_prior.log_prob(coefficients)
+        return prior + problem.logdet(torch.where(prior.isfinite()[:, None], coefficients[:, problem.slopes :], 0.0))
 
     def _walk(self, batch: Batch, coefficients: Tensor, precision: Tensor) -> list[Tensor]:
         """Metropolis for each λ and γ by eqs. 17 and 18, in place. A proposal outside the region is rejected."""
@@ -132,14 +135,14 @@ class _Parameters:
         steps = batch.segment.tuning["step"].to(problem.device)
         accepted = []
         spillovers = coefficients[:, problem.slopes :]
-        current = self._log_weight(spillovers) if problem.spillovers else spillovers
+        current = self._log_weight(coefficients) if problem.spillovers else spillovers
         for j, (link, column) in enumerate(zip(problem.system.spatial.links, self.columns, strict=True)):
             g = link.equation
             change = steps[:, j] * batch.noise.normal()
             z = batch.rows.varying[:, column] if column < moving else problem.columns.fixed[column - moving][None]
             score = (precision[:, g] * (errors @ z[..., None])[..., 0]).sum(-1)
-            proposal = spillovers.clone()
-            proposal[:, j] += change
+            proposal = coefficients.clone()
+            proposal[:, problem.slopes + j] += change
             weight = self._log_weight(proposal)
             fit = change * (score - 0.5 * change * precision[:, g, g] * z.square().sum(-1))
             accept = batch.noise.uniform().log() < weight - current + fit

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from spatialpyro.inference.mcmc.device import passes as in_torch
 from spatialpyro.inference.mcmc.device import sweep as torch_sweep
 from spatialpyro.inference.mcmc.problem.problem import Problem
-from spatialpyro.inference.mcmc.rows import compiled, sweep
+from spatialpyro.inference.mcmc.rows import compiled, effects, filters, gram, sweep
 
 Pass = Callable[[Any], None]
 
@@ -19,13 +20,15 @@ class RowPasses(NamedTuple):
     Attributes:
         directions: The moving columns' derivatives in the thresholds, and the classes' sizes.
         gram: The products of the varying columns with all.
-        weighted_gram: Those of all columns, under the rows' weights.
+        refilter: Bring the rows' filters and bands up to date with δ, ρ and the weights.
+        weighted_gram: The products of all columns under the errors' precision, with the unit effects integrated out.
+        total_errors: Leave α − μ + ν in the errors.
+        deviance: Of those.
         remix: Carry out the ``mixing`` of the moving columns, and reset it.
         effects: Draw α − μ, and leave ν in the errors.
         scatter: Of those.
         tails: Each row's ν′Σ⁻¹ν, and the sums for the candidate degrees of freedom.
         weights: Draw the rows' weights.
-        reweigh: Bring what the sweep knows of the weights up to date.
         bounds: Those of the ordered outcomes, from the thresholds.
         sweep: Draw the latent values, given the unit effects.
         keep_rows: Keep the latent values and the weights.
@@ -34,13 +37,15 @@ class RowPasses(NamedTuple):
 
     directions: Pass
     gram: Pass
+    refilter: Pass
     weighted_gram: Pass
+    total_errors: Pass
+    deviance: Pass
     remix: Pass
     effects: Pass
     scatter: Pass
     tails: Pass
     weights: Pass
-    reweigh: Pass | None
     bounds: Pass
     sweep: Pass
     keep_rows: Pass
@@ -49,8 +54,6 @@ class RowPasses(NamedTuple):
 
 def passes_for(problem: Problem) -> RowPasses:
     """Those in numba on the CPU, and those in torch elsewhere."""
-    if problem.has_compiled_rows:
-        functions = vars(compiled) | {"reweigh": sweep.reweigh, "sweep": sweep.sweep}
-    else:
-        functions = vars(in_torch) | {"reweigh": None, "sweep": torch_sweep.sweep}
+    modules = (compiled, effects, filters, gram, sweep) if problem.has_compiled_rows else (in_torch, torch_sweep)
+    functions = ChainMap(*map(vars, modules))
     return RowPasses(*(functions[name] for name in RowPasses._fields))

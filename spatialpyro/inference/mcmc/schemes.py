@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spatialpyro.compiling import compiled_for, compiling_aside, is_compiled
 from spatialpyro.inference.mcmc.batch import Batch
-from spatialpyro.inference.mcmc.chain import State
+from spatialpyro.inference.mcmc.chain import Chain, State
 from spatialpyro.inference.mcmc.components.base import Recent
 from spatialpyro.inference.mcmc.components.collection import Components
 from spatialpyro.inference.mcmc.layout import Layout
@@ -19,7 +20,7 @@ from spatialpyro.inference.mcmc.loop import Stage, Step, keep_parameters, run_st
 from spatialpyro.inference.mcmc.passes import RowPasses, passes_for
 from spatialpyro.inference.mcmc.problem.problem import Problem
 from spatialpyro.inference.mcmc.rows.layout import RowLayout
-from spatialpyro.inference.mcmc.segments import Segment, Tensors
+from spatialpyro.inference.mcmc.segments import CONDITIONAL, Segment, Tensors
 from spatialpyro.inference.mcmc.steps.density import root_of
 from spatialpyro.linalg.tensors import tensor
 
@@ -95,11 +96,31 @@ class CollapsedScheme(Scheme):
         sweeps = history["coefficients"].shape[1]
         start = sweeps // 2 if sweeps >= _SETTLED else sweeps - 1
         recent = {name: history[name][:, start:].cpu() for name in State._fields if name in history}
-        return self.components.tune(Recent(recent, self._conditional(point)))
+        conditional = history[CONDITIONAL][:, -1] if CONDITIONAL in history else self._conditional_at(point)
+        return self.components.tune(Recent(recent, conditional, tuning or {}, rates, length / sweeps))
 
-    def _conditional(self, point: Tensors) -> Tensor:
+    def run(self, batch: Batch) -> tuple[Tensors, Tensors]:
+        point, draws = super().run(batch)
+        if batch.segment.is_warmup:
+            draws[CONDITIONAL] = self._conditional(batch)[:, None]
+        return point, draws
+
+    def _conditional_at(self, point: Tensors) -> Tensor:
         batch = self.batch(Segment.single(point))
+        self._compile(batch.chains[0])
         run_steps([step for step in self.steps() if step.stage <= Stage.COLLAPSE], batch)
+        return self._conditional(batch)
+
+    def _compile(self, chain: Chain) -> None:
+        """The passes over rows share little code with the other steps, so a second core can take them."""
+        functions = [step.function for step in self.steps() if is_compiled(step.function)]
+        aside = [function for function in functions if function in self.passes and torch.get_num_threads() > 1]
+        with compiling_aside(aside, chain):
+            for function in functions:
+                if function not in aside:
+                    compiled_for(function, chain)
+
+    def _conditional(self, batch: Batch) -> Tensor:
         spillovers = slice(self.problem.slopes, -1)
         root = tensor(np.stack([root_of(chain)[spillovers, spillovers] for chain in batch.chains]))
         return torch.linalg.inv_ex(root @ root.mT).inverse

@@ -17,8 +17,11 @@ Tensors = dict[str, Tensor]
 RATE = "rate of "
 LATENT_SUM = "latent sum"  # one for each segment, and not for each draw
 SPACED = "spaced "
+CONDITIONAL = "conditional"  # the spillovers' covariance given y* at the end of a warm-up's segment, for tuning
 
 _SEGMENT = 100
+_LONGEST_SEGMENT = 1000
+_SEGMENT_WORK = 2_000_000  # sweeps times values, which take a chain about a tenth of a second
 _SPACED_VALUES = 4_000_000
 _FEWEST_SPACED = 400
 
@@ -27,7 +30,8 @@ _FEWEST_SPACED = 400
 class Settings:
     """What the user asked for. Without ``thin``, the sweeps per kept draw are chosen in the warm-up.
 
-    The latent values and the rows' weights are kept in one of each ``spacing`` draws.
+    The latent values and the rows' weights are kept in one of each ``spacing`` draws. After the warm-up, segments grow
+    to the ``longest`` number of sweeps.
     """
 
     scheme: str
@@ -39,6 +43,7 @@ class Settings:
     keep_latent: bool = False
     keep_effects: bool = False
     spacing: int = 1
+    longest: int = _SEGMENT
 
 
 @dataclass
@@ -109,11 +114,13 @@ def warmup_lengths(warmup: int) -> list[int]:
 def next_segment(run: Run, settings: Settings) -> Segment | None:
     """The run's next segment, for all chains."""
     lengths = warmup_lengths(settings.warmup)
-    remaining = settings.draws - run.count(run.kept)
+    kept = run.count(run.kept)
+    remaining = settings.draws - kept
     is_warmup = len(run.warm) < len(lengths)
     if not is_warmup and remaining <= 0:
         return None
-    length = lengths[len(run.warm)] if is_warmup else min(remaining, math.ceil(_SEGMENT / run.thin))
+    sweeps = min(max(_SEGMENT, 3 * kept * run.thin), settings.longest)
+    length = lengths[len(run.warm)] if is_warmup else min(remaining, math.ceil(sweeps / run.thin))
     number = len(run.warm) + len(run.kept)
     thin = 1 if is_warmup else run.thin
     first = run.count(run.warm + run.kept)
@@ -140,3 +147,9 @@ def joined(segments: list[Tensors]) -> Tensors:
 def spacing_of(draws: int, width: int) -> int:
     """One in how many of all chains' draws keep so many latent values and weights."""
     return max(1, min(math.ceil(draws * width / _SPACED_VALUES), draws // _FEWEST_SPACED))
+
+
+def longest_segment(values: int, coefficients: int) -> int:
+    """In sweeps: many where a sweep costs less than setting up a segment, but never so many that Ctrl-C must wait."""
+    work = values + coefficients**3 // 100
+    return min(max(_SEGMENT_WORK // work, _SEGMENT), _LONGEST_SEGMENT)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.distributions.censored import CensoredSpatialNormal, limit_tensors
+from spatialpyro.distributions.parameters import as_tensors
 from spatialpyro.distributions.spatial import FilteredNormal, SpatialNormal
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.mcmc.loop import Stage, Step, run_steps
@@ -52,7 +53,7 @@ class UserLatent:
         """New values for ``censored.latent``, after so many sweeps."""
         latent = censored.latent
         assert latent is not None
-        scheme = self._layout(censored, observed)
+        scheme = self._layout(censored, *as_tensors(observed))
         base = spatial_normal(censored)
         coefficients = base.coefficients.double()
         mean = base.loc.double().expand(base.event_shape)
@@ -70,7 +71,11 @@ class UserLatent:
         passes = [scheme.passes.effects, scheme.passes.sweep]
         if base.errors.weights is not None:
             point["weights"] = base.errors.weights
-            passes = passes if scheme.passes.reweigh is None else [scheme.passes.reweigh, *passes]
+        if base.errors.by_row is not None:
+            owners = len(base.errors.by_row.model.owners)
+            point["log_variance"], point["serial"] = base.errors.by_row.parameters.tensor_split([owners])
+        if scheme.problem.system.is_weighted:
+            passes = [scheme.passes.refilter, *passes]
         batch = scheme.batch(Segment.single({name: part.double()[None] for name, part in point.items()}, seed, sweeps))
         run_steps([Step(Stage.LATENT, function) for function in passes], batch)
         return batch.last_point()["latent"][0].to(latent)
@@ -82,6 +87,7 @@ def _problem(base: FilteredNormal, observed: Tensor, low: Tensor, high: Tensor) 
     def on_host(values: Tensor) -> Tensor:
         return values.reshape(base.event_shape).to(CPU, torch.float64)
 
+    by_row = base.errors.by_row
     system = System(
         y=on_host(observed),
         lower=on_host(torch.where(observed <= low, -math.inf, observed)),
@@ -92,9 +98,11 @@ def _problem(base: FilteredNormal, observed: Tensor, low: Tensor, high: Tensor) 
         spatial=base.spatial,
         units=None if base.errors.units is None else base.errors.units.to(CPU),
         student=math.inf if base.errors.weights is None else None,
+        row_errors=by_row.model.to(CPU) if by_row else None,
     )
     ones = tensor([1.0] * len(base.spatial.links))
     matrices = 1 if base.errors.units is None else 2
     scale = eye(base.spatial.equations, ones).repeat(matrices, 1, 1)
-    prior = Prior(0 * ones, ones, base.spatial.region, (1.0,) * matrices, scale)
+    zeros = tensor([0.0] * (by_row.model.size if by_row else 0))
+    prior = Prior(0 * ones, ones, base.spatial.region, (1.0,) * matrices, scale, row_mean=zeros, row_sd=zeros + 1)
     return Problem(system, prior, base.logdet, observed.device)

@@ -38,6 +38,7 @@ class FactorSigns(NamedTuple):
         regressors: The positions of the exogenous columns.
         matrix: The weights of a spatial lag or error.
         estimates: The coefficients of the columns.
+        has_unit_effects: Whether the model has them. A factor's mean over time then belongs to those.
     """
 
     cells: Cells
@@ -46,13 +47,14 @@ class FactorSigns(NamedTuple):
     regressors: Sequence[int] = ()
     matrix: Operator | None = None
     estimates: np.ndarray | None = None
+    has_unit_effects: bool = False
 
 
 def further_factor(fit: Linearised, signs: FactorSigns) -> np.ndarray | None:
     """How another factor would move the estimates; None if neither the residuals nor the regressors show one."""
     loadings = residual_loadings(host(fit.residuals), signs)
     if loadings is not None:
-        return host(_factor_shifts(fit, signs.cells, host(fit.residuals), loadings))
+        return host(_factor_shifts(fit, signs, host(fit.residuals), loadings))
     shifts = _hidden_factor(fit, signs)
     if shifts is not None:
         return shifts
@@ -71,7 +73,7 @@ def _hidden_factor(fit: Linearised, signs: FactorSigns) -> np.ndarray | None:
     standard = _standardised(outcome, signs)
     if standard is None or standard.strength < _STRONG:
         return None
-    shifts = host(_factor_shifts(fit, signs.cells, outcome, standard.loadings))
+    shifts = host(_factor_shifts(fit, signs, outcome, standard.loadings))
     return shifts if is_strong_factor(residuals - columns @ shifts, signs) else None
 
 
@@ -229,10 +231,13 @@ def _shared_factor(fit: Linearised, cells: Cells, units: Units, regressors: Sequ
     return omissions
 
 
-def _factor_shifts(fit: Linearised, cells: Cells, values: np.ndarray, loadings: np.ndarray) -> Tensor:
+def _factor_shifts(fit: Linearised, signs: FactorSigns, values: np.ndarray, loadings: np.ndarray) -> Tensor:
     """How one Newton step moves the estimates, once the factor that has these loadings in the values is absorbed."""
-    found = Components(cells.table(values) @ loadings[:, None], loadings[:, None])
+    cells = signs.cells
     units, periods = (Units.from_codes(indices(codes)) for codes in (cells.units, cells.periods))
+    if signs.has_unit_effects:
+        values = host(units.within(tensor(values)[:, None]))[:, 0]
+    found = Components(cells.table(values) @ loadings[:, None], loadings[:, None])
     left = fit.influence
     for groups, column in ((units, found.factors[cells.periods]), (periods, found.loadings[cells.units])):
         slope = tensor(column)

@@ -21,10 +21,21 @@ Axes = Mapping[str, tuple[str, ...]]
 
 
 class Recent(NamedTuple):
-    """What tuning goes by: the late warm-up's ``draws``, and the (chains, d, d) covariance of φ's Gaussian part."""
+    """What tuning goes by.
+
+    Attributes:
+        draws: Those of the late warm-up.
+        conditional: (chains, d, d): the covariance of φ's Gaussian part.
+        tuning: That of the last segment.
+        rates: Its acceptance rates.
+        share: Its share of the warm-up so far.
+    """
 
     draws: Tensors
     conditional: Tensor
+    tuning: Tensors
+    rates: Tensors
+    share: float
 
 
 class Component(ABC):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -36,13 +37,16 @@ class Coefficients(Component):
         super().__init__(problem)
         system = problem.system
         self._order = np.arange(problem.size) if system.order is None else system.order
-        self._free_gammas = [j for j in problem.gammas if system.spatial.links[j].equation not in system.discrete]
+        # Where the equations have different filters, `RowErrorParameters` makes the move along the ridge.
+        self._free_gammas = problem.free_gammas if system.filters <= 1 else []
 
     def coefficient_prior(self) -> CoefficientPrior:
         problem = self.problem
         prior = problem.prior
         order = indices(self._order, problem.device)
-        return CoefficientPrior(prior.mean[order], prior.sd[order], order.argsort()[problem.slopes :], prior.region)
+        positions = order.argsort()[problem.slopes :]
+        scaling = prior.scaling and replace(prior.scaling, members=prior.scaling.members[order])
+        return CoefficientPrior(prior.mean[order], prior.sd[order], positions, prior.region, scaling=scaling)
 
     def to_sites(self, point: Tensors) -> Tensors:
         return {"coef": point["coefficients"][..., self._order]}
@@ -95,13 +99,15 @@ class Coefficients(Component):
         return tuned
 
     def _quadratic(self, centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient (chains, d, 1) and Hessian of log|L| by central differences."""
+        """The gradient (chains, d, 1) and Hessian of log|L|, with the period effects' prior, by central differences."""
+        problem = self.problem
         shifts = torch.diag_embed(step)
 
         def corner(first: int, second: int) -> Tensor:
             """(chains, d, d): log|L| after a step of the first sign along i, and one of the second along j."""
             points = centre[:, None, None] + first * shifts[:, :, None] + second * shifts[:, None]
-            return self.problem.logdet.surrogate(points.to(self.problem.device)).cpu()
+            points = points.to(problem.device)
+            return (problem.logdet.surrogate(points) - problem.coefficient_prior.log_factors(points).sum(-1)).cpu()
 
         above = corner(1, 1)
         below = corner(-1, -1)
@@ -132,7 +138,7 @@ def _start_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         own = [j for j, link in enumerate(links) if link.equation == g]
         lags = [system.term(j) for j in own]
         z = host(torch.stack([*lags, *(system.x[:, column] for h, column in system.regressors if h == g)], 1))
-        sizes = np.linalg.norm(z, axis=0)
+        sizes = np.linalg.norm(z, axis=0).clip(min=1e-150)  # the column of an earlier y* is empty
         fitted = basis.T @ z / sizes
         target = basis.T @ host(system.y[:, g])
         # A ridge penalty keeps weakly identified spillovers within their usual range.

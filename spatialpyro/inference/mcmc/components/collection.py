@@ -13,6 +13,7 @@ from spatialpyro.inference.mcmc.components.base import Component, Recent
 from spatialpyro.inference.mcmc.components.coefficients import Coefficients
 from spatialpyro.inference.mcmc.components.covariances import Covariances
 from spatialpyro.inference.mcmc.components.latent import LatentValues
+from spatialpyro.inference.mcmc.components.row_errors import RowErrorParameters
 from spatialpyro.inference.mcmc.components.spatial_errors import SpatialErrors
 from spatialpyro.inference.mcmc.components.student import StudentWeights
 from spatialpyro.inference.mcmc.components.thresholds import Thresholds
@@ -22,7 +23,15 @@ from spatialpyro.inference.mcmc.problem.problem import Problem
 from spatialpyro.inference.mcmc.segments import Tensors
 from spatialpyro.inference.streams import Streams
 
-KINDS: list[type[Component]] = [LatentValues, Coefficients, SpatialErrors, Covariances, Thresholds, StudentWeights]
+KINDS: list[type[Component]] = [
+    LatentValues,
+    Coefficients,
+    RowErrorParameters,
+    SpatialErrors,
+    Covariances,
+    Thresholds,
+    StudentWeights,
+]
 BLOCK_AXES = {name: axes for kind in KINDS for name, axes in kind.BLOCKS.items()}
 STORED_AXES = {name: axes for kind in KINDS for name, axes in kind.STORED.items()}
 

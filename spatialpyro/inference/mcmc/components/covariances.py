@@ -28,7 +28,7 @@ class Covariances(Component):
     """The sites ``error_cov`` and ``unit_cov``. A lone discrete equation has no free Σ, and so no site for it.
 
     They have an independence proposal with the unit effects integrated out, and a Gibbs step through those as its
-    backup. Where the rows have weights, the units' means have no common covariance, and only the latter serves.
+    backup. Where the rows are weighted, the units' means have no common covariance, and only the latter serves.
     """
 
     BLOCKS: ClassVar[Axes] = {"covariances": ("component", *_SQUARE), "effects": ("equation", "unit")}
@@ -88,13 +88,16 @@ class Covariances(Component):
     def steps(self, rows: RowPasses) -> list[Step]:
         system = self.problem.system
         has_effects = system.units is not None
-        is_collapsed = not (has_effects and system.has_weights)
+        is_collapsed = not system.is_weighted
         if is_collapsed:
             rates = ("covariances",) if has_effects or system.discrete else ()
             steps = [Step(Stage.COVARIANCES, covariances.propose_covariances, rates)]
         else:
             rates = ("covariances",) if system.discrete else ()
             steps = [
+                Step(Stage.FILTERS, rows.refilter, when="first"),
+                Step(Stage.GRAM, rows.weighted_gram),
+                Step(Stage.EFFECTS, rows.effects),
                 Step(Stage.GIVEN_EFFECTS, rows.scatter),
                 Step(Stage.GIVEN_EFFECTS, covariances.covariances_given_effects, rates),
             ]

@@ -15,6 +15,7 @@ from spatialpyro.inference.mcmc.layout import rescaling_steps
 from spatialpyro.inference.mcmc.loop import Stage, Step
 from spatialpyro.inference.mcmc.passes import RowPasses
 from spatialpyro.inference.mcmc.problem.definition import System
+from spatialpyro.inference.mcmc.rows.innovations import interweave
 from spatialpyro.inference.mcmc.segments import Tensors
 from spatialpyro.inference.mcmc.steps.joint_moves import rescale
 from spatialpyro.inference.streams import Streams
@@ -54,6 +55,7 @@ class LatentValues(Component):
     def start(self, point: Tensors, noise: Streams) -> Tensors:
         problem = self.problem
         sds = problem.system.y.std(0).to(problem.device)
+        sds[list(problem.system.counts)] = 1.0
         values = sds.new_zeros((len(point["latent"]), problem.columns.latent_count))
         for latent in problem.latent:
             offsets = noise.normal(len(latent.rows)) * noise.normal(1).mul(0.5).exp() * sds[latent.equation] / 2
@@ -64,9 +66,11 @@ class LatentValues(Component):
         return {"latent": values}
 
     def steps(self, rows: RowPasses) -> list[Step]:
-        steps = [] if self.problem.system.has_weights else [Step(Stage.GRAM, rows.gram)]
+        steps = [] if self.problem.system.is_weighted else [Step(Stage.GRAM, rows.gram)]
         if any(rescaling_steps(self.problem)):
             steps.append(Step(Stage.WITH_COVARIANCES, rescale))
+        if self.problem.interwoven and self.problem.has_compiled_rows:
+            steps.append(Step(Stage.GIVEN_INNOVATIONS, interweave))
         return [
             *steps,
             Step(Stage.REMIX, rows.remix),

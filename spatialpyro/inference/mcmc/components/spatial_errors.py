@@ -18,7 +18,7 @@ from spatialpyro.inference.streams import Streams
 
 
 class SpatialErrors(Component):
-    """The entries of the site ``coef`` that follow θ."""
+    """The entries of the site ``coef`` that come last."""
 
     BLOCKS: ClassVar[Axes] = {"rho": ("error",)}
 
@@ -33,7 +33,7 @@ class SpatialErrors(Component):
         return {"coef": point["rho"]}
 
     def from_sites(self, sites: Tensors) -> Tensors:
-        return {"rho": sites["coef"][..., self.problem.size :]}
+        return {"rho": sites["coef"][..., -len(self.problem.system.error_links) :]}
 
     def start(self, point: Tensors, noise: Streams) -> Tensors:
         radii = self.problem.error_prior.radii

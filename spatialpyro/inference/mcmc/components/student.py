@@ -56,11 +56,7 @@ class StudentWeights(Component):
 
     def steps(self, rows: RowPasses) -> list[Step]:
         functions = [propose_df, rows.tails, choose_df] if self._estimates_df else [rows.tails]
-        functions.append(rows.weights)
-        if self.problem.latent and rows.reweigh is not None:
-            functions.append(rows.reweigh)
-        needed = [Step(Stage.GRAM, rows.weighted_gram), Step(Stage.EFFECTS, rows.effects)]
-        return needed + [Step(Stage.WEIGHTS, function) for function in functions]
+        return [Step(Stage.WEIGHTS, function) for function in (*functions, rows.weights, rows.refilter)]
 
 
 class _Shifted(dist.TransformedDistribution):

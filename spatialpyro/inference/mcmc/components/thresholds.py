@@ -16,6 +16,7 @@ from spatialpyro.inference.mcmc.passes import RowPasses
 from spatialpyro.inference.mcmc.problem.definition import System
 from spatialpyro.inference.mcmc.problem.thresholds import OrderedOutcome
 from spatialpyro.inference.mcmc.segments import Tensors
+from spatialpyro.inference.mcmc.steps.coefficients import draw_slopes
 from spatialpyro.inference.mcmc.steps.thresholds import move_thresholds
 from spatialpyro.inference.streams import Streams
 from spatialpyro.linalg.tensors import tensor
@@ -68,8 +69,10 @@ class Thresholds(Component):
         return {"thresholds": self._nominal.repeat(len(point["latent"]), 1)}
 
     def steps(self, rows: RowPasses) -> list[Step]:
+        held = [Step(Stage.THRESHOLDS, draw_slopes)] if self.problem.system.latent_lags else []
         return [
             Step(Stage.DIRECTIONS, rows.directions),
+            *held,
             Step(Stage.THRESHOLDS, move_thresholds, ("thresholds",)),
             Step(Stage.BOUNDS, rows.bounds),
         ]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.inference.mcmc.batch import Batch
+from spatialpyro.inference.mcmc.chain import AFTER, BEFORE, DIAGONAL, ROW_SUM
 from spatialpyro.inference.mcmc.device.algebra import cholesky, gaussian, inverse
 from spatialpyro.inference.mcmc.problem.thresholds import OrderedOutcome
 from spatialpyro.inference.streams import Streams
@@ -44,21 +45,68 @@ def gram(batch: Batch) -> None:
     batch.sums.gram[:, :, :count] = found.swapaxes(1, 2)
 
 
+def refilter(batch: Batch) -> None:
+    rows = batch.rows
+    model = batch.problem.row_errors
+    weights = rows.weights[:, None, None] if rows.weights.numel() else 1.0
+    rows.own.fill_(1.0)
+    if model is not None:
+        state = batch.state_on_device()
+        by_row = model.at(torch.cat([state.log_variance, state.serial], -1))
+        own, lag = by_row.bands
+        rows.own.copy_(own.mT)
+    rows.bands[:, :, :, DIAGONAL] = weights * rows.own[:, :, None] * rows.own[:, None]
+    if model is not None and by_row.loadings is not None:
+        rows.loading.copy_(by_row.loadings.mT)
+        rows.bands[:, :, :, ROW_SUM] = rows.bands[:, :, :, DIAGONAL] * rows.loading[:, None]
+    if model is not None and model.history is not None:
+        rows.lag.copy_(lag.mT)
+        onward = weights * rows.lag[:, :, None]
+        rows.bands[:, :, :, DIAGONAL] += model.history.of_next_row((onward * rows.lag[:, None]).mT).mT
+        rows.bands[:, :, :, BEFORE] = -weights * rows.own[:, :, None] * rows.lag[:, None]
+        rows.bands[:, :, :, AFTER] = -model.history.of_next_row((onward * rows.own[:, None]).mT).mT
+        rows.bands[:, :, :, ROW_SUM] = rows.bands[:, :, :, :ROW_SUM].sum(3)
+
+
+def _filtered(batch: Batch, values: Tensor) -> Tensor:
+    """F times (chains, G or 1, k, n) values."""
+    rows = batch.rows
+    filtered = values * rows.own[:, :, None] if rows.own.numel() else values
+    history = batch.problem.history
+    return filtered if history is None else filtered - rows.lag[:, :, None] * values.index_select(-1, history.previous)
+
+
+def _effect_precisions(batch: Batch, precisions: Tensor) -> Tensor:
+    """(chains, N, G, G): the effects' posterior ones in weighted rows, from the inverses of Σ and V."""
+    rows = batch.rows
+    loaded = rows.bands[:, :, :, ROW_SUM] * (rows.loading[:, :, None] if rows.loading.numel() else 1.0)
+    totals = batch.problem.components.unit_sums(loaded)
+    return precisions[:, 1:] + precisions[:, :1] * totals.permute(0, 3, 1, 2)
+
+
 def weighted_gram(batch: Batch) -> None:
     problem = batch.problem
-    weights = batch.rows.weights
-    z = torch.cat([batch.rows.varying, problem.staying.columns.expand(batch.count, -1, -1)], 1)
-    weighted = z * weights[:, None]
-    parts = [weighted @ z.mT]
+    rows = batch.rows
+    z = torch.cat([rows.varying, problem.staying.columns.expand(batch.count, -1, -1)], 1)
+    filtered = _filtered(batch, z[:, None])
+    weighted = filtered * rows.weights[:, None, None] if rows.weights.numel() else filtered
+    precisions = inverse(batch.state_on_device().covariances)
+    # (chains, G, G, columns, columns)
+    matrices = precisions[:, 0, :, :, None, None] * (weighted[:, :, None] @ filtered[:, None].mT)
+    logdet = matrices.new_zeros((batch.count, 1))
     if problem.units is not None:
-        covariances = batch.state_on_device().covariances
-        totals = problem.components.unit_sums(weights)
-        means = problem.components.unit_sums(weighted) / totals.sqrt()[:, None]
-        precisions = inverse(covariances[:, :1] + totals[..., None, None] * covariances[:, 1:])
-        parts[0] = parts[0] - means @ means.mT
-        pairs = zip(*np.tril_indices(problem.equations), strict=True)
-        parts += [(means * precisions[:, None, :, int(g), int(h)]) @ means.mT for g, h in pairs]
-    batch.sums.gram[:] = host(torch.stack(parts, -1))
+        roots = cholesky(_effect_precisions(batch, precisions))
+        sums = problem.components.unit_sums(rows.bands[:, :, :, None, ROW_SUM] * z[:, None, None])
+        scores = (precisions[:, 0, :, :, None, None] * sums).permute(0, 4, 2, 1, 3)  # (chains, N, G, G, columns)
+        solved = torch.linalg.solve_triangular(roots, scores.flatten(3), upper=False).flatten(1, 2)
+        between = (solved.mT @ solved).view(batch.count, *scores.shape[3:], *scores.shape[3:])
+        matrices = matrices - between.transpose(2, 3)
+        logdet = 2 * roots.diagonal(dim1=-2, dim2=-1).log().sum((1, 2))[:, None]
+    found = host(torch.cat([logdet, matrices.permute(0, 3, 4, 1, 2).flatten(1)], 1))
+    wanted = np.broadcast_to(batch.layout.error_model.wanted.T, (z.shape[1], problem.equations))
+    is_wanted = wanted[:, None, :, None] & wanted[None, :, None, :]
+    batch.sums.gram[:] = (found[:, 1:] * is_wanted.ravel()).reshape(batch.sums.gram.shape)
+    batch.sums.effects_logdet[:] = found[:, :1] * (problem.row_errors is not None)
 
 
 def remix(batch: Batch) -> None:
@@ -78,16 +126,35 @@ def residuals(batch: Batch) -> Tensor:
     return found - batch.rows.offset if batch.rows.offset.numel() else found
 
 
+def total_errors(batch: Batch) -> None:
+    batch.rows.errors.copy_(residuals(batch))
+
+
+def _effect_scores(batch: Batch, of_rows: Tensor, precisions: Tensor) -> Tensor:
+    """(chains, N, G): the slopes of the weighted rows' log likelihood in the effects, at zero."""
+    sums = batch.problem.components.unit_sums(batch.rows.bands[:, :, :, ROW_SUM] * of_rows[:, :, None])
+    return (precisions[:, 0, :, :, None] * sums).sum(1).mT
+
+
+def deviance(batch: Batch) -> None:
+    precisions = inverse(batch.state_on_device().covariances)
+    total = (precisions[:, 0] * _error_scatter(batch)).sum((1, 2))
+    if batch.problem.units is not None:
+        roots = cholesky(_effect_precisions(batch, precisions))
+        scores = _effect_scores(batch, batch.rows.errors, precisions)
+        total -= torch.linalg.solve_triangular(roots, scores[..., None], upper=False).square().sum((1, 2, 3))
+        total += 2 * roots.diagonal(dim1=-2, dim2=-1).log().sum((1, 2))
+    batch.sums.deviance[:, 0] = host(total)
+
+
 def _unit_effects(batch: Batch, of_rows: Tensor, noise: Streams) -> Tensor:
     """α − μ, of shape (chains, G, N), given the residuals."""
     components = batch.problem.components
-    weights = batch.rows.weights
-    error_precision, unit_precision = inverse(batch.state_on_device().covariances)[:, :, None].unbind(1)
-    if weights.numel():
-        sums = components.unit_sums(of_rows * weights[:, None])
-        precision = unit_precision + components.unit_sums(weights)[..., None, None] * error_precision
-        linear = (error_precision[:, 0] @ sums).mT
-        return gaussian(precision, linear, noise.normal(*linear.shape[1:])).mT
+    precisions = inverse(batch.state_on_device().covariances)
+    error_precision, unit_precision = precisions[:, :, None].unbind(1)
+    if batch.problem.system.is_weighted:
+        linear = _effect_scores(batch, of_rows, precisions)
+        return gaussian(_effect_precisions(batch, precisions), linear, noise.normal(*linear.shape[1:])).mT
     sums = components.unit_sums(of_rows)
     variance = inverse(unit_precision + components.periods[1:, None, None] * error_precision)
     maps = torch.cat([variance @ error_precision, cholesky(variance)], -1)
@@ -100,20 +167,32 @@ def effects(batch: Batch) -> None:
     units = batch.problem.units
     if units is not None:
         drawn = _unit_effects(batch, errors, batch.noise)
-        errors -= drawn.index_select(-1, units.codes)
+        errors -= drawn.index_select(-1, units.codes) * (batch.rows.loading if batch.rows.loading.numel() else 1.0)
         batch.rows.effects.copy_(drawn.mT)
+
+
+def filtered_errors(batch: Batch) -> Tensor:
+    """(chains, G, n): F ν, whose rows are independent."""
+    return _filtered(batch, batch.rows.errors[:, :, None])[:, :, 0]
+
+
+def _error_scatter(batch: Batch) -> Tensor:
+    weights = batch.rows.weights
+    errors = filtered_errors(batch)
+    weighted = errors * weights[:, None] if weights.numel() else errors
+    return weighted @ errors.mT
 
 
 def scatter(batch: Batch) -> None:
     rows = batch.rows
-    weighted = rows.errors * rows.weights[:, None] if rows.weights.numel() else rows.errors
-    both = torch.stack([weighted @ rows.errors.mT, rows.effects.mT @ rows.effects], 1)
+    both = torch.stack([_error_scatter(batch), rows.effects.mT @ rows.effects], 1)
     batch.sums.scatter[:] = host(both[:, : batch.sums.scatter.shape[1]])
 
 
 def tails(batch: Batch) -> None:
     rows = batch.rows
-    rows.squares.copy_((inverse(batch.state_on_device().covariances[:, 0]) @ rows.errors * rows.errors).sum(1))
+    errors = filtered_errors(batch)
+    rows.squares.copy_((inverse(batch.state_on_device().covariances[:, 0]) @ errors * errors).sum(1))
     if batch.sums.tails.size:
         candidates = tensor(batch.changes.df, rows.squares.device)
         batch.sums.tails[:] = host((rows.squares[:, None] / candidates[..., None]).log1p().sum(-1))

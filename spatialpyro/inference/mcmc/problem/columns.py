@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spatialpyro.inference.mcmc.problem.definition import System
+from spatialpyro.inference.mcmc.problem.definition import Counts, System
 from spatialpyro.inference.mcmc.problem.latent import Lag, LatentOutcome
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host, indices, tensor
@@ -84,6 +84,7 @@ class Columns:
     def _outcome_of(self, equation: int, uses: list[_Use], device: torch.device) -> LatentOutcome:
         rows = np.flatnonzero(self._is_latent[:, equation])
         numbers = np.cumsum(self._is_latent).reshape(self._is_latent.shape) - 1
+        counts = self._system.counts.get(equation)
         own, *lags = (variable for variable in self._places if variable.is_outcome and variable.number == equation)
         return LatentOutcome(
             equation=equation,
@@ -95,6 +96,7 @@ class Columns:
             lower=self._system.lower[rows, equation].to(device),
             upper=self._system.upper[rows, equation].to(device),
             places=indices(numbers[rows, equation], device),
+            counts=counts and Counts(*(part.to(device) for part in counts)),
         )
 
     def _selecting(self, uses: list[_Use], error: int | None) -> np.ndarray:
@@ -147,6 +149,9 @@ class Columns:
 
 def _uses(system: System) -> list[_Use]:
     uses = [_Use(_Variable(False, column), g, slot) for slot, (g, column) in enumerate(system.regressors)]
+    for slot, lag in system.latent_lags.items():
+        assert lag.operator is not None
+        uses[slot] = _Use(_Variable(True, lag.source, (lag.operator,)), lag.equation, slot)
     links = system.spatial.links
     for link in links:
         operators = () if link.operator is None else (link.operator,)

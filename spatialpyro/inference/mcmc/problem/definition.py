@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from spatialpyro.distributions.priors import PeriodScaling
 from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.filters.region import Region
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import tensor
+from spatialpyro.structure.errors.by_row import RowErrorModel
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,8 @@ class Prior:
 
     In a discrete equation, Σ is such a draw divided by its sd there. The spatial errors' ρ is N(error_mean, error_sd²)
     where it is stable. The gaps between thresholds are exponential with the mean ``threshold_gap``. Estimated degrees
-    of freedom, less two, are gamma with the shape and rate ``student_df``.
+    of freedom, less two, are gamma with the shape and rate ``student_df``. A ``scaling`` multiplies the period
+    effects' sds. The parameters of a `RowErrorModel` are N(row_mean, row_sd²), with each ρ within (−1, 1).
     """
 
     mean: Tensor
@@ -33,6 +37,9 @@ class Prior:
     error_sd: Tensor = field(default_factory=lambda: tensor([]))
     threshold_gap: float = 1.0
     student_df: tuple[float, float] = (1.0, 1.0)
+    scaling: PeriodScaling | None = None
+    row_mean: Tensor = field(default_factory=lambda: tensor([]))
+    row_sd: Tensor = field(default_factory=lambda: tensor([]))
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,13 @@ class Ordered:
     equation: int
     count: int
     codes: Tensor
+
+
+class Counts(NamedTuple):
+    """One outcome's ``values`` and their ``exposure`` in each row. Both are zero where it is missing."""
+
+    values: Tensor
+    exposure: Tensor
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,10 @@ class System:
         ordered: Those with thresholds to estimate. Their values' bounds are those of thresholds at 0, 1, 2, …
         student: The errors' degrees of freedom: infinite for normal ones, and None if they are estimated.
         order: The position in θ of each of the formulas' coefficients; by default its own.
+        row_errors: The model of the variance of ν, and its persistence.
+        counts: Those that are Poisson given y*, by equation.
+        latent_lags: By position in β, the slopes that multiply an earlier y* in the place of their column of x. They
+            leave the determinant as it is.
     """
 
     y: Tensor
@@ -79,11 +97,24 @@ class System:
     ordered: tuple[Ordered, ...] = ()
     student: float | None = math.inf
     order: np.ndarray | None = None
+    row_errors: RowErrorModel | None = None
+    counts: Mapping[int, Counts] = field(default_factory=dict)
+    latent_lags: Mapping[int, Link] = field(default_factory=dict)
 
     @property
     def has_weights(self) -> bool:
         """Whether each row's ν has the covariance Σ/w, with w ~ Gamma(df/2, df/2) (Geweke 1993)."""
         return self.student != math.inf
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows' errors differ in their covariance, or persist, so that no Gram matrix stays as it is."""
+        return self.has_weights or self.row_errors is not None
+
+    @property
+    def filters(self) -> int:
+        """How many different filters over time the equations have. See `Rows`."""
+        return int(self.has_weights) if self.row_errors is None else self.row_errors.equations
 
     @property
     def error_links(self) -> tuple[Link, ...]:
@@ -94,6 +125,12 @@ class System:
     def is_latent(self) -> Tensor:
         """(n, G): which values are known only by their interval."""
         return self.lower < self.upper
+
+    @property
+    def has_selection(self) -> bool:
+        """Whether the errors of a discrete outcome may go with those of one that is often missing."""
+        is_missing = (self.lower.isinf() & self.upper.isinf()).double().mean(0) > 0.1
+        return bool(self.discrete) and any(is_missing[g] and self.discrete != (g,) for g in range(len(is_missing)))
 
     def term(self, link: int) -> Tensor:
         """(n,): what a spillover's coefficient multiplies, at the outcomes ``y``."""

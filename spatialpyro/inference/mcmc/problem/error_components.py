@@ -43,7 +43,6 @@ class ErrorComponents:
             self.unit_order = indices(new_number, device)
             self.members = [slice(end - size, end) for size, end in zip(members, np.cumsum(members), strict=True)]
             self.typical_periods = float(1 / np.mean(1 / sizes))
-            self._is_grid = len(distinct) == 1 and np.array_equal(codes, np.arange(rows) % len(sizes))
             self._periods = np.r_[0, distinct]
             counts = np.r_[rows - len(sizes), members]
         self.periods = tensor(self._periods, device)
@@ -52,7 +51,7 @@ class ErrorComponents:
     def unit_sums(self, columns: Tensor) -> Tensor:
         """From (..., n) to (..., N)."""
         assert self.units is not None
-        if self._is_grid:
+        if self.units.is_grid:
             return columns.unflatten(-1, (-1, self.units.count)).sum(-2)
         return columns.new_zeros((*columns.shape[:-1], self.units.count)).index_add_(-1, self.units.codes, columns)
 

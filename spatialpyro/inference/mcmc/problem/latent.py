@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
+from spatialpyro.inference.mcmc.problem.definition import Counts
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import host, indices, tensor
 
@@ -49,6 +50,7 @@ class LatentOutcome:
         lower: Each value's lower bound.
         upper: Its upper bound.
         places: Each value's number among all latent values, in row-major order.
+        counts: If it is a count. All its rows are then latent.
     """
 
     equation: int
@@ -60,11 +62,17 @@ class LatentOutcome:
     lower: Tensor
     upper: Tensor
     places: Tensor
+    counts: Counts | None
 
     @property
     def columns(self) -> slice:
         """Of y* and its lags."""
         return slice(self.column, self.column + 1 + len(self.lags))
+
+    @cached_property
+    def is_enclosed(self) -> bool:
+        """Whether any value has two bounds."""
+        return bool((self.lower.isfinite() & self.upper.isfinite()).any())
 
     def refresh_lags(self, moving: Tensor) -> None:
         """Bring the lags of y* up to date, in place."""
@@ -82,11 +90,19 @@ class LatentOutcome:
         return feeds
 
     @cached_property
+    def _own(self) -> Any:
+        count = len(self.rows)
+        return sp.csr_array((np.ones(count), host(self.rows), np.arange(count + 1)), shape=(count, self.all_rows))
+
+    @property
+    def reach(self) -> Any:
+        """A sparse (values, n) matrix with an entry for every row that a value enters."""
+        return sum(map(abs, self.feeds), self._own)
+
+    @cached_property
     def overlaps(self) -> dict[tuple[int, int], Any]:
         """For each pair of channels, the own row and then the lags: the products of a value's weights in each row."""
-        count = len(self.rows)
-        own = sp.csr_array((np.ones(count), host(self.rows), np.arange(count + 1)), shape=(count, self.all_rows))
-        channels = [own, *self.feeds]
+        channels = [self._own, *self.feeds]
         pairs = itertools.combinations_with_replacement(range(len(channels)), 2)
         return {(p, q): sp.csr_array(channels[p].multiply(channels[q])) for p, q in pairs}
 

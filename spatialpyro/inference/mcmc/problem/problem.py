@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from spatialpyro.inference.mcmc.problem.thresholds import ordered_outcomes
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.logdet.determinant import LogDet, SeriesError
 from spatialpyro.linalg.panel import Units
-from spatialpyro.linalg.tensors import host, indices, moved, tensor
+from spatialpyro.linalg.tensors import host, indices, moved
 from spatialpyro.structure.errors.model import Errors
 from spatialpyro.structure.errors.spatial import SpatialFilter
 
@@ -33,6 +34,8 @@ class Problem:
         spillovers: The number of λ and γ.
         size: J, the length of θ = (β, φ).
         gammas: The positions of the γ in φ.
+        free_gammas: Those of them in equations whose variance is free.
+        history: Of the rows, if their errors persist.
         staying: The columns of Z that stay, and then the moving ones as they are observed.
         prior_gram: (J + 1, J + 1): the normal prior is −v′ prior_gram v / 2 in v = (θ, −1).
         refined_schemes: Schemes for this problem with a more accurate determinant, by their kind and its level.
@@ -47,17 +50,21 @@ class Problem:
         self.spillovers = len(system.spatial.links)
         self.size = self.slopes + self.spillovers
         self.gammas = [j for j, link in enumerate(system.spatial.links) if link.operator is None]
+        self.free_gammas = [j for j in self.gammas if system.spatial.links[j].equation not in system.discrete]
         self.columns = Columns(system, device)
         self.ordered = ordered_outcomes(system, self.latent, device)
         self.components = ErrorComponents(system.units, self.rows, device)
         self.staying = self.components.summed(self.columns.staying)
         self.staying_gram = self.components.gram(self.staying, self.staying)
+        self.row_errors = system.row_errors and system.row_errors.to(device)
+        self.history = self.row_errors.history if self.row_errors else None
         self.refined_schemes: dict[tuple[type, int], Any] = {}
 
-        region = replace(prior.region, loadings=prior.region.loadings.to(device))
-        self.prior = replace(moved(prior, device), region=region)
+        region = moved(prior.region, device)
+        scaling = prior.scaling and moved(prior.scaling, device)
+        self.prior = replace(moved(prior, device), region=region, scaling=scaling)
         positions = indices(np.arange(self.slopes, self.size), device)
-        self.coefficient_prior = CoefficientPrior(self.prior.mean, self.prior.sd, positions, region)
+        self.coefficient_prior = CoefficientPrior(self.prior.mean, self.prior.sd, positions, region, scaling=scaling)
         root = np.c_[np.eye(self.size), host(prior.mean)] / host(prior.sd)[:, None]
         self.prior_gram = root.T @ root
 
@@ -95,6 +102,12 @@ class Problem:
         return self.columns.outcomes
 
     @property
+    def interwoven(self) -> list[int]:
+        """The counts whose y* enters no other equation, so that it can follow its own innovations."""
+        links = (*self.system.spatial.links, *self.system.latent_lags.values())
+        return [g for g in self.system.counts if all(link.equation == g for link in links if link.source == g)]
+
+    @property
     def units(self) -> Units | None:
         """The units under the error components' numbers, if they have effects."""
         return self.components.units
@@ -110,13 +123,14 @@ class Problem:
         covariance: Tensor | None = None,
         of_units: Tensor | None = None,
         weights: Tensor | None = None,
+        of_rows: Tensor | None = None,
     ) -> Errors:
-        """The error structure at these parameters."""
-        return Errors(
-            SpatialFilter(self.error_logdet.spatial, rho, self.error_logdet), covariance, self.units, of_units, weights
-        )
+        """The error structure at these parameters. Those ``of_rows`` are a `RowErrorModel`'s."""
+        spatial = SpatialFilter(self.error_logdet.spatial, rho, self.error_logdet)
+        by_row = self.row_errors.at(of_rows) if self.row_errors else None
+        return Errors(spatial, covariance, self.units, of_units, weights, by_row)
 
-    @property
+    @cached_property
     def error_periods(self) -> int:
         """Over how many later periods the error structure passes a latent value on."""
-        return self.errors(tensor(np.zeros(len(self.system.error_links)))).periods
+        return self.errors(self.prior.error_mean, of_rows=self.prior.row_mean).periods

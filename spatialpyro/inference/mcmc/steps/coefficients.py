@@ -4,45 +4,68 @@ import math
 
 import numpy as np
 
-from spatialpyro.compiling import compiled, part
+from spatialpyro.compiling import compact, part
 from spatialpyro.inference.mcmc.chain import Chain, Point
-from spatialpyro.inference.mcmc.steps.density import misfit, trailing_block
+from spatialpyro.inference.mcmc.steps.density import factorised, misfit, trailing_block
 from spatialpyro.inference.mcmc.steps.determinant import accepts, log_weight
-from spatialpyro.inference.mcmc.steps.draws import normals, students
+from spatialpyro.inference.mcmc.steps.draws import normals, reflected_normal, students
 from spatialpyro.inference.mcmc.steps.small import add_to, assign, cholesky, combined, dot, solve_lower, solve_upper
 
 _TAILS = 8.0  # degrees of freedom of the t proposals
 _TRIES = 2
+_REFLECTED = 0.9
 
 
 @part
 def _log_density(spillovers: np.ndarray, chain: Chain) -> float:
-    return log_weight(spillovers, chain) - 0.5 * misfit(chain.point.root, spillovers)
+    weight = log_weight(spillovers, chain)
+    if len(chain.prior.period_effects):
+        return weight + factorised(chain.point.form, spillovers, chain)[1]
+    return weight - 0.5 * misfit(chain.point.root, spillovers)
+
+
+@part
+def _proposal_block(chain: Chain) -> np.ndarray:
+    """The Gaussian part's `trailing_block`, under a prior that does not depend on where the chain is."""
+    root = cholesky(chain.point.form) if len(chain.prior.period_effects) else chain.point.root
+    return trailing_block(root, chain.terms.slopes)
 
 
 @part
 def _move(chain: Chain, spillovers: np.ndarray, gain: float) -> None:
     """Go to these spillovers, whose log density is higher by ``gain``."""
-    point = chain.point
-    chain.point = Point(spillovers, point.rho, point.covariances, point.precisions, point.root, point.density + gain)
+    _, rho, covariances, precisions, form, root, density = chain.point
+    if len(chain.prior.period_effects):
+        root = factorised(form, spillovers, chain)[0]
+    chain.point = Point(spillovers, rho, covariances, precisions, form, root, density + gain)
     chain.has_moved = True
 
 
 @part
-def _log_proposal(gap: np.ndarray) -> float:
-    return -(_TAILS + len(gap)) / 2 * math.log(dot(gap, gap) + _TAILS)
+def _log_proposal(gap: np.ndarray, is_normal: bool) -> float:
+    return -dot(gap, gap) / 2 if is_normal else -(_TAILS + len(gap)) / 2 * math.log(dot(gap, gap) + _TAILS)
 
 
-@compiled
+@part
+def _reflected(whitened: np.ndarray, chain: Chain) -> np.ndarray:
+    """A step that keeps the standard normal distribution."""
+    values = np.empty(len(whitened))
+    for j, value in enumerate(whitened):
+        values[j] = reflected_normal(value, chain.terms.reflection, chain.rng)
+    return values
+
+
+@compact
 def propose_spillovers(chain: Chain) -> None:
     """t proposals from the Gaussian part times a quadratic fit of log|L|, which may be indefinite.
 
-    Where the sum is not positive definite, only the fit's gradient is used.
+    Where the sum is not positive definite, only the fit's gradient is used. With latent values, most sweeps make one
+    reflected normal proposal in their place.
     """
     proposals = chain.proposals
     current = chain.point.spillovers
     size = len(current)
-    block = trailing_block(chain.point.root, chain.terms.slopes)
+    block = _proposal_block(chain)
     precision = np.empty((size, size))
     linear = np.empty(size)
     for i in range(size):
@@ -60,10 +83,11 @@ def propose_spillovers(chain: Chain) -> None:
     for i in range(size):
         add_to(gap, current[i], factor[i])
     density = _log_density(current, chain)
-    log_proposal = _log_proposal(gap)
-    for _ in range(_TRIES):
-        whitened = students(size, _TAILS, chain.rng)
-        new_proposal = _log_proposal(whitened)
+    is_reflected = chain.terms.reflection > 0 and chain.rng.random() < _REFLECTED
+    log_proposal = _log_proposal(gap, is_reflected)
+    for _ in range(1 if is_reflected else _TRIES):
+        whitened = _reflected(gap, chain) if is_reflected else students(size, _TAILS, chain.rng)
+        new_proposal = _log_proposal(whitened, is_reflected)
         add_to(whitened, 1.0, centre)
         proposed = solve_upper(factor, whitened)
         gain = _log_density(proposed, chain) - density
@@ -73,14 +97,14 @@ def propose_spillovers(chain: Chain) -> None:
             log_proposal = new_proposal
 
 
-@compiled
+@compact
 def walk_spillovers(chain: Chain) -> None:
     """Symmetric proposals, for a chain in a corner or a posterior that is pressed against the region's edge.
 
     Half of them follow the Gaussian part at a random scale, and the others the shape seen in the warm-up.
     """
     rng = chain.rng
-    block = trailing_block(chain.point.root, chain.terms.slopes)
+    block = _proposal_block(chain)
     density = _log_density(chain.point.spillovers, chain)
     for attempt in range(4 * _TRIES):
         current = chain.point.spillovers
@@ -97,13 +121,13 @@ def walk_spillovers(chain: Chain) -> None:
             density += gain
 
 
-@compiled
+@compact
 def draw_slopes(chain: Chain) -> None:
     """Draw β given the chain's `Point`, and make both its state."""
     point = chain.point
     state = chain.state
     slopes = chain.terms.slopes
-    whitened = normals(slopes, chain.rng)
+    whitened = _reflected(chain.room.slopes, chain)
     add_to(whitened, 1.0, point.root[-1])
     for j, spillover in enumerate(point.spillovers):
         add_to(whitened, -spillover, point.root[slopes + j])

@@ -1,17 +1,28 @@
-"""The draws of Σ and V, given θ."""
+"""The draws of Σ and V, given θ.
+
+With latent values the proposals are reflected, and two that are accepted would undo each other. So each try goes on
+from the last, and the first to pass one common level is kept (Park and Atchadé 2020).
+"""
 
 import math
 
 import numpy as np
 
-from spatialpyro.compiling import compiled, part
+from spatialpyro.compiling import compact, part
 from spatialpyro.inference.mcmc.chain import Chain
 from spatialpyro.inference.mcmc.steps.density import entry_loadings
-from spatialpyro.inference.mcmc.steps.draws import inverse_wishart
-from spatialpyro.inference.mcmc.steps.scales import draw_working_scale, has_discrete, log_normalising, normalise
+from spatialpyro.inference.mcmc.steps.draws import reflected_inverse_wishart
+from spatialpyro.inference.mcmc.steps.scales import (
+    draw_working_scale,
+    has_discrete,
+    log_normalising,
+    normalise,
+    proposed_unit_scale,
+)
 from spatialpyro.inference.mcmc.steps.small import assign, combined, is_accepted, wishart_kernel
 
-_TRIES = 3
+_TRIES = 4
+_WALKS = 12
 
 
 @part
@@ -32,6 +43,11 @@ def scatter_of(chain: Chain) -> np.ndarray:
 
 
 @part
+def _reflected(current: np.ndarray, scale: np.ndarray, df: float, chain: Chain) -> np.ndarray:
+    return reflected_inverse_wishart(current, scale, df, chain.terms.reflection, chain.rng)
+
+
+@part
 def _log_weight(covariances: np.ndarray, scatter: np.ndarray, between: np.ndarray, chain: Chain) -> float:
     """The target over the proposal, whose scale for Σ + TV is ``between``. Σ's own terms cancel."""
     weight = log_normalising(covariances, chain)
@@ -49,7 +65,7 @@ def _log_weight(covariances: np.ndarray, scatter: np.ndarray, between: np.ndarra
     return weight - wishart_kernel(typical, between, panel.ends[-1] + unit_power)
 
 
-@compiled
+@compact
 def propose_covariances(chain: Chain) -> None:
     """Propose Σ from the within scatter, and Σ + TV from the between scatter as if every unit had the typical T."""
     panel = chain.panel
@@ -59,58 +75,74 @@ def propose_covariances(chain: Chain) -> None:
     typical = panel.typical_periods
     within = combined(scatter[0], 1.0, prior.scale[0])
     zero = np.zeros(within.shape)
-    between = combined(zero, typical, prior.scale[-1])
+    within_df = panel.counts[0] + prior.df[0]
+    between = combined(zero, typical, proposed_unit_scale(within, within_df, chain))
     for k in range(1, len(scatter)):
         between = combined(between, typical / panel.periods[k], scatter[k])
-    weight = _log_weight(current, scatter, between, chain)
+    between_df = panel.ends[-1] + prior.df[-1]
+    level = _log_weight(current, scatter, between, chain) - chain.rng.standard_exponential()
+    proposed = current.copy()
+    of_means = combined(current[0], typical, current[-1])
     for _ in range(_TRIES):
-        proposed = np.empty(current.shape)
-        assign(proposed[0], inverse_wishart(within, panel.counts[0] + prior.df[0], chain.rng))
+        assign(proposed[0], _reflected(proposed[0], within, within_df, chain))
         if len(current) > 1:
-            of_means = inverse_wishart(between, panel.ends[-1] + prior.df[1], chain.rng)
+            of_means = _reflected(of_means, between, between_df, chain)
             assign(proposed[1], combined(zero, 1 / typical, combined(of_means, -1.0, proposed[0])))
-        proposed_weight = _log_weight(proposed, scatter, between, chain)
-        if is_accepted(proposed_weight - weight, chain.rng):
+        if level < _log_weight(proposed, scatter, between, chain) < math.inf:
             assign(current, proposed)
-            weight = proposed_weight
             chain.has_moved = True
+            break
     normalise(chain)
 
 
 @part
-def _conjugate(chain: Chain) -> np.ndarray:
-    """Σ and V from their conjugate posteriors, given ν and α − μ."""
+def _conjugate(current: np.ndarray, unit_scale: np.ndarray, chain: Chain) -> np.ndarray:
+    """A step that keeps the conjugate posteriors of Σ and V given ν and α − μ, if V's prior had this scale."""
     prior = chain.prior
+    scatter = chain.sums.scatter
     drawn = np.empty(prior.scale.shape)
-    for k in range(len(drawn)):
-        count = chain.panel.ends[-1] if k else chain.panel.rows
-        assign(
-            drawn[k],
-            inverse_wishart(combined(prior.scale[k], 1.0, chain.sums.scatter[k]), prior.df[k] + count, chain.rng),
-        )
+    within = combined(prior.scale[0], 1.0, scatter[0])
+    assign(drawn[0], _reflected(current[0], within, prior.df[0] + chain.panel.rows, chain))
+    if len(drawn) > 1:
+        between = combined(unit_scale, 1.0, scatter[1])
+        assign(drawn[1], _reflected(current[1], between, prior.df[1] + chain.panel.ends[-1], chain))
     return drawn
 
 
-@compiled
+@part
+def _log_conjugate_weight(covariances: np.ndarray, unit_scale: np.ndarray, chain: Chain) -> float:
+    """The target over the density of `_conjugate`."""
+    left_out = combined(chain.prior.scale[-1], -1.0, unit_scale)
+    of_units = wishart_kernel(covariances[1], left_out, 0.0) if len(covariances) > 1 else 0.0
+    return log_normalising(covariances, chain) + of_units
+
+
+@compact
 def covariances_given_effects(chain: Chain) -> None:
     """Conjugate proposals, which only the rescaling of a discrete equation can reject."""
+    prior = chain.prior
     current = chain.state.covariances
     draw_working_scale(chain)
-    for _ in range(_TRIES if has_discrete(chain) else 1):
-        proposed = _conjugate(chain)
-        if is_accepted(log_normalising(proposed, chain) - log_normalising(current, chain), chain.rng):
+    within = combined(prior.scale[0], 1.0, chain.sums.scatter[0])
+    unit_scale = proposed_unit_scale(within, prior.df[0] + chain.panel.rows, chain)
+    level = _log_conjugate_weight(current, unit_scale, chain) - chain.rng.standard_exponential()
+    proposed = current
+    for _ in range(_TRIES):
+        proposed = _conjugate(proposed, unit_scale, chain)
+        if level < _log_conjugate_weight(proposed, unit_scale, chain) < math.inf:
             assign(current, proposed)
             chain.has_moved = True
+            break
     normalise(chain)
 
 
-@compiled
+@compact
 def covariances_without_rescaling(chain: Chain) -> None:
     """Conjugate draws, but a walk in Σ's free entries if it has fixed ones. A tight prior on β rejects any
     rescaling."""
     current = chain.state.covariances
     draw_working_scale(chain)
-    drawn = _conjugate(chain)
+    drawn = _conjugate(current, chain.prior.scale[-1], chain)
     if has_discrete(chain):
         assign(drawn[0], _walk(current[0], chain))
     assign(current, drawn)
@@ -123,7 +155,7 @@ def _walk(current: np.ndarray, chain: Chain) -> np.ndarray:
     rows = chain.panel.rows
     scale = combined(prior.scale[0], 1.0, chain.sums.scatter[0])
     power = prior.df[0] + len(current) + 1 + rows
-    for _ in range(4 * _TRIES):
+    for _ in range(_WALKS):
         proposed = current.copy()
         size = 2 * rng.random() / rows**1.5
         for g in range(len(current)):

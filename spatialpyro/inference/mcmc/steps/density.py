@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spatialpyro.compiling import compiled, inner, part
+from spatialpyro.compiling import compact, inner, part
 from spatialpyro.inference.mcmc.chain import NO_ERROR, Chain, Entries, Point
-from spatialpyro.inference.mcmc.steps.determinant import log_error_weight, log_weight
+from spatialpyro.inference.mcmc.steps.determinant import log_error_weight, log_weight, prior_sds
 from spatialpyro.inference.mcmc.steps.scales import draw_working_scale
-from spatialpyro.inference.mcmc.steps.small import cholesky, combined, inverted, wishart_kernel
+from spatialpyro.inference.mcmc.steps.small import add_to, cholesky, combined, inverted, wishart_kernel
 
 
 @part
@@ -72,6 +72,32 @@ def trailing_block(root: np.ndarray, slopes: int) -> np.ndarray:
 
 
 @part
+def factorised(form: np.ndarray, spillovers: np.ndarray, chain: Chain) -> tuple[np.ndarray, float]:
+    """The ``root`` of a `Point` with this ``form``, and the Gaussian part of its log density."""
+    prior = chain.prior
+    sds = prior_sds(spillovers, chain)
+    scaled = form.copy()
+    density = 0.0
+    for j in prior.period_effects:
+        scaled[j, j] += 1 / (sds[j] * sds[j]) - prior.gram[j, j]
+        density -= np.log(sds[j])
+    root = cholesky(scaled)
+    for j in range(chain.terms.slopes):
+        density -= np.log(root[j, j])
+    return root, density - 0.5 * misfit(root, spillovers)
+
+
+@part
+def log_covariance_prior(covariances: np.ndarray, chain: Chain) -> float:
+    """Of Σ and V, at the working scale."""
+    prior = chain.prior
+    density = 0.0
+    for k in range(len(covariances)):
+        density += wishart_kernel(covariances[k], prior.scale[k], prior.df[k] + covariances.shape[1] + 1)
+    return density
+
+
+@part
 def evaluated(
     spillovers: np.ndarray,
     rho: np.ndarray,
@@ -83,48 +109,54 @@ def evaluated(
     """The point with these parameters."""
     prior = chain.prior
     entries = chain.entries
-    density = log_weight(spillovers, chain) + log_error_weight(rho, chain)
-    for k in range(len(covariances)):
-        density += wishart_kernel(covariances[k], prior.scale[k], prior.df[k] + covariances.shape[1] + 1)
+    density = log_weight(spillovers, chain) + log_error_weight(rho, chain) + log_covariance_prior(covariances, chain)
     form = prior.gram.copy()
     add_quadratic_form(form, entries, entry_factors(entries, rho), gram, precisions)
-    root = cholesky(form)
-    for j in range(chain.terms.slopes):
-        density -= np.log(root[j, j])
-    return Point(spillovers, rho, covariances, precisions, root, density - 0.5 * misfit(root, spillovers))
+    root, gaussian = factorised(form, spillovers, chain)
+    return Point(spillovers, rho, covariances, precisions, form, root, density + gaussian)
 
 
 @part
 def _precisions(chain: Chain) -> np.ndarray:
-    """(Σ + T_k V)⁻¹. Under weights, each entry of the unit means' precisions is in a Gram matrix of its own."""
+    """(Σ + T_k V)⁻¹. If the rows are weighted, each pair of equations has its precision in its own Gram matrix."""
     covariances = chain.state.covariances
     panel = chain.panel
     equations = covariances.shape[1]
     precisions = np.zeros((equations, equations, chain.sums.gram.shape[2]))
-    for k in range(1 if panel.is_weighted else len(panel.periods)):
+    for k in range(precisions.shape[2]):
+        if panel.is_weighted:
+            precisions[k // equations, k % equations, k] = 1.0
+            continue
         inverse = inverted(combined(covariances[0], panel.periods[k], covariances[-1])).inverse
         for g in range(equations):
             for h in range(equations):
                 precisions[g, h, k] = inverse[g, h]
-    for g in range(equations if panel.is_weighted and len(covariances) > 1 else 0):
-        for h in range(g + 1):
-            k = 1 + g * (g + 1) // 2 + h
-            precisions[g, h, k] = precisions[h, g, k] = 1.0
     return precisions
 
 
-@compiled
-def collapse(chain: Chain) -> None:
-    """Set the chain's `Point`, from which the following steps go on."""
+@part
+def point_of(chain: Chain) -> Point:
+    """That of the chain's state."""
     state = chain.state
-    draw_working_scale(chain)
     spillovers = state.coefficients[chain.terms.slopes :].copy()
-    chain.point = evaluated(
-        spillovers, state.rho.copy(), state.covariances.copy(), _precisions(chain), chain.sums.gram, chain
-    )
+    return evaluated(spillovers, state.rho.copy(), state.covariances.copy(), _precisions(chain), chain.sums.gram, chain)
 
 
-@compiled
+@compact
+def collapse(chain: Chain) -> None:
+    """Set the chain's `Point`, from which the following steps go on. Whitened, β is independent of all that they
+    move."""
+    draw_working_scale(chain)
+    chain.point = point_of(chain)
+    root = chain.point.root
+    whitened = chain.room.slopes
+    whitened.fill(0.0)
+    add_to(whitened, -1.0, root[-1])
+    for j, coefficient in enumerate(chain.state.coefficients):
+        add_to(whitened, coefficient, root[j])
+
+
+@compact
 def root_of(chain: Chain) -> np.ndarray:
     """That of its `Point`, for tuning."""
     return chain.point.root

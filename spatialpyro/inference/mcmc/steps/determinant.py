@@ -1,32 +1,18 @@
-"""log|L| and the spillovers' stable region. `LogDet` has the same determinant in torch, for gradients."""
+"""log|L|. `LogDet` has the same determinant in torch, for gradients."""
 
 import math
 
 import numpy as np
 
 from spatialpyro.compiling import part
-from spatialpyro.inference.mcmc.chain import Chain, Region, Spectra, Surrogates
-from spatialpyro.inference.mcmc.steps.small import assign, combined, diagonal, dot, inverted, is_accepted
+from spatialpyro.inference.mcmc.chain import Chain, Spectra, Surrogates
+from spatialpyro.inference.mcmc.steps.elementary import log
+from spatialpyro.inference.mcmc.steps.region import log_cut
+from spatialpyro.inference.mcmc.steps.small import add_to, assign, determinant, diagonal, dot, inverted, is_accepted
 
 
 @part
-def _log_cut(spillovers: np.ndarray, region: Region) -> float:
-    """The part of the spillovers' log prior that is not Gaussian; −∞ outside the region."""
-    rest = diagonal(np.ones(region.loadings.shape[1]))
-    value = 0.0
-    for j, spillover in enumerate(spillovers):
-        rest = combined(rest, -abs(spillover), region.loadings[j])
-        if region.powers[j]:
-            value -= region.powers[j] * np.log(1 - abs(spillover) * region.radii[j])
-    if region.by_rows:
-        for g in range(len(rest)):
-            if not dot(rest[g], np.ones(len(rest))) > 0:
-                return -math.inf
-    return value if math.isfinite(inverted(rest).logdet) else -math.inf
-
-
-@part
-def _filter_at(coefficients: np.ndarray, places: np.ndarray) -> np.ndarray:
+def filter_at(coefficients: np.ndarray, places: np.ndarray) -> np.ndarray:
     """I − Σ_j coefficients_j places_j."""
     matrix = diagonal(np.ones(places.shape[1]))
     for j, coefficient in enumerate(coefficients):
@@ -39,20 +25,22 @@ def _filter_at(coefficients: np.ndarray, places: np.ndarray) -> np.ndarray:
 @part
 def _spectral(coefficients: np.ndarray, spectra: Spectra) -> float:
     """The part of a determinant that spectra give, inside the region."""
-    sets, nodes, points = spectra.real.shape
+    sets, points, nodes = spectra.real.shape
     values = np.empty(points)
     total = 0.0
     for s in range(sets):
         for point in range(points):
-            values[point] = math.exp(inverted(_filter_at(coefficients, spectra.basis[s, point])).logdet)
-        for node in range(nodes):
-            real = 0.0
-            imaginary = 0.0
+            values[point] = determinant(filter_at(coefficients, spectra.basis[s, point]))
+        squares = np.zeros(nodes)
+        for part_of_weights in (spectra.real[s], spectra.imaginary[s]):
+            at_nodes = np.zeros(nodes)
             for point in range(points):
-                real += spectra.real[s, node, point] * values[point]
-                imaginary += spectra.imaginary[s, node, point] * values[point]
-            if spectra.weights[s, node]:
-                total += 0.5 * spectra.weights[s, node] * np.log(real * real + imaginary * imaginary)
+                add_to(at_nodes, values[point], part_of_weights[point])
+            for node in range(nodes):
+                squares[node] += at_nodes[node] * at_nodes[node]
+        for node in range(nodes):
+            squares[node] = log(squares[node])
+        total += dot(spectra.weights[s], squares) / 2
     return total
 
 
@@ -83,7 +71,7 @@ def _surrogate(spillovers: np.ndarray, sets: Surrogates, s: int) -> float:
         for node in range(sets.nodes.shape[-1] if equations > 1 else 0):
             scaled = spillover * sets.nodes[s, j, node]
             multipliers[sets.lag_equations[s, j]] += sets.node_weights[s, j, node] * scaled * scaled / (1 - scaled)
-    feedback = _filter_at(spillovers, sets.cross[s])
+    feedback = filter_at(spillovers, sets.cross[s])
     for g in range(equations):
         for h in range(equations):
             feedback[g, h] *= 1.0 if g == h else multipliers[g]
@@ -105,7 +93,7 @@ def _surrogate(spillovers: np.ndarray, sets: Surrogates, s: int) -> float:
 @part
 def log_weight(spillovers: np.ndarray, chain: Chain) -> float:
     """The part of φ's log density that is not Gaussian, under the determinant's surrogate."""
-    weight = _log_cut(spillovers, chain.region)
+    weight = log_cut(spillovers, chain.region)
     if weight > -math.inf:
         weight += _spectral(spillovers, chain.spectra)
         sets = chain.surrogates
@@ -115,15 +103,43 @@ def log_weight(spillovers: np.ndarray, chain: Chain) -> float:
 
 
 @part
-def log_error_weight(rho: np.ndarray, chain: Chain) -> float:
-    """ρ's log prior and log|B(ρ)|."""
+def prior_sds(spillovers: np.ndarray, chain: Chain) -> np.ndarray:
+    """Those of θ at these spillovers. See `PeriodScaling`."""
+    prior = chain.prior
+    if not len(prior.period_effects):
+        return prior.sd
+    equations = chain.entries.equations
+    matrix = filter_at(spillovers, prior.row_sums)
+    has_effects = np.zeros(len(matrix))
+    for j in prior.period_effects:
+        has_effects[equations[j]] = 1.0
+    of_feedback = abs(determinant(matrix.copy()))
+    for g in range(len(matrix)):
+        of_feedback /= matrix[g, g]
+    share = of_feedback ** (1 / dot(has_effects, has_effects))
+    sds = prior.sd.copy()
+    for j in prior.period_effects:
+        sds[j] *= matrix[equations[j], equations[j]] * share
+    return sds
+
+
+@part
+def log_error_prior(rho: np.ndarray, chain: Chain) -> float:
+    """That of the spatial errors' ρ."""
     region = chain.region
-    weight = 0.0
+    density = 0.0
     for m, value in enumerate(rho):
         if not abs(value) * region.error_radii[m] < 1:
             return -math.inf
-        weight -= 0.5 * ((value - region.error_mean[m]) / region.error_sd[m]) ** 2
-    return weight + _spectral(rho, chain.error_spectra)
+        density -= 0.5 * ((value - region.error_mean[m]) / region.error_sd[m]) ** 2
+    return density
+
+
+@part
+def log_error_weight(rho: np.ndarray, chain: Chain) -> float:
+    """That and log|B(ρ)|."""
+    weight = log_error_prior(rho, chain)
+    return weight + _spectral(rho, chain.error_spectra) if weight > -math.inf else weight
 
 
 @part

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from spatialpyro.compiling import inner, part
-from spatialpyro.inference.mcmc.steps.small import cholesky, dot, solve_lower
+from spatialpyro.inference.mcmc.steps.small import cholesky, dot, inverted, is_accepted, product, solve_lower
 
 _NARROW = 1.5  # standard deviations, below which uniform proposals beat normal ones
 _TAIL = 0.25  # from here on, exponential proposals beat folded normal ones
@@ -80,16 +80,43 @@ def students(size: int, df: float, rng: np.random.Generator) -> np.ndarray:
     return values
 
 
+@inner
+def reflected_normal(current: float, reflection: float, rng: np.random.Generator) -> float:
+    """A reversible step that keeps the standard normal distribution, with the correlation −``reflection``."""
+    return math.sqrt(1 - reflection * reflection) * rng.standard_normal() - reflection * current
+
+
 @part
-def inverse_wishart(scale: np.ndarray, df: float, rng: np.random.Generator) -> np.ndarray:
-    """By Bartlett's decomposition."""
+def reflected_chi_squared(current: float, df: float, reflection: float, rng: np.random.Generator) -> float:
+    """The same for χ². Its cube root is so nearly normal that Metropolis's rule seldom undoes the step."""
+    if not reflection or df < 2:
+        return chi_squared(df, rng)
+    offset = df / 2 - 1 / 3
+    slope = 1 / math.sqrt(9 * offset)
+    cube = current / (2 * offset)
+    z = (cube ** (1 / 3) - 1) / slope
+    new_z = reflected_normal(z, reflection, rng)
+    new_cube = (1 + slope * new_z) ** 3
+    if new_cube <= 0:
+        return current
+    log_ratio = (new_z * new_z - z * z) / 2 + offset * (cube - new_cube + math.log(new_cube / cube))
+    return 2 * offset * new_cube if is_accepted(log_ratio, rng) else current
+
+
+@part
+def reflected_inverse_wishart(
+    current: np.ndarray, scale: np.ndarray, df: float, reflection: float, rng: np.random.Generator
+) -> np.ndarray:
+    """The same for an inverse Wishart matrix, entry by entry of Bartlett's decomposition."""
     size = len(scale)
-    bartlett = np.zeros((size, size))
-    for i in range(size):
-        bartlett[i, i] = math.sqrt(chi_squared(df - i, rng))
-        for j in range(i):
-            bartlett[i, j] = rng.standard_normal()
     root = cholesky(scale)
+    bartlett = np.zeros((size, size))
+    if reflection:
+        bartlett = cholesky(product(root.T.copy(), product(inverted(current).inverse, root)))
+    for i in range(size):
+        bartlett[i, i] = math.sqrt(reflected_chi_squared(bartlett[i, i] ** 2, df - i, reflection, rng))
+        for j in range(i):
+            bartlett[i, j] = reflected_normal(bartlett[i, j], reflection, rng)
     halves = [solve_lower(bartlett, root[i]) for i in range(size)]
     draw = np.empty((size, size))
     for i in range(size):

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from spatialpyro.compiling import compiled, part
+from spatialpyro.compiling import compact, part
 from spatialpyro.inference.mcmc.chain import Chain
 from spatialpyro.inference.mcmc.steps.density import blend, evaluated
 from spatialpyro.inference.mcmc.steps.determinant import accepts
 from spatialpyro.inference.mcmc.steps.draws import normals
 from spatialpyro.inference.mcmc.steps.scales import coefficient_factor
-from spatialpyro.inference.mcmc.steps.small import add_to, assign, diagonal, inverted, product, transformed
+from spatialpyro.inference.mcmc.steps.small import add_to, assign, determinant, diagonal, inverted, product, transformed
 
 _ERROR_TRIES = 8
 _RIDGE_TRIES = 6
@@ -26,7 +26,7 @@ def _step(steps: np.ndarray, scale: float, rng: np.random.Generator) -> np.ndarr
     return step
 
 
-@compiled
+@compact
 def move_with_errors(chain: Chain) -> None:
     """Move φ and ρ together, since a lag and an error can stand in for each other."""
     rng = chain.rng
@@ -59,7 +59,7 @@ def _try_mapping(change: np.ndarray, spillovers: np.ndarray, gram: np.ndarray, j
                 for j in range(equations):
                     add_to(precisions[g, h], back.inverse[i, g] * back.inverse[j, h], current.precisions[i, j])
     proposed = evaluated(spillovers, current.rho, transformed(change, current.covariances), precisions, gram, chain)
-    jacobian += (matrices * (equations + 1) - chain.panel.rows) * back.logdet
+    jacobian += (matrices * (equations + 1) - chain.panel.rows) * np.log(abs(determinant(change.copy())))
     if not accepts(proposed.density - current.density + jacobian, current.spillovers, spillovers, chain):
         return False
     chain.point = proposed
@@ -74,22 +74,27 @@ def _own_row_filter(spillovers: np.ndarray, chain: Chain) -> np.ndarray:
     matrix = diagonal(np.ones(chain.state.covariances.shape[1]))
     for j, spillover in enumerate(spillovers):
         if terms.is_gamma[j]:
-            matrix[chain.entries.equations[terms.slopes + j], terms.sources[j]] -= spillover
+            matrix[chain.entries.equations[terms.slopes + j], terms.sources[terms.slopes + j]] -= spillover
     return matrix
 
 
-@compiled
+@part
+def ridge_map(before: np.ndarray, after: np.ndarray, chain: Chain) -> np.ndarray:
+    """The C that keeps the reduced form's covariances as they are, when the spillovers change."""
+    return product(_own_row_filter(after, chain), inverted(_own_row_filter(before, chain)).inverse)
+
+
+@compact
 def along_ridge(chain: Chain) -> None:
     """Move γ, and hold the reduced form's covariances (I − Γ)⁻¹ Σ (I − Γ)′⁻¹ fixed, likewise for V."""
     for _ in range(_RIDGE_TRIES):
         current = chain.point.spillovers
         spillovers = _step(chain.proposals.ridge, 1.0, chain.rng)
         add_to(spillovers, 1.0, current)
-        change = product(_own_row_filter(spillovers, chain), inverted(_own_row_filter(current, chain)).inverse)
-        _try_mapping(change, spillovers, chain.sums.gram, 0.0, chain)
+        _try_mapping(ridge_map(current, spillovers, chain), spillovers, chain.sums.gram, 0.0, chain)
 
 
-@compiled
+@compact
 def rescale(chain: Chain) -> None:
     """Rescale how far each outcome's latent values lie beyond their limits, with its spillovers and its rows of Σ and
     V.

@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from spatialpyro.compiling import part
-from spatialpyro.inference.mcmc.chain import Chain
+from spatialpyro.inference.mcmc.chain import NOT_LATENT, Chain
+from spatialpyro.inference.mcmc.steps.determinant import prior_sds
 from spatialpyro.inference.mcmc.steps.draws import chi_squared
 from spatialpyro.inference.mcmc.steps.small import add_to, assign, diagonal, inverted, transformed, wishart_kernel
 
@@ -35,10 +36,24 @@ def draw_working_scale(chain: Chain) -> None:
 
 
 @part
+def proposed_unit_scale(within: np.ndarray, df: float, chain: Chain) -> np.ndarray:
+    """The scale of V's prior, as a proposal may use it beside Σ ~ IW(``df``, ``within``).
+
+    The prior's own scale is in the units that the move changes, so the way back would have another proposal. This one
+    is in units that the residuals give, which follow a rescaling.
+    """
+    factors = np.ones(len(within))
+    for g, is_discrete in enumerate(chain.prior.is_discrete):
+        if is_discrete:
+            factors[g] = math.sqrt(within[g, g] / df)
+    return transformed(diagonal(factors), chain.prior.scale)[-1]
+
+
+@part
 def coefficient_factor(j: int, factors: np.ndarray, chain: Chain) -> float:
     """What entry j of θ is multiplied by, if the equations' units are by these factors."""
-    terms = chain.terms
-    return factors[chain.entries.equations[j]] / (1.0 if j < terms.slopes else factors[terms.sources[j - terms.slopes]])
+    source = chain.terms.sources[j]
+    return factors[chain.entries.equations[j]] / (1.0 if source == NOT_LATENT else factors[source])
 
 
 @part
@@ -58,10 +73,11 @@ def log_normalising(covariances: np.ndarray, chain: Chain) -> float:
     prior = chain.prior
     outcomes = chain.outcomes
     factors = _normalising_factors(covariances, chain)
+    sds = prior_sds(chain.state.coefficients[chain.terms.slopes :], chain)
     weight = 0.0
     for j, coefficient in enumerate(chain.state.coefficients):
         factor = coefficient_factor(j, factors, chain)
-        weight += math.log(factor) - 0.5 * ((coefficient * factor - prior.mean[j]) / prior.sd[j]) ** 2
+        weight += math.log(factor) - 0.5 * ((coefficient * factor - prior.mean[j]) / sds[j]) ** 2
     for outcome, equation in enumerate(outcomes.equations):
         end = outcomes.thresholds[outcome + 1]
         count = end - outcomes.thresholds[outcome]

@@ -45,6 +45,24 @@ def inverted(matrix: np.ndarray) -> Inverted:
 
 
 @part
+def determinant(matrix: np.ndarray) -> float:
+    """Of any matrix, by elimination with row exchanges. It overwrites the matrix."""
+    size = len(matrix)
+    value = 1.0
+    for k in range(size):
+        for i in range(k + 1, size):
+            if abs(matrix[i, k]) > abs(matrix[k, k]):
+                value = -value
+                for j in range(k, size):
+                    matrix[i, j], matrix[k, j] = matrix[k, j], matrix[i, j]
+            factor = matrix[i, k] / matrix[k, k] if matrix[i, k] else 0.0
+            for j in range(k, size):
+                matrix[i, j] -= factor * matrix[k, j]
+        value *= matrix[k, k]
+    return value
+
+
+@part
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower factor, from the lower triangle."""
     size = len(matrix)

@@ -6,11 +6,11 @@ exchangeable with the current value (Tjelmeland 2004).
 
 import math
 
-from spatialpyro.compiling import compiled
+from spatialpyro.compiling import compact
 from spatialpyro.inference.mcmc.chain import LEAST_DF, Chain
 
 
-@compiled
+@compact
 def propose_df(chain: Chain) -> None:
     """A walk in log(df − 2), at a random scale from below that of the rows' information up to the prior's."""
     rng = chain.rng
@@ -22,7 +22,7 @@ def propose_df(chain: Chain) -> None:
         candidates[k] = LEAST_DF + math.exp(centre + scale * rng.standard_normal())
 
 
-@compiled
+@compact
 def choose_df(chain: Chain) -> None:
     """Draw a candidate in proportion to its density, as the one that is highest after Gumbel noise."""
     shape, rate = chain.prior.student_df

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from spatialpyro.compiling import compiled, part
-from spatialpyro.inference.mcmc.chain import Chain, Entries
+from spatialpyro.compiling import compact, part
+from spatialpyro.inference.mcmc.chain import NOT_LATENT, Chain, Entries
 from spatialpyro.inference.mcmc.steps.density import (
     add_quadratic_form,
     blend,
@@ -18,6 +18,7 @@ from spatialpyro.inference.mcmc.steps.density import (
     misfit,
     trailing_block,
 )
+from spatialpyro.inference.mcmc.steps.determinant import prior_sds
 from spatialpyro.inference.mcmc.steps.draws import normals
 from spatialpyro.inference.mcmc.steps.small import add_to, cholesky, is_accepted, solve_upper
 
@@ -45,18 +46,22 @@ def _quadratic_form(outcome: int, chain: Chain) -> np.ndarray:
         slot = entries.slots[entry]
         if slopes <= slot < slopes + len(point.spillovers):
             factor *= -point.spillovers[slot - slopes]
+        is_free = slot < slopes and chain.terms.sources[slot] == NOT_LATENT
+        if slot < slopes and not is_free:  # the slope of an earlier y* would multiply the thresholds, and so is held
+            factor *= -chain.state.coefficients[slot]
         channel = entries.columns[entry] - outcomes.columns[outcome, 0]
         is_own = 0 <= channel < outcomes.columns.shape[1] and outcomes.columns[outcome, channel] >= 0
         for k in range(1 + count if is_own else 1):  # the entry itself, and then its derivatives
             columns[size] = outcomes.directions[first + k - 1, channel] if k else entries.columns[entry]
             equations[size] = entries.equations[entry]
-            slots[size] = slopes + k - 1 if k else slot if slot < slopes else constant
+            slots[size] = slopes + k - 1 if k else slot if is_free else constant
             factors[size] = -factor if k else factor
             size += 1
     prior = chain.prior.gram
+    sds = prior_sds(point.spillovers, chain)
     form = np.zeros((constant + 1, constant + 1))
     for j in range(slopes):
-        form[j, j] = prior[j, j]
+        form[j, j] = 1 / (sds[j] * sds[j])
         form[constant, j] = prior[-1, j]
     form[constant, constant] = prior[-1, -1]
     extended = Entries(columns[:size], equations[:size], slots[:size], slots[:size])
@@ -111,7 +116,7 @@ def _walk(outcome: int, chain: Chain) -> np.ndarray:
     return change
 
 
-@compiled
+@compact
 def move_thresholds(chain: Chain) -> None:
     """Those of each ordered outcome in turn."""
     outcomes = chain.outcomes

@@ -3,35 +3,42 @@
 from __future__ import annotations
 
 import functools
+import gc
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba import types
 from numba.core import event
 from numba.core.dispatcher import Dispatcher
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
+from spatialpyro.compiling.optimising import CompactCompiler, PartCompiler
 from spatialpyro.progress import say
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_PART = {"error_model": "numpy", "fastmath": {"contract"}}
+_PART = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
+_ADDRESSES: dict[tuple[Any, Any], int] = {}
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     """Compile at the first call, and release the interpreter's lock while running.
 
     numba's cache watches only the function's own file. Its name therefore gets a digest of all files with compiled
     code, which hold the `part` functions that it calls.
     """
     function.__qualname__ += f"_{_digest()}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can be written to, so each process compiles for itself
         return cast(Function, numba.njit(**options)(function))
+
+
+def compact(function: Function) -> Function:
+    """A `compiled` function that makes no pass over the rows."""
+    return compiled(function, pipeline_class=CompactCompiler)
 
 
 def is_compiled(function: Any) -> bool:
@@ -44,32 +51,28 @@ def compiled_for(function: Any, argument: Any) -> Any:
     signature = (numba.typeof(argument),)
     if signature not in function.overloads:
         with event.install_listener("numba:compile", _NOTICE):
-            function.compile(signature)
+            compile_signature(function, signature)
     return function.overloads[signature]
+
+
+def compile_signature(function: Any, signature: tuple[Any, ...]) -> None:
+    """Without the garbage collector, whose passes over all that torch and pandas hold would add a tenth."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        function.compile(signature)
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def address_of(function: Any, argument: Any) -> int:
     """Where that code is, for `call_at`."""
-    code = compiled_for(function, argument)
-    return code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
-
-
-def _call_at(typing: Any, address: Any, argument: Any) -> Any:
-    """In compiled code, call the function at an `address_of`. It must return nothing."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        convention = context.call_conv
-        kind = convention.get_function_type(types.none, [argument])
-        function = builder.inttoptr(values[0], kind.as_pointer())
-        status, _ = convention.call_function(builder, function, types.none, [argument], [values[1]])
-        with builder.if_then(status.is_error, likely=False):
-            convention.return_status_propagate(builder, status)
-        return context.get_dummy_value()
-
-    return types.none(address, argument), generate
-
-
-call_at: Any = intrinsic(_call_at)
+    key = (function, numba.typeof(argument))
+    if key not in _ADDRESSES:
+        code = compiled_for(function, argument)
+        _ADDRESSES[key] = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+    return _ADDRESSES[key]
 
 
 class _Notice(event.Listener):
@@ -99,12 +102,17 @@ def inner(function: Function) -> Function:
     return cast(Function, register_jitable(_nrt=False, forceinline=True, **_PART)(function))
 
 
+def leaf(function: Function) -> Function:
+    """An `inner` function that is too long to be worth a copy in each caller."""
+    return cast(Function, register_jitable(_nrt=False, **_PART)(function))
+
+
 def reduction(function: Function) -> Function:
     """An `inner` function whose long sum may be reordered, so that the processor takes several terms at once."""
-    return cast(Function, register_jitable(_nrt=False, fastmath={"reassoc", "contract"})(function))
+    return cast(Function, register_jitable(_nrt=False, **_PART | {"fastmath": {"reassoc", "contract"}})(function))
 
 
 @functools.cache
 def _digest() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(b"".join(source for source in sources if __name__.encode() in source)).hexdigest()[:8]
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return hashlib.sha256(b"".join(source for source in sources if str(__package__).encode() in source)).hexdigest()[:8]
