@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -91,10 +91,10 @@ class FittedEquation:
         """The sum of the effects in rows with these levels, by default the sample's, as a function of the
         parameters."""
         if not self.effects:
-            return lambda _: np.zeros(1)
+            return partial(_sum_of_effects, np.zeros((1, 1 + self.terms)))
         places = places or [Slopes(effect.codes, effect.grouping.values) for effect in self.effects]
         fitted = self._fitted_effects(np.column_stack([self.y, self.z]), places)
-        return lambda point: fitted[:, 0] - fitted[:, 1:] @ point[: self.terms]
+        return partial(_sum_of_effects, fitted)
 
     @cached_property
     def whitening(self) -> Errors:
@@ -128,3 +128,8 @@ class FittedEquation:
             of_errors.square().sum()
         )
         return float(self.y.mean() - means @ self.estimate[: self.terms]), float(variance**0.5)
+
+
+def _sum_of_effects(fitted: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """From the effects that fit y, and then each column of Z."""
+    return fitted[:, 0] - fitted[:, 1:] @ point[: fitted.shape[1] - 1]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from spatialpyro.structure.errors.tails import Tails
 from spatialpyro.structure.families.base import Family, Moments
 
+NORMAL_BEHIND_RELAYS = "A latent outcome with observed(…) on its right is taken as normal, an approximation."
 SHARED_WEIGHT = "The Student errors that reach a row are taken to share one weight, an approximation."
 
 
@@ -23,6 +24,14 @@ class Reported(NamedTuple):
     code: int | None = None
 
 
+class Record(NamedTuple):
+    """The (draws, n) ``expectation`` of a recorded value, its ``slope`` in the mean of y*, and its ``variance``."""
+
+    expectation: np.ndarray
+    slope: np.ndarray
+    variance: np.ndarray
+
+
 @dataclass(frozen=True)
 class Measurement:
     """How the outcomes are observed, at some parameter values.
@@ -30,11 +39,13 @@ class Measurement:
     Attributes:
         families: By outcome, in the order of the equations.
         covariances: (draws, 1 or 2, G, G): Σ, and V if there are unit effects.
+        recorded: How the outcomes are recorded, if relays pass that on, whatever the scale that is reported.
     """
 
     families: Mapping[str, Family]
     covariances: np.ndarray
     tails: Tails = field(default_factory=Tails)
+    recorded: Sequence[Family] = ()
 
     @property
     def reported(self) -> list[Reported]:
@@ -53,7 +64,9 @@ class Measurement:
     def at(self, draws: np.ndarray) -> Measurement:
         """For some of the parameter values."""
         families = {outcome: family.at(draws) for outcome, family in self.families.items()}
-        return Measurement(families, self.covariances[draws], self.tails.at(draws))
+        return Measurement(
+            families, self.covariances[draws], self.tails.at(draws), [own.at(draws) for own in self.recorded]
+        )
 
 
 @dataclass(frozen=True)
@@ -84,6 +97,13 @@ class Measured:
     def expectation(self) -> np.ndarray:
         """Of each reported quantity."""
         return self._mixed([moments.expectation for moments in self._moments])
+
+    def record(self, equation: int) -> Record:
+        """Of an outcome that a relay passes on."""
+        moments = self.measurement.recorded[equation].moments(self.latent_mean[:, equation], self.sds[:, :, equation])
+        expectation = np.tensordot(self.shares, moments.expectation, 1)
+        spread = moments.variance + np.square(moments.expectation - expectation)
+        return Record(expectation, np.tensordot(self.shares, moments.slope, 1), np.tensordot(self.shares, spread, 1))
 
     @property
     def slope(self) -> np.ndarray:

@@ -19,7 +19,9 @@ from spatialpyro.linalg.multipliers.factorised import Multipliers
 from spatialpyro.linalg.multipliers.propagation import Shock
 from spatialpyro.linalg.multipliers.transfer import Transfer
 from spatialpyro.linalg.tensors import host, tensor
+from spatialpyro.structure.errors.by_row import RowErrorModel
 
+_LEAST_WIDENING = 0.05
 _VARIANCE_TOLERANCE = 1e-7  # the work grows with the square of the functions that are kept
 
 
@@ -50,6 +52,7 @@ class Predictions:
         self.effort = effort or Effort()
         self.interpolations: list[Interpolated] = []
         self._points = parameters[:, list(form.spillovers)]
+        self._by_row: dict[int, tuple[RowErrorModel, Interpolated]] = {}
 
     def _expansion(self, spatial: Filter, points: np.ndarray, tolerance: float) -> Expansion | None:
         transfer = Transfer(spatial)
@@ -101,20 +104,78 @@ class Predictions:
         return _Innovations(Filter(links, wide.rows, wide.equations + len(errors)), points, entered)
 
     @cached_property
-    def _spread(self) -> Expansion | Interpolated:
-        spatial, points, entered = self._innovations
-        expansion = self._expansion(spatial, points, _VARIANCE_TOLERANCE)
-        if expansion is not None:
-            return expansion
-        multipliers = Multipliers(spatial, [Shock(h) for h in entered])
+    def _multipliers(self) -> Multipliers:
+        spatial, _, entered = self._innovations
+        return Multipliers(spatial, [Shock(h) for h in entered])
 
-        def variances(point: np.ndarray) -> np.ndarray:
-            found = multipliers.variances(point)[: len(entered), entered][:, :, entered][..., self.form.used]
-            multipliers.release()
+    def _interpolated(
+        self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, cost: float
+    ) -> Interpolated:
+        """Of a function that gives arrays like those of `Multipliers.variances`, on the rows of the wide filter."""
+
+        def in_sample(point: np.ndarray) -> np.ndarray:
+            found = function(point)[..., : self.form.spatial.equations, :, :, :][..., self.form.used]
+            self._multipliers.release()
             return found
 
-        self.interpolations.append(Interpolated(variances, points, (1, 2, 3), self.effort.affordable(multipliers.cost)))
+        self.interpolations.append(Interpolated(in_sample, points, (-3, -2, -1), self.effort.affordable(cost)))
         return self.interpolations[-1]
+
+    @cached_property
+    def _spread(self) -> Expansion | Interpolated:
+        spatial, points, _ = self._innovations
+        expansion = self._expansion(spatial, points, _VARIANCE_TOLERANCE)
+        return expansion or self._interpolated(self._multipliers.variances, points, self._multipliers.cost)
+
+    def _factors(self, model: RowErrorModel, parameters: np.ndarray) -> np.ndarray:
+        """(G, G, rows of the wide filter): the model's `RowErrors.covariance_factors`, and one in the boundary."""
+        factors = np.ones((model.equations, model.equations, self.form.wide.rows))
+        factors[..., self.form.used] = host(model.at(parameters).covariance_factors().permute(1, 2, 0))
+        return factors
+
+    def _over_row_errors(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Interpolated:
+        """Of a function of the innovations' coefficients, and of the parameters of the row errors."""
+        leading = self._innovations.points
+        points = np.column_stack([leading, self.parameters[:, self.form.row_error_positions]])
+        multipliers = self._multipliers
+        periods = 1 if multipliers.is_exact else len(multipliers.spatial.period_sizes) / len(multipliers.probes)
+        cost = (1 + periods) * multipliers.cost
+        return self._interpolated(lambda point: function(*np.split(point, [leading.shape[1]])), points, cost)
+
+    def _of_errors(self, draws: np.ndarray, covariances: np.ndarray, model: RowErrorModel | None) -> np.ndarray:
+        """The part of the `variance` that comes from ν."""
+        if model is None:
+            return self.variance(draws, covariances)
+
+        def variances(coefficients: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+            return self._multipliers.variances(coefficients, self._factors(model, parameters))
+
+        if id(model) not in self._by_row:
+            self._by_row[id(model)] = (model, self._over_row_errors(variances))
+        return np.einsum("dgabn,dab->dgn", self._by_row[id(model)][1].at(draws), covariances)
+
+    def _shift(self, shifted: RowErrorModel, parameters: np.ndarray) -> np.ndarray:
+        assert self.form.row_errors is not None
+        return self._factors(shifted, parameters) - self._factors(self.form.row_errors, parameters)
+
+    def variance_changes(self, shifted: RowErrorModel) -> Interpolated:
+        """(2, G, G, G, n): what another variance model adds to the `Multipliers.variances`, from the row's own errors
+        and from all."""
+
+        def changes(coefficients: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+            shift = self._shift(shifted, parameters)
+            own = self._multipliers.own_variances(coefficients) * shift
+            return np.stack([own, self._multipliers.variances(coefficients, shift)])
+
+        return self._over_row_errors(changes)
+
+    def emitted_variances(self, draw: int, shifted: RowErrorModel, weights: np.ndarray) -> np.ndarray:
+        """(G, G, G, n): the same from each row to all, which count with these (G, rows of the wide filter) weights."""
+        emitted = self._multipliers.emitted_variances(self._innovations.points[draw], weights)
+        self._multipliers.release()
+        return (emitted * self._shift(shifted, self.parameters[draw, self.form.row_error_positions]))[
+            ..., self.form.used
+        ]
 
     def variance(self, draws: np.ndarray, covariances: np.ndarray) -> np.ndarray:
         """Of y*, if the innovations have these (draws, G, G) covariances."""
@@ -131,7 +192,33 @@ class Predictions:
         assert self.measurement is not None
         own = self.measurement.at(draws)
         factors, shares = own.tails.mixture()
-        variances = self.variance(draws, own.covariances.sum(1))[None]
-        if len(shares) > 1:
-            variances = variances + (factors[..., None, None] - 1) * self.variance(draws, own.covariances[:, 0])
-        return Measured(own, self.mean(draws, form), np.sqrt(variances), shares)
+        model = (form or self.form).row_errors
+        if model is None and len(shares) == 1:
+            variances = self.variance(draws, own.covariances.sum(1))[None]
+        else:
+            variances = factors[..., None, None] * self._of_errors(draws, own.covariances[:, 0], model)
+            if own.covariances.shape[1] > 1:
+                variances = variances + self.variance(draws, own.covariances[:, 1])
+        measured = Measured(own, self.mean(draws, form), np.sqrt(variances), shares)
+        for _ in {relay.link.source for relay in (form or self.form).relays}:  # no chain of relays is longer
+            sides, widening = _relayed(form or self.form, self.parameters[draws], measured)
+            measured = Measured(own, self.mean(draws, form, sides), np.sqrt(variances * widening), shares)
+        return measured
+
+
+def _relayed(form: ReducedForm, parameters: np.ndarray, measured: Measured) -> tuple[np.ndarray, np.ndarray]:
+    """(draws, G, n) each: what the equations gain if the records are expected ones, and the factor by which a row's
+    own record then changes its variance."""
+    sides = np.zeros_like(measured.latent_mean)
+    widening = np.ones_like(sides)
+    covariances = measured.measurement.covariances.sum(1)[..., None]
+    for position, link, recorded in form.relays:
+        assert link.operator is not None
+        g = link.equation
+        record = measured.record(link.source)
+        slope = parameters[:, position, None]
+        sides[:, g] += slope * link.operator.apply_host(form.widened(record.expectation - recorded).T)[form.used].T
+        own = slope * link.operator.diagonal()[form.used]
+        added = np.square(own) * record.variance + 2 * own * record.slope * covariances[:, g, link.source]
+        widening[:, g] += added / covariances[:, g, g]
+    return sides, widening.clip(min=_LEAST_WIDENING)

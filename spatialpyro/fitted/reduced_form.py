@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatialpyro.linalg.filters.filter import Filter
+from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.tensors import eye, tensor
+from spatialpyro.structure.errors.by_row import RowErrorModel, RowErrors
 
 
 class Slope(NamedTuple):
@@ -21,6 +22,24 @@ class Slope(NamedTuple):
     position: int
     equation: int
     column: int
+
+
+class LatentLag(NamedTuple):
+    """The slope at ``position`` multiplies an earlier y*, by a ``link`` among the sample's rows. Its column is zero."""
+
+    position: int
+    link: Link
+
+
+class Relay(NamedTuple):
+    """The slope at ``position`` multiplies this period's record of an outcome, by a ``link`` among all rows.
+
+    Its column has the table's values, which in the sample's rows are ``recorded``.
+    """
+
+    position: int
+    link: Link
+    recorded: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -47,7 +66,8 @@ class ReducedForm:
     """Where the entries of a parameter vector θ act.
 
     ``spatial`` is the filter among the sample's rows, and ``spillovers`` the position in θ of each of its links.
-    A system's spatial ``errors`` are a filter on the rows of `wide`, whose ρ are the last entries of θ.
+    A system's spatial ``errors`` are a filter on the rows of `wide`, whose ρ are the last entries of θ. The
+    parameters of its ``row_errors`` come just before those.
     """
 
     spatial: Filter
@@ -56,6 +76,9 @@ class ReducedForm:
     slopes: tuple[Slope, ...]
     boundary: Boundary | None = None
     errors: Filter | None = None
+    row_errors: RowErrorModel | None = None
+    latent_lags: tuple[LatentLag, ...] = ()
+    relays: tuple[Relay, ...] = ()
 
     @classmethod
     def of(
@@ -95,6 +118,16 @@ class ReducedForm:
         return parameters[..., parameters.shape[-1] - len(self.sample_errors.links) :]
 
     @property
+    def row_error_positions(self) -> list[int]:
+        """Where the parameters of the ``row_errors`` are in θ."""
+        start = len(self.slopes) + len(self.spillovers)
+        return list(range(start, start + (self.row_errors.size if self.row_errors else 0)))
+
+    def by_row(self, parameters: Any) -> RowErrors | None:
+        """The ``row_errors`` at θ."""
+        return self.row_errors.at(parameters[..., self.row_error_positions]) if self.row_errors else None
+
+    @property
     def slope_positions(self) -> list[int]:
         """Where the exogenous coefficients are in θ."""
         return [slope.position for slope in self.slopes]
@@ -108,6 +141,26 @@ class ReducedForm:
         if self.boundary is None or not self.spillovers:
             return linear
         return linear + torch.tensordot(parameters[..., list(self.spillovers)], self.boundary.lags.to(parameters), 1)
+
+    def carried(self, parameters: Tensor, y: Tensor) -> Tensor:
+        """What the earlier values among these (..., n, G) y* add to the equations."""
+        total = torch.zeros_like(y)
+        for position, link in self.latent_lags:
+            assert link.operator is not None
+            place = eye(self.spatial.equations, y)[link.equation]
+            total = total + parameters[..., position, None, None] * (link.operator @ y[..., link.source, None]) * place
+        return total
+
+    def residuals(self, parameters: Tensor, y: Tensor) -> Tensor:
+        """The errors, with the unit effects, at these y*."""
+        residuals = self.spatial.apply(parameters[..., list(self.spillovers)], y) - self.linear(parameters)
+        return residuals - self.carried(parameters, y) if self.latent_lags else residuals
+
+    def widened(self, values: np.ndarray) -> np.ndarray:
+        """(..., n) values on the rows of `wide`, with zeros in the boundary."""
+        wide = np.zeros((*values.shape[:-1], self.wide.rows))
+        wide[..., self.used] = values
+        return wide
 
     def solve(self, parameters: Tensor, errors: Tensor | float = 0.0) -> Tensor:
         """L⁻¹(Xβ + errors), given the boundary units' outcomes."""

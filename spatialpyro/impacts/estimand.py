@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -15,9 +15,11 @@ from spatialpyro.fitted.structure import Channel, Structure
 from spatialpyro.linalg.filters.filter import Link
 from spatialpyro.linalg.multipliers.propagation import LONG_RUN, Carried, Shock
 from spatialpyro.options import check_choice
+from spatialpyro.structure.errors.by_row import RowErrorModel
 
 Label = tuple[Hashable, ...]
 Per = Literal["unit", "sd"]
+ONE = -1  # the position of a coefficient that is fixed at one, and is put after the parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +38,21 @@ class Source(NamedTuple):
 
 
 class PartialEffect(NamedTuple):
-    """One part of the effect in the row ``label``: a source, times ``factor`` times the coefficient at ``position``."""
+    """One part of the effect in the row ``label``: a source, times ``factor`` times the coefficient at ``position``,
+    if there is one. ``drift`` takes the place of that product along the directions that the sample leaves free."""
 
     label: Label
     source: Source
-    position: int
+    position: int | None
     factor: float = 1.0
+    drift: float = 0.0
+
+
+class CarriedTerm(NamedTuple):
+    """A ``link`` from an earlier period, whose coefficient is at ``position``, or is `ONE`."""
+
+    position: int
+    link: Carried
 
 
 @dataclass(frozen=True)
@@ -49,19 +60,28 @@ class Counterfactual:
     """Partial effects that spread through one reduced form.
 
     Attributes:
-        carried: The links from earlier periods, by the positions of their coefficients.
+        carried: The links from earlier periods.
         baseline: For a switch, the reduced form before it. ``form`` is then the one after it.
+        shifted: For a change in the errors' variances alone, their model after it.
+        to_baseline: For a switch with a limited outcome, the change from the table's values to those before it.
     """
 
     form: ReducedForm
     partial_effects: tuple[PartialEffect, ...]
-    carried: Mapping[int, Carried] = field(default_factory=dict)
+    carried: tuple[CarriedTerm, ...] = ()
     baseline: ReducedForm | None = None
+    shifted: RowErrorModel | None = None
+    to_baseline: Counterfactual | None = None
 
     @property
     def spillovers(self) -> list[int]:
         """The positions of the coefficients of all links, of this period and then from earlier ones."""
-        return [*self.form.spillovers, *self.carried]
+        return [*self.form.spillovers, *(term.position for term in self.carried)]
+
+    @property
+    def carried_links(self) -> list[Carried]:
+        """Without their coefficients."""
+        return [term.link for term in self.carried]
 
     @property
     def has_long_run(self) -> bool:
@@ -73,6 +93,13 @@ class Counterfactual:
         """The distinct ones. Each is traced once, however many regressors are multiples of it."""
         return list(dict.fromkeys(partial_effect.source for partial_effect in self.partial_effects))
 
+    def loadings(self, parameters: np.ndarray) -> np.ndarray:
+        """(draws, sources): what each source is multiplied by in the sum of all partial effects."""
+        loadings = np.zeros((len(parameters), len(self.sources)))
+        for _, source, position, factor, _ in self.partial_effects:
+            loadings[:, self.sources.index(source)] += factor * (1.0 if position is None else parameters[:, position])
+        return loadings
+
 
 @dataclass(frozen=True)
 class Estimand:
@@ -83,6 +110,7 @@ class Estimand:
         to_logs: For elasticities, the factor that turns each outcome into a natural log; None if it is in levels.
         absorbed: The sum of each row's fixed effects, as a function of the parameters.
         outcome: In words, what the effects are on.
+        log_rates: The outcomes whose effects are on the log of a rate.
     """
 
     counterfactuals: tuple[Counterfactual, ...]
@@ -94,6 +122,20 @@ class Estimand:
     to_logs: tuple[float | None, ...] | None = None
     absorbed: Callable[[np.ndarray], np.ndarray] | None = None
     outcome: str = "the outcome"
+    log_rates: tuple[str, ...] = ()
+
+    @property
+    def needs_one(self) -> bool:
+        """Whether it follows the level of an outcome that is a change."""
+        return any(ONE in counterfactual.spillovers for counterfactual in self.counterfactuals)
+
+    def require_levels(self) -> None:
+        """Raise if it `needs_one`."""
+        if self.needs_one:
+            raise UnavailableError(
+                "This model does not follow an error-correction form over time. Write it in levels, as y ~ L(y) + x + "
+                "L(x), or use SpatialRegression."
+            )
 
 
 def regressor_estimand(structure: Structure, per: Per) -> Estimand:

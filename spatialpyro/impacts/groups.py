@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from spatialpyro.errors import DataError, OptionError, some, suggestion
-from spatialpyro.tables.ids import id_positions
+from spatialpyro.tables.ids import id_positions, one_spelling
 from spatialpyro.tables.panel import Panel
 
 
@@ -46,7 +46,7 @@ class RowGroups:
                 "in an index of those names."
             )
         positions = id_positions(by.index, rows if by.index.nlevels == rows.nlevels else rows.get_level_values(0))
-        values = by.reset_index(drop=True).reindex(positions)
+        values = one_spelling(by).reset_index(drop=True).reindex(positions)
         if values.isna().any():
             raise DataError(f"Rows {some(rows[values.isna().to_numpy()])} have no group. Give each row one.")
         codes, labels = pd.factorize(values, sort=True)

@@ -10,18 +10,25 @@ from typing import Any, Literal
 import numpy as np
 
 from spatialpyro.errors import OptionError, UnavailableError, warn
-from spatialpyro.fitted.structure import Channel, coefficients_of, shared_column_notes, structure_of
+from spatialpyro.fitted.structure import (
+    Channel,
+    coefficients_of,
+    lead_notes,
+    shared_column_notes,
+    structure_of,
+    variance_coefficients,
+)
 from spatialpyro.fitted.uncertainty import DeltaMethod, Posterior
 from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.terms import Regressor
+from spatialpyro.impacts.dynamics import Dynamics, History, dynamics_of
 from spatialpyro.impacts.estimand import Counterfactual, Estimand, Label, PartialEffect, Per, Source, change_sizes
-from spatialpyro.linalg.filters.filter import Link
 from spatialpyro.linalg.multipliers.factorised import Multipliers
-from spatialpyro.linalg.multipliers.propagation import LONG_RUN, Carried, Shock
-from spatialpyro.linalg.operators.base import identity
+from spatialpyro.linalg.multipliers.propagation import LONG_RUN, Shock
 from spatialpyro.linalg.tensors import host, tensor
 
 Horizon = int | Literal["long"] | Iterable[int | Literal["long"]] | None
+_MOST_PERIODS = 1000
 _MOST_ROOTS = 200  # draws whose roots are found, of those that no bound shows to be stable
 
 
@@ -36,13 +43,16 @@ class Horizons:
     def of(cls, horizon: Horizon) -> Horizons:
         """From a user's option."""
         is_listed = isinstance(horizon, Iterable) and not isinstance(horizon, str)
-        given: list[Any] = list(horizon) if is_listed else [0 if horizon is None else horizon]  # type: ignore[arg-type]
+        given: Any = horizon if is_listed else [0 if horizon is None else horizon]
+        given = given if isinstance(given, range) else list(given)  # an absurd range is refused before it is listed
         for one in given or [None]:
             is_count = isinstance(one, numbers.Integral) and not isinstance(one, bool) and int(one) >= 0
             if not is_count and not (isinstance(one, str) and one == "long"):
                 raise OptionError(
                     f"horizon takes 'long', a number of periods from 0, or a list of those, not {horizon!r}."
                 )
+            if is_count and int(one) > _MOST_PERIODS:
+                raise OptionError(f"horizon={one:,} is too far. Use at most {_MOST_PERIODS:,} periods, or 'long'.")
         return cls(tuple(dict.fromkeys(LONG_RUN if one == "long" else int(one) for one in given)), is_listed)
 
     @property
@@ -63,8 +73,11 @@ class Horizons:
         return tuple(self._label(label, periods) for label in labels for periods in self.periods)
 
     def partial_effects(self, partial_effect: PartialEffect, delay: int) -> Iterator[PartialEffect]:
-        """A partial effect that begins ``delay`` periods after the change, at each horizon that it has reached."""
-        for periods in self.periods:
+        """A partial effect that begins ``delay`` periods after the change, at each horizon that it has reached.
+
+        One that would come before the change is a lead, and no effect.
+        """
+        for periods in self.periods if delay >= 0 else ():
             if periods == LONG_RUN or periods >= delay:
                 shock = replace(
                     partial_effect.source.shock, periods=LONG_RUN if periods == LONG_RUN else periods - delay
@@ -83,43 +96,18 @@ class Horizons:
         return f"{change} that lasts, {'in the long run' if periods == LONG_RUN else f'after {periods} periods'},"
 
 
-def carried_links(design: Design) -> dict[int, Carried]:
-    """The links from earlier outcomes, by the positions of their coefficients."""
-    specification = design.specification
-    extended = design.extended
-    carried = {}
-    for entry in coefficients_of(design):
-        term = entry.column.term
-        if not term.is_dynamic:
-            continue
-        feedback = term.feedback
-        matrices = [] if feedback is None else [lag.matrix for lag in feedback.lags if lag.matrix is not None]
-        if feedback is None or not feedback.periods or len(matrices) > 1:
-            outcome = specification.outcomes[entry.equation]
-            raise UnavailableError(
-                f"The term {term.name} is not a lag like L({outcome}) or W(L({outcome})), so effects cannot be "
-                "followed over time. Write the model in such lags of its outcome; for a second-order lag, pass the "
-                "product of the matrices as weights."
-            )
-        if specification.outcomes[feedback.source] in (*specification.limits, *specification.classes):
-            raise UnavailableError(
-                f"The term {term.name} lags a censored or discrete outcome, so the process is not linear, and has no "
-                "multiplier over time. Forecast two tables with predict(), and compare them."
-            )
-        operator = extended.operator(matrices[0], extended.known[:, feedback.source]) if matrices else None
-        multiplier = design.equations[entry.equation].multipliers.get(entry.column)
-        if multiplier is not None:
-            operator = (operator or identity(extended.period_sizes)).scale_rows(
-                extended.widened(multiplier, float(multiplier.mean()))
-            )
-        carried[entry.position] = Carried(feedback.periods, Link(entry.equation, feedback.source, operator))
-    return carried
-
-
 def horizon_estimand(design: Design, per: Per, horizons: Horizons) -> Estimand:
     """Each regressor's effect through all its lags, in space and in time."""
     structure = structure_of(design).require()
-    acting = [entry for entry in coefficients_of(design) if entry.column.is_regressor]
+    dynamics = dynamics_of(design, History(design)) if horizons.reach_forward else Dynamics()
+    acting = [
+        entry
+        for entry in (*coefficients_of(design), *variance_coefficients(design))
+        if (entry.column.is_regressor or entry.column.term.is_observed)
+        and not design.specification.is_control(entry.column)
+        and entry.column not in dynamics.columns
+        and sum(lag.periods for lag in entry.column.term.form.lags) >= 0
+    ]
     names: dict[Regressor, str] = {}
     for entry in sorted(acting, key=lambda entry: len(entry.column.term.form.lags)):  # unlagged ones give the name
         names.setdefault(entry.column.core, entry.column.core_name)
@@ -141,15 +129,18 @@ def horizon_estimand(design: Design, per: Per, horizons: Horizons) -> Estimand:
             delays[channel.position],
         )
     require_partial_effects(partial_effects)
-    carried = carried_links(design) if horizons.reach_forward else {}
     labels = horizons.labels(dict.fromkeys((channel.regressor,) for channel in channels))
     return Estimand(
-        counterfactuals=(Counterfactual(structure.form, tuple(partial_effects), carried),),
+        counterfactuals=(Counterfactual(structure.form, tuple(partial_effects), dynamics.carried),),
         labels=labels,
         names=("regressor", *horizons.names),
         title="Average impacts",
         change=horizons.describe(f"one {per}"),
-        notes=shared_column_notes(design.specification, across_time=True),
+        notes=(
+            *shared_column_notes(design.specification, across_time=True),
+            *lead_notes(design.specification),
+            *dynamics.notes,
+        ),
     )
 
 
@@ -169,7 +160,7 @@ def stability_notes(
     notes = []
     for counterfactual in counterfactuals:
         if counterfactual.carried:
-            multipliers = Multipliers(counterfactual.form.wide, [], list(counterfactual.carried.values()))
+            multipliers = Multipliers(counterfactual.form.wide, [], counterfactual.carried_links)
             points = uncertainty.points[:, counterfactual.spillovers]
             notes += _stability(multipliers, points, uncertainty, level, counterfactual.has_long_run)
     return tuple(map(warn, dict.fromkeys(notes)))
@@ -178,7 +169,7 @@ def stability_notes(
 def _stability(
     multipliers: Multipliers, points: np.ndarray, uncertainty: Posterior | DeltaMethod, level: float, is_long: bool
 ) -> list[str]:
-    sizes = host(multipliers.spatial.region.size(tensor(points)))  # below one, they prove stability
+    sizes = host(multipliers.spatial.bound.size(tensor(points)))  # below one, they prove stability
     if max(sizes.max(), uncertainty.summarise(sizes, level).upper) < 1:
         return []
     root = multipliers.root(uncertainty.weights @ points)
@@ -223,7 +214,7 @@ def long_run_denominators(counterfactuals: Sequence[Counterfactual], points: np.
     for counterfactual in counterfactuals:
         if counterfactual.carried and counterfactual.has_long_run:
             wide = counterfactual.form.wide
-            multipliers = Multipliers(wide, [Shock(0, (), LONG_RUN)], list(counterfactual.carried.values()))
+            multipliers = Multipliers(wide, [Shock(0, (), LONG_RUN)], counterfactual.carried_links)
             distinct, which = np.unique(points[:, counterfactual.spillovers], axis=0, return_inverse=True)
             totals = [
                 multipliers.column_sums(point, np.ones((wide.equations, wide.rows)))[0, 0].mean() for point in distinct

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,13 +15,16 @@ import numpy as np
 
 from spatialpyro.fitted.interpolation import Interpolated
 from spatialpyro.fitted.moments import Predictions
-from spatialpyro.fitted.routes import one_matrix_basis
+from spatialpyro.fitted.routes import TooCostly, one_matrix_basis
 from spatialpyro.impacts.estimand import Counterfactual
+from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.multipliers.expansion import Expansion, through
 from spatialpyro.linalg.multipliers.factorised import DIRECT, ROW_SUMS, Multipliers
 from spatialpyro.linalg.multipliers.transfer import Transfer
 from spatialpyro.linalg.tensors import host
 from spatialpyro.linalg.traces.probes import Probes
+
+_RELAY_PROBES = 24  # few, since every draw and every period has a factorisation of its own
 
 
 class ProbingError(NamedTuple):
@@ -81,10 +85,12 @@ class SpatialMultipliers(ABC):
 
 def multipliers_of(counterfactual: Counterfactual, predictions: Predictions) -> SpatialMultipliers:
     """By functions of one matrix where that is possible and cheaper, and otherwise by factorisations."""
+    if counterfactual.form.relays:
+        return _ThroughRelays(counterfactual, predictions)
     general = _ByFactorisations(counterfactual, predictions)
     if general.needs_predictions:
         return general
-    transfer = Transfer(counterfactual.form.wide, list(counterfactual.carried.values()))
+    transfer = Transfer(counterfactual.form.wide, counterfactual.carried_links)
     ages = list(dict.fromkeys(source.shock.periods for source in counterfactual.sources))
     basis = one_matrix_basis(counterfactual.form.wide, transfer, general.points, ages, general.multipliers.cost)
     if basis is None:
@@ -166,7 +172,7 @@ class _ByFactorisations(SpatialMultipliers):
         super().__init__(counterfactual)
         self.predictions = predictions
         shocks = [source.shock for source in counterfactual.sources]
-        self.multipliers = Multipliers(self.form.wide, shocks, list(counterfactual.carried.values()))
+        self.multipliers = Multipliers(self.form.wide, shocks, counterfactual.carried_links)
         self.needs_predictions = any(source.size and source.size.lag for source in counterfactual.sources)
         parameters = predictions.parameters
         self.points = parameters if self.needs_predictions else parameters[:, counterfactual.spillovers]
@@ -229,3 +235,63 @@ class _ByFactorisations(SpatialMultipliers):
 
     def _probes(self) -> list[Probes]:
         return [] if self.multipliers.is_exact else self.multipliers.probes
+
+
+class _ThroughRelays(_ByFactorisations):
+    """Each relay is one more link, from y* times the slope of its record. That differs by row and by draw."""
+
+    def __init__(self, counterfactual: Counterfactual, predictions: Predictions) -> None:
+        super().__init__(counterfactual, predictions)
+        self.needs_predictions = True
+        self.points = predictions.parameters
+        self._positions = [*self.form.spillovers, *(relay.position for relay in self.form.relays)]
+        self._link(0)
+
+    def _slopes(self, draw: int) -> dict[int, np.ndarray]:
+        """By outcome. For a switch they are secants."""
+        baseline = self.counterfactual.baseline
+        after = self.predictions.measured(np.array([draw]))
+        before = after if baseline is None else self.predictions.measured(np.array([draw]), baseline)
+        slopes = {}
+        for g in {relay.link.source for relay in self.form.relays}:
+            moved = (after.latent_mean - before.latent_mean)[:, g]
+            start, slope, _ = before.record(g)
+            is_clear = np.abs(moved) > 1e-6 * before.sds[-1, :, g]
+            slopes[g] = np.divide(after.record(g).expectation - start, moved, out=slope, where=is_clear)[0]
+        return slopes
+
+    def _link(self, draw: int) -> None:
+        """Make ``multipliers`` those of one draw. The probes depend on the links' pattern alone, and are kept."""
+        wide = self.form.wide
+        slopes = self._slopes(draw)
+        links = [
+            replace(link, operator=link.operator.scaled(np.ones(wide.rows), self.form.widened(slopes[link.source])))
+            for _, link, _ in self.form.relays
+            if link.operator is not None
+        ]
+        former = self.multipliers
+        self.multipliers = Multipliers(
+            Filter([*wide.links, *links], wide.rows, wide.equations), former.shocks, (), _RELAY_PROBES
+        )
+        if len(former.spatial.links) > len(wide.links) and len(former.probes) == len(self.multipliers.spatial.pencils):
+            self.multipliers.probes = former.probes
+
+    def _coefficients(self, point: np.ndarray) -> np.ndarray:
+        return point[self._positions]
+
+    def sums(self, draws: np.ndarray, rows: slice) -> np.ndarray:
+        affordable = self.predictions.effort.affordable(self.multipliers.cost)
+        if len(self.points) > affordable:
+            raise TooCostly(int(affordable))
+        found = []
+        for draw in draws.tolist():
+            self._link(draw)
+            found.append(self._sums(self.points[draw])[..., rows])
+        return np.stack(found)
+
+    def column_sums(self, draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        found = []
+        for k, draw in enumerate(draws.tolist()):
+            self._link(draw)
+            found.append(super().column_sums(draws[k : k + 1], weights[k : k + 1]))
+        return np.concatenate(found)

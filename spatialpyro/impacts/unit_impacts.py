@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
@@ -12,16 +13,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatialpyro.fitted.uncertainty import Estimates
+from spatialpyro.errors import UnavailableError
+from spatialpyro.fitted.estimability import is_unidentified
+from spatialpyro.fitted.uncertainty import DeltaMethod, Estimates, Posterior
 from spatialpyro.impacts.estimand import Estimand, Label, Size
 from spatialpyro.impacts.groups import RowGroups
 from spatialpyro.impacts.horizons import require_stable
-from spatialpyro.impacts.impacts import AverageImpacts, average_table
+from spatialpyro.impacts.impacts import AverageImpacts, average_table, warn_of_blanks
 from spatialpyro.impacts.responses import require_positive
 from spatialpyro.inference.heterogeneous.fit import UnitCovariance
 from spatialpyro.linalg.multipliers.propagation import LONG_RUN
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.linalg.tensors import eye, host, tensor
+from spatialpyro.progress import tracked
+from spatialpyro.report.description import Description
 from spatialpyro.report.display import Block
 from spatialpyro.report.labels import crossed, label_index
 from spatialpyro.report.summary import Summary
@@ -29,7 +34,7 @@ from spatialpyro.report.summary import Summary
 
 @dataclass(frozen=True, repr=False)
 class UnitImpacts(AverageImpacts):
-    """The effects (I − ΨW)⁻¹ Σ_m diag(β_m) W_m of each regressor, averaged over the periods, by the delta method.
+    """The effects (I − ΨW)⁻¹ Σ_m diag(β_m) W_m of each regressor, averaged over the periods.
 
     Attributes:
         table: The average ``direct``, ``indirect`` and ``total`` effect by regressor, with their uncertainty.
@@ -43,10 +48,20 @@ class UnitImpacts(AverageImpacts):
     notes: tuple[str, ...] = ()
     _title: str = "Average impacts"
     _change: str = "one unit"
+    _method: str = DeltaMethod.method
     _blocks: Mapping[str, Block] = field(default_factory=dict)
+    _description: Description | None = None
+
+    def _table_at(self, level: float) -> pd.DataFrame:
+        """From the normal distribution, also for a posterior."""
+        found = {
+            kind: Estimates.normal(self.table[kind].to_numpy(), self.table[f"{kind}_se"].to_numpy(), level)
+            for kind in ("direct", "indirect", "total")
+        }
+        return average_table(found, self.table.index)
 
     def _heading(self) -> Summary:
-        facts = {"Effect": f"of {self._change}", "Columns": "estimates with delta-method standard errors"}
+        facts = {"Effect": f"of {self._change}", "Columns": self._method}
         return Summary(self._title, facts, notes=self.notes)
 
 
@@ -74,13 +89,12 @@ class _Process:
         self.lags = [_Entry(0, weights, 0), *carried]
         self.identity = eye(len(weights), weights)
         self._impulses = [torch.linalg.inv(self.identity - self.scaled(self.lags[0]))]
-        if carried:
-            require_stable(self._root())
 
     def scaled(self, entry: _Entry) -> Tensor:
         return self.coefficients[:, entry.place, None] * entry.matrix
 
-    def _root(self) -> float:
+    def root(self) -> float:
+        """The largest in size."""
         size = len(self.identity)
         depth = max(lag.periods for lag in self.lags)
         companion = np.eye(depth * size, k=-size)
@@ -155,6 +169,7 @@ class UnitModel:
         averaging = tensor((groups or RowGroups.whole(len(self.units))).averaging.toarray().T)
         nothing = [_Entry(0, torch.zeros_like(self.weights), 0)]
         found: dict[Label, tuple[_Process, list[_Entry]]] = {}
+        drifts: defaultdict[Label, list[np.ndarray]] = defaultdict(list)
         for counterfactual in estimand.counterfactuals:
             rows = counterfactual.form.used
             carried = [
@@ -163,31 +178,43 @@ class UnitModel:
                     self._mean_matrix([link.operator] if link.operator else [], None, rows),
                     delay,
                 )
-                for position, (delay, link) in counterfactual.carried.items()
+                for position, (delay, link) in counterfactual.carried
             ]
             process = _Process(self.coefficients, self.weights, carried)
+            if carried:
+                require_stable(process.root())
             for partial_effect in counterfactual.partial_effects:
                 shock, size = partial_effect.source
-                entry = _Entry(
-                    int(self.order[partial_effect.position]),
-                    partial_effect.factor * self._mean_matrix(shock.lags, size, rows),
-                    shock.periods,
-                )
-                found.setdefault(partial_effect.label, (process, []))[1].append(entry)
+                matrix = self._mean_matrix(shock.lags, size, rows)
+                if partial_effect.drift:
+                    drifts[partial_effect.label].append(partial_effect.drift * host(matrix))
+                if partial_effect.position is not None:
+                    entry = _Entry(
+                        int(self.order[partial_effect.position]), partial_effect.factor * matrix, shock.periods
+                    )
+                    found.setdefault(partial_effect.label, (process, []))[1].append(entry)
+        blank = [
+            label for label, parts in drifts.items() if is_unidentified(np.sum(parts, 0), np.abs(parts).sum(0)).any()
+        ]
 
         by_unit = []
         averages = []
         for label in estimand.labels:
             own, entries = found.get(label, (process, nothing))
-            table, average = self._of_one(*own.effects(entries), receivers, averaging)
-            by_unit.append(table)
-            averages.append(average)
+            table, average = self._of_one(own, entries, receivers, averaging, level)
+            by_unit.append(table * np.nan if label in blank else table)
+            averages.append(average * np.nan if label in blank else average)
         index = label_index(estimand.labels, estimand.names)
-        kinds = zip(("direct", "indirect", "total"), *np.concatenate(averages, axis=-1), strict=True)
-        estimates = {kind: Estimates.normal(estimate, se, level) for kind, estimate, se in kinds}
+        kinds = zip(("direct", "indirect", "total"), np.concatenate(averages, axis=-1).swapaxes(0, 1), strict=True)
+        estimates = {kind: Estimates(*parts) for kind, parts in kinds}
         table = average_table(estimates, index if groups is None else crossed(index, groups.labels, groups.labels.name))
         units = pd.concat(by_unit, keys=list(index), names=list(estimand.names))
-        return UnitImpacts(table, units, estimand.notes, estimand.title, estimand.change)
+        notes = (*estimand.notes, *warn_of_blanks(index[[label in blank for label in estimand.labels]]))
+        return UnitImpacts(table, units, notes, estimand.title, estimand.change, self._method)
+
+    @property
+    def _method(self) -> str:
+        return DeltaMethod.method
 
     def _receivers(self, estimand: Estimand) -> Tensor:
         """(N, 1): what each unit's effects are multiplied by. An elasticity is taken at the unit's mean outcome."""
@@ -196,9 +223,10 @@ class UnitModel:
         return tensor(1 / require_positive(means) if factor is None else np.full(means.shape, factor))
 
     def _of_one(
-        self, effects: Tensor, pairs: Sequence[tuple[Tensor, _Entry]], receivers: Tensor, averaging: Tensor
+        self, process: _Process, entries: Sequence[_Entry], receivers: Tensor, averaging: Tensor, level: float
     ) -> tuple[pd.DataFrame, np.ndarray]:
-        """One row's effects by unit; and (estimates or errors, direct or indirect or total, groups) on average."""
+        """One row's effects by unit; and (the `Estimates`, direct or indirect or total, groups) on average."""
+        effects, pairs = process.effects(entries)
         effects = receivers * effects
         jacobians = _Jacobians(*effects.new_zeros((3, *effects.shape, self.coefficients.shape[1])))
         for response, (place, matrix, _) in pairs:
@@ -211,14 +239,54 @@ class UnitModel:
         def errors(jacobian: Tensor) -> np.ndarray:
             return host(self.covariance.of(jacobian, diagonal=True).sqrt())
 
-        direct = effects.diagonal()
-        sums = {"direct": direct, "received": effects.sum(1) - direct, "emitted": effects.sum(0) - direct}
+        sums = _sums(effects)
         columns = {}
         for kind, values in sums.items():
             columns[kind] = host(values)
             columns[f"{kind}_se"] = errors(getattr(jacobians, kind))
-        estimates = [host(averaging @ values) for values in (direct, sums["received"], effects.sum(1))]
         slopes = (jacobians.direct, jacobians.received, jacobians.direct + jacobians.received)
+        of_averages = np.array([errors(torch.tensordot(averaging, one, 1)) for one in slopes])
         return pd.DataFrame(columns, self.units), np.array(
-            [estimates, [errors(torch.tensordot(averaging, one, 1)) for one in slopes]]
+            Estimates.normal(_averages(sums, averaging), of_averages, level)
         )
+
+
+def _sums(effects: Tensor) -> dict[str, Tensor]:
+    """Each unit's effects, from the matrix of them."""
+    direct = effects.diagonal()
+    return {"direct": direct, "received": effects.sum(1) - direct, "emitted": effects.sum(0) - direct}
+
+
+def _averages(sums: Mapping[str, Tensor], averaging: Tensor) -> np.ndarray:
+    """(direct or indirect or total, groups)."""
+    return host(torch.stack([sums["direct"], sums["received"], sums["direct"] + sums["received"]]) @ averaging.T)
+
+
+@dataclass(frozen=True)
+class SampledUnitModel(UnitModel):
+    """The same with the posterior of the effects, from (draws, N, 1 + K) ``draws`` of the coefficients."""
+
+    draws: Tensor
+
+    @property
+    def _method(self) -> str:
+        return Posterior(host(self.draws)).method
+
+    def _of_one(
+        self, process: _Process, entries: Sequence[_Entry], receivers: Tensor, averaging: Tensor, level: float
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        by_draw = []
+        for coefficients in tracked(self.draws, "Effects"):
+            own = _Process(coefficients, self.weights, process.lags[1:])
+            if entries[0].periods == LONG_RUN and len(own.lags) > 1 and own.root() >= 1:
+                raise UnavailableError(
+                    "The process is unstable in some draws, so its long-run effects have no posterior mean. Use a "
+                    "number of periods as the horizon."
+                )
+            by_draw.append(_sums(receivers * own.effects(entries)[0]))
+        columns: dict[str, np.ndarray] = {}
+        for kind in by_draw[0]:
+            values = host(torch.stack([sums[kind] for sums in by_draw]))
+            columns |= {kind: values.mean(0), f"{kind}_se": values.std(0, ddof=1)}
+        averages = np.array([_averages(sums, averaging) for sums in by_draw])
+        return pd.DataFrame(columns, self.units), np.array(Posterior(averages).summarise(averages, level))

@@ -7,8 +7,8 @@ c|²/2).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +21,10 @@ from spatialpyro.linalg.operators.base import DenseOperator, Operator
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.selected import sparse_product
 from spatialpyro.linalg.tensors import host, indices, tensor
-from spatialpyro.prediction.target import OutcomeLag, Target
+from spatialpyro.prediction.target import OutcomeLag, Reading, Target
+from spatialpyro.structure.errors.by_row import RowErrors
 from spatialpyro.structure.errors.model import Errors
+from spatialpyro.structure.errors.serial import History
 from spatialpyro.structure.errors.spatial import SpatialFilter
 
 Product = Callable[[Any, Any], Any]
@@ -45,19 +47,24 @@ class ErrorParameters:
         unit_covariance: V, if there are random effects.
         matrices: The equation and the name of each matrix of the spatial error.
         weights: The w of each predicted row.
+        by_row: The variance model and the persistence, in the predicted rows.
     """
 
     covariance: np.ndarray
     unit_covariance: np.ndarray | None = None
     matrices: Sequence[tuple[int, str]] = ()
     weights: np.ndarray | float = 1.0
+    by_row: RowErrors | None = None
 
 
 class Carry(NamedTuple):
-    """Each value of the outcomes enters the later periods as ``constant`` + ``slope`` × its value."""
+    """Each value of the outcomes enters one kind of term as ``constant`` + ``slope`` × its y*."""
 
     constant: np.ndarray
     slope: np.ndarray
+
+
+Carries = Mapping[Reading, Carry]  # a kind that has none takes y* itself
 
 
 class Innovations:
@@ -86,6 +93,7 @@ class Innovations:
             units=Units.from_codes(indices(extended.unit_codes)),
             unit_covariance=None if errors.unit_covariance is None else tensor(errors.unit_covariance),
             weights=tensor(weights),
+            by_row=errors.by_row and self._widened(errors.by_row, erring),
         )
         self._whitening, of_effects = structure.with_explicit_effects()
         others = sp.csr_array((of_effects.shape[0], self.outcome_count + len(unmodelled)))
@@ -94,6 +102,16 @@ class Innovations:
         states = np.r_[self.predicted, self.outcome_count + np.arange(len(unmodelled))]
         self._own = _selection(np.r_[self.predicted, unmodelled], states, (self.outcome_count, self.size))
         self._lags = [self._placed(lag) for lag in target.lags]
+
+    def _widened(self, by_row: RowErrors, erring: np.ndarray) -> RowErrors:
+        """On all rows. One without regressors has the typical variance, and one without an error no history."""
+        extended = self.target.extended
+        model = replace(by_row.model, terms=tensor(extended.widened(host(by_row.model.terms))))
+        if model.history is not None:
+            units = self.rows + np.arange(self.rows)
+            units[erring] = extended.unit_codes[erring]
+            model = replace(model, history=History.of(units, extended.times))
+        return model.at(by_row.parameters)
 
     def _places_of(self, rows: np.ndarray) -> np.ndarray:
         return (np.arange(self.equations)[:, None] * self.rows + rows).ravel()
@@ -128,23 +146,25 @@ class Innovations:
             errors = product(SpatialFilter(self._filter, tensor(parameters.rho)).to_sparse(), errors)
         return product(self._whitening, errors)
 
-    def _assembled(self, parameters: Parameters, carry: Carry, wrap: Callable[[Any], Any], product: Product) -> Any:
+    def _assembled(self, parameters: Parameters, carry: Carries, wrap: Callable[[Any], Any], product: Product) -> Any:
         errors = wrap(self._own)
         for lag, placed in zip(self.target.lags, self._lags, strict=True):
             term = wrap(sp.diags_array(self._by_outcome(parameters.coefficients[lag.position]))) @ wrap(placed)
-            errors = errors - (term @ wrap(sp.diags_array(self.padded(carry.slope))) if lag.is_delayed else term)
+            if lag.reads in carry:
+                term = term @ wrap(sp.diags_array(self.padded(carry[lag.reads].slope)))
+            errors = errors - term
         return self._whitened(parameters, errors, product) + wrap(self._effects)
 
-    def matrix(self, parameters: Parameters, carry: Carry) -> Any:
+    def matrix(self, parameters: Parameters, carry: Carries) -> Any:
         """A, written out."""
         return sp.csc_array(self._assembled(parameters, carry, sp.csr_array, sparse_product))
 
-    def operator(self, parameters: Parameters, carry: Carry) -> Any:
+    def operator(self, parameters: Parameters, carry: Carries) -> Any:
         """A, for its products only."""
         wrap = spla.aslinearoperator
         return self._assembled(parameters, carry, wrap, lambda left, right: wrap(left) @ right)
 
-    def constant(self, parameters: Parameters, carry: Carry) -> np.ndarray:
+    def constant(self, parameters: Parameters, carry: Carries) -> np.ndarray:
         """c."""
         target = self.target
         means = np.zeros((self.equations, len(target.extended.used))) + parameters.absorbed
@@ -154,9 +174,9 @@ class Innovations:
         constant = np.zeros(self.outcome_count)
         constant[self.predicted] = means.ravel()
         for lag, placed in zip(target.lags, self._lags, strict=True):
-            if lag.is_delayed:
+            if lag.reads in carry:
                 constant += self._by_outcome(parameters.coefficients[lag.position]) * (
-                    placed @ self.padded(carry.constant)
+                    placed @ self.padded(carry[lag.reads].constant)
                 )
         return self._whitened(parameters, constant, lambda left, right: left @ right)
 

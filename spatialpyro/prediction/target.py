@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from enum import Enum, auto
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from spatialpyro.errors import WeightsError, suggestion
+from spatialpyro.errors import WeightsError, some, suggestion, warn
 from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.fitted.structure import coefficients_of, structure_of
 from spatialpyro.formulas.design.build import design_on
@@ -19,9 +21,28 @@ from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.sample.evaluate import Evaluator
 from spatialpyro.formulas.sample.neighbours import WeightsArgument, named_weights
 from spatialpyro.formulas.specification import Specification
+from spatialpyro.formulas.terms import Feedback
 from spatialpyro.linalg.filters.dynamics import Step
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.tables.panel import Panel, require_panel
+
+Table = TypeVar("Table", pd.Series, pd.DataFrame)
+
+
+class Reading(Enum):
+    """Which value of an outcome a term takes."""
+
+    LATENT = auto()
+    RECORD = auto()
+    EARLIER_LATENT = auto()
+    EARLIER_RECORD = auto()
+
+    @classmethod
+    def of(cls, feedback: Feedback) -> Reading:
+        """That of a term."""
+        if feedback.periods:
+            return cls.EARLIER_LATENT if feedback.is_latent_lag else cls.EARLIER_RECORD
+        return cls.RECORD if feedback.is_relay else cls.LATENT
 
 
 class OutcomeLag(NamedTuple):
@@ -31,7 +52,7 @@ class OutcomeLag(NamedTuple):
     equation: int
     source: int
     steps: Sequence[Step]
-    is_delayed: bool
+    reads: Reading
 
 
 class Target:
@@ -49,13 +70,14 @@ class Target:
         self.extended = design.extended
         self.coefficients = coefficients_of(design)
         self.observed = Evaluator(design.specification, self.extended.neighbours).outcomes()[self.extended.rows]
+        self._is_given_up = np.zeros(design.nobs, dtype=bool)
         self.lags = []
         for entry in self.coefficients:
             feedback = entry.column.term.feedback
             if feedback is not None:
                 steps = self.extended.steps(feedback, design.equations[entry.equation].multipliers.get(entry.column))
                 self.lags.append(
-                    OutcomeLag(entry.position, entry.equation, feedback.source, steps, feedback.periods > 0)
+                    OutcomeLag(entry.position, entry.equation, feedback.source, steps, Reading.of(feedback))
                 )
 
     @classmethod
@@ -86,11 +108,46 @@ class Target:
                 ) from None
         return cls(design_on(replace(specification, weights=merged), panel))
 
-    def _delayed(self, outcomes: np.ndarray) -> dict[int, np.ndarray]:
-        """The terms with an earlier outcome in the predicted rows, by position."""
+    def give_up(self, is_unidentified: np.ndarray, uses_errors: bool) -> None:
+        """Predict nothing for these rows, nor for those that their predictions reach.
+
+        Their errors are unknown too. So a predictor that ``uses_errors`` is not shown their outcomes.
+        """
+        if not is_unidentified.any():
+            return
+        used = self.extended.used
+        is_unknown = np.isnan(self.observed).any(axis=1) | uses_errors
+        sizes = np.random.default_rng(0).uniform(1, 2, len(is_unknown))  # so that weights of both signs do not cancel
+        is_reached = np.zeros(len(is_unknown), dtype=bool)
+        is_reached[used] = is_unidentified
+        count = 0
+        while count < is_reached.sum():
+            count = is_reached.sum()
+            for lag in self.lags:
+                passes_on = is_reached & is_unknown if lag.reads == Reading.EARLIER_RECORD else is_reached
+                is_reached[used] |= reduce(lambda x, step: step.apply_host(x), lag.steps, sizes * passes_on)[used] != 0
+        self._is_given_up = is_reached[used]
+        if uses_errors:
+            self.observed[is_reached] = np.nan
+        others = count - is_unidentified.sum()
+        warn(
+            f"The data do not identify the prediction of {is_unidentified.sum():,} rows, such as "
+            f"{some(self.design.index[is_unidentified], 3)}: no rows of the sample connect their fixed effects, or "
+            "have their combination of levels. They are NaN"
+            + (f", and so are {others:,} rows that depend on them." if others else ".")
+            + " Leave them out of the table, or absorb less."
+        )
+
+    def blanked(self, table: Table) -> Table:
+        """Predictions by row, with NaN in those that were given up."""
+        table.loc[self._is_given_up] = np.nan
+        return table
+
+    def _columns(self, outcomes: np.ndarray, *kinds: Reading) -> dict[int, np.ndarray]:
+        """The terms of these kinds in the predicted rows, by position."""
         columns = {}
         for lag in self.lags:
-            if lag.is_delayed:
+            if lag.reads in kinds:
                 values = reduce(lambda x, step: step.apply_host(x), lag.steps, outcomes[:, lag.source])
                 columns[lag.position] = values[self.extended.used]
         return columns
@@ -104,7 +161,7 @@ class Target:
         periods = self.extended.neighbours.panel._period_codes[self.extended.rows]
         depth = 0
         while True:
-            needs = np.any([column != 0 for column in self._delayed(waiting).values()], axis=0)
+            needs = np.any([column != 0 for column in self._columns(waiting, Reading.EARLIER_RECORD).values()], axis=0)
             if not needs.any():
                 return depth
             waiting *= np.isin(periods, periods[self.extended.used][needs])[:, None]
@@ -112,7 +169,8 @@ class Target:
 
     def form(self, outcomes: np.ndarray | None = None) -> ReducedForm:
         """The reduced form within a period, given these earlier outcomes; by default the observed ones."""
-        delayed = self._delayed(np.nan_to_num(self.observed) if outcomes is None else outcomes)
+        outcomes = np.nan_to_num(self.observed) if outcomes is None else outcomes
+        delayed = self._columns(outcomes, Reading.EARLIER_RECORD, Reading.RECORD)
         equations = []
         for g, equation in enumerate(self.design.equations):
             own = [entry for entry in self.coefficients if entry.equation == g]

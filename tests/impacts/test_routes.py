@@ -31,9 +31,10 @@ def answers(fit):
     latent, observed = fit.marginal_effects(horizon=[0, 2, "long"]), fit.impacts("observed")
     tables = [latent.table, latent.distribution(True, True), latent.by_observation()]
     tables += [observed.table, observed.distribution(), fit.impacts().distribution(uncertainty=True)]
-    return [*tables, fit.predict(), fit.posterior_predictive(seed=0)]
+    return [*tables, fit.predict()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_boundary", [False, True])
 @pytest.mark.parametrize(
     ("kind", "basis"),

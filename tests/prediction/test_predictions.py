@@ -77,7 +77,9 @@ def test_the_selected_inverse_against_the_dense_one():
     precision = selected.Precision(root.T @ root, links[:, :50])
     inverse = np.linalg.inv((root.T @ root).toarray())
     np.testing.assert_allclose(precision.variances(), inverse.diagonal())
-    np.testing.assert_allclose(precision.forms(), (links.T @ inverse @ links).diagonal()[:50])
+    np.testing.assert_allclose(
+        precision.forms(links[:, :50], links[:, :50]), (links.T @ inverse @ links).diagonal()[:50]
+    )
 
 
 def test_intervals_under_fixed_effects_are_those_of_the_regression_on_dummies():
@@ -250,6 +252,7 @@ def test_a_censored_forecast_carries_the_observed_outcome_forward():
     np.testing.assert_allclose(fit.predict("latent", panel=panel_of(small))["c"], [first * sd, second], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.SPATIAL)
 def test_a_loaded_fit_answers_as_the_fresh_one_does(name, tmp_path):
     frame = cases.frame()
