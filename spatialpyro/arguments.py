@@ -11,14 +11,14 @@ import types
 import typing
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import narwhals.stable.v2 as nw
 
 from spatialpyro.errors import OptionError, SpatialError
+from spatialpyro.explanations import Public, explained
 from spatialpyro.optional import require
 
-Public = TypeVar("Public", bound=Callable[..., Any])
 _SYMPTOMS = (AttributeError, LookupError, TypeError, ValueError, ArithmeticError, RuntimeError, OSError)
 _WIDER: dict[Any, Any] = {int: numbers.Integral, float: numbers.Real, Path: os.PathLike}
 _WORDS = {
@@ -41,12 +41,16 @@ def checked(public: Public) -> Public:
     """Decorate a public function, or a class's constructor and public methods.
 
     Tables of polars and Arrow are converted to pandas. Types are compared with the annotations only after a failure,
-    so that whatever works stays accepted.
+    so that whatever works stays accepted. The docstrings are `explained`.
     """
+    return explained(_guarded(public))
+
+
+def _guarded(public: Public) -> Public:
     if isinstance(public, type):
         for name, member in list(vars(public).items()):
             if inspect.isfunction(member) and (name == "__init__" or not name.startswith("_")):
-                setattr(public, name, checked(member))
+                setattr(public, name, _guarded(member))
         return public
 
     @functools.wraps(public)

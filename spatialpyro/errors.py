@@ -8,6 +8,8 @@ import difflib
 import functools
 import inspect
 import numbers
+import re
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -79,6 +81,36 @@ def muted() -> Iterator[None]:
         yield
     finally:
         _is_muted.reset(token)
+
+
+class _InThisThread:
+    """Stands for a filter's pattern, and matches the messages of the thread that made it."""
+
+    def __init__(self, pattern: str) -> None:
+        self._pattern = re.compile(pattern)
+        self._thread: int | None = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return self._thread == threading.get_ident() and bool(self._pattern.match(message))
+
+    def retire(self) -> None:
+        """Another thread's ``catch_warnings`` may have copied the filter, and may put it back."""
+        self._thread = None
+
+
+@contextlib.contextmanager
+def ignoring(category: type[Warning] = Warning, pattern: str = "") -> Iterator[None]:
+    """Hide another library's warnings in this thread. ``warnings.catch_warnings`` is not safe across threads."""
+    matcher = _InThisThread(pattern)
+    entry = ("ignore", matcher, category, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        matcher.retire()
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)
 
 
 def warn(message: str, category: type[Warning] = SpatialWarning) -> str:

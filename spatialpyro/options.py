@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 from spatialpyro.errors import OptionError, some
 
+MOST_REPEATS = 10_000_000
+
 
 def as_list(names: str | Sequence[str] | None) -> list[str]:
     """One name, several or none, as a list."""
@@ -19,10 +21,12 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
         raise OptionError(f"{name}={value!r} is not supported. Use one of {some(choices, 12)}.")
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Raise unless ``value`` is a whole number of at least ``least``."""
+def check_count(name: str, value: object, least: int = 1, most: float = MOST_REPEATS) -> None:
+    """Raise unless ``value`` is a whole number from ``least`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise OptionError(f"{name}={int(value):,} is more than a job can finish or hold. Use at most {most:,}.")
 
 
 def check_level(level: float) -> None:

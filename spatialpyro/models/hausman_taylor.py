@@ -77,8 +77,6 @@ class SpatialHausmanTaylor:
         weights: One constant matrix, named ``W``; a dict of them by name; or None.
         correlated: The terms correlated with μ. Their lags, squares and interactions count as correlated too.
         error: The name of the spatial error's matrix, a list of names, or None.
-        neighbours: Who enters a spatial lag: ``"all"`` rows in which the variable is known, or only the ``"sample"``.
-        subset: The rows to estimate on, as a query such as ``"year > 2000"`` or as a mask. Lags use all rows.
 
     Attributes:
         classes: For each term, whether it is ``time_varying`` and ``correlated``.
@@ -164,7 +162,6 @@ class SpatialHausmanTaylor:
             cov: ``"cluster"`` lets the errors persist, and the unit effects' variance differ.
             cluster: The column of groups, or two; by default the unit. It implies ``cov="cluster"``.
             bias_correction: Recentre the moments of ρ for any period dummies. False gives the paper's estimator.
-            device: ``"cpu"`` or ``"cuda"``.
         """
         check_choice("heteroskedastic", heteroskedastic, (False, True))
         check_choice("instruments", instruments, list(_INSTRUMENTS))

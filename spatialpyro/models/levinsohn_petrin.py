@@ -69,7 +69,7 @@ class LevinsohnPetrin:
         controls: str | Sequence[str] | None = None,
         subset: Subset = None,
     ) -> None:
-        check_count("degree", degree)
+        check_count("degree", degree, most=12)
         formulas = [parse(formula), parse(f"0 + {proxy}", has_outcome=False)]
         design = without_redundant_levels(build_design(formulas, panel, None, subset=subset)).without_intercept()
         equation, proxies = design.equations
@@ -144,9 +144,11 @@ class LevinsohnPetrin:
         progress: bool | None = None,
         device: str = "cpu",
     ) -> ProductionResults:
-        """Estimate by a global search, with standard errors from ``draws`` bootstrap samples of firms.
+        """Estimate by a global search, with standard errors from a bootstrap of firms.
 
-        The ``seed`` moves the standard errors only. ``executor`` is a ``concurrent.futures.Executor`` or a Dask client.
+        Args:
+            seed: Of the bootstrap. It moves the standard errors only.
+            draws: The number of bootstrap samples.
         """
         check_count("draws", draws, least=10)
         design = self._design

@@ -9,11 +9,15 @@ from typing import Any, Literal
 import numpy as np
 
 from spatialpyro.arguments import checked
+from spatialpyro.distributions.priors import PeriodScaling
 from spatialpyro.errors import DataError, OptionError, suggestion
 from spatialpyro.formulas.design.design import Design, Equation
-from spatialpyro.formulas.specification import Specification
-from spatialpyro.formulas.syntax.parser import term_name
+from spatialpyro.formulas.design.groupings import period_columns
+from spatialpyro.formulas.specification import FIRST_ROW, Specification
+from spatialpyro.formulas.syntax.names import spelled_as
+from spatialpyro.inference.latent_scale import Shrinkage, censoring_shrinkage
 from spatialpyro.inference.mcmc.problem.definition import Prior
+from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.filters.region import Region
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import host, tensor
@@ -28,18 +32,26 @@ class Priors:
     """The priors of a `SpatialSystem`. The defaults are weak and proper, and follow the units of the data.
 
     Coefficients are independent normals, with (λ, γ) cut to a region in which the system is stable; λ is otherwise
-    flat. Σ and V are inverse Wishart. Rescaling a column rescales the results and changes nothing else. A binary or
-    ordered outcome counts as having an sd of one, and its row of Σ is divided by its sd. A spatial error's ρ is flat.
+    flat. Σ and V are inverse Wishart. Rescaling a column rescales the results and changes nothing else. The y* of a
+    class or a count is taken to have an sd of one, and a class's row of Σ is divided by its sd. The errors' ρ are flat.
 
     Args:
         coefficients: (mean, sd) in the data's own units, by term or by (equation, term). It overrides the sds below.
         slope_sd: The sd of a regressor's coefficient.
         intercept_sd: The sd of the intercept, which with unit effects is their mean μ.
         cross_sd: The sd of γ, another outcome's coefficient.
-        standardize: Whether those three sds refer to variables divided by their standard deviations. The intercept's
+        variance_sd: The sd of a coefficient of the log variance.
+        standardize: Whether those four sds refer to variables divided by their standard deviations. The intercept's
             is then widened to cover the variables' means.
-        region: ``"stable"``: the spectral radius of |Γ| + diag(|λ_g| r(W_g)) is below 1. ``"paper"``: λ_g is uniform
-            on (−1, 1), and the γ_gh are uniform on Σ_h |γ_gh| < 1 − |λ_g|.
+        region: ``"stable"``: with one matrix, Γ + ωΛ has a spectral radius below 1 at each of its eigenvalues ω, and
+            each |λ_g| r(W) is below 1. With several it is ``"unsigned"``: the spectral radius of
+            |Γ| + diag(|λ_g| r(W_g)) is below 1. ``"paper"``: λ_g is uniform on (−1, 1), and the γ_gh are uniform on
+            Σ_h |γ_gh| < 1 − |λ_g|.
+        period_effects: ``"reduced"`` puts the prior of period dummies, and of the intercept beside them, on their
+            reduced form: their sds are multiplied by 1 − λ. ``"structural"`` leaves the sds as they are, which among
+            few units pulls λ down.
+        outcome_scale: Whether a censored outcome's sd and residual variance are those of the ``"latent"`` outcome, from
+            a pooled tobit, or of the ``"recorded"`` one.
         error_df: Σ's degrees of freedom; by default G + 1, which makes each correlation uniform.
         error_scale: Σ's scale in the data's own units: a G × G matrix, or a number times the identity. By default a
             tenth of each equation's residual variance, from least squares on all its terms.
@@ -57,8 +69,11 @@ class Priors:
     slope_sd: float = 100.0
     intercept_sd: float = 100.0
     cross_sd: float = 5.0
+    variance_sd: float = 2.0
     standardize: bool = True
-    region: Literal["stable", "paper"] = "stable"
+    region: Literal["stable", "unsigned", "paper"] = "stable"
+    period_effects: Literal["reduced", "structural"] = "reduced"
+    outcome_scale: Literal["latent", "recorded"] = "latent"
     error_df: float | None = None
     error_scale: Any = None
     unit_df: float | None = None
@@ -68,8 +83,10 @@ class Priors:
     _is_paper: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
-        check_choice("region", self.region, ("stable", "paper"))
-        for name in ("slope_sd", "intercept_sd", "cross_sd", "threshold_gap"):
+        check_choice("region", self.region, ("stable", "unsigned", "paper"))
+        check_choice("period_effects", self.period_effects, ("reduced", "structural"))
+        check_choice("outcome_scale", self.outcome_scale, ("latent", "recorded"))
+        for name in ("slope_sd", "intercept_sd", "cross_sd", "variance_sd", "threshold_gap"):
             if not 0 < getattr(self, name) < np.inf:
                 raise OptionError(f"{name} must be positive and finite, not {getattr(self, name)!r}.")
         if np.shape(self.student_df) != (2,) or not all(0 < value < np.inf for value in self.student_df):
@@ -96,31 +113,52 @@ class Priors:
             intercept_sd=1.0,
             standardize=False,
             region="paper",
+            period_effects="structural",
             error_scale=1.0,
             unit_scale=1.0,
             _is_paper=True,
         )
 
-    def _resolve(self, design: Design, region: Region, has_effects: bool, order: np.ndarray) -> Prior:
-        """The prior as tensors, within the stable ``region``. ``order`` gives each coefficient its place in the
+    def _former(self) -> Priors:
+        """These priors as they were meant in files of formats 1 and 2."""
+        region = "unsigned" if self.region == "stable" else self.region
+        return replace(self, region=region, period_effects="structural", outcome_scale="recorded")
+
+    def _resolve(self, design: Design, spatial: Filter, has_effects: bool, order: np.ndarray) -> Prior:
+        """The prior as tensors, for the filter ``spatial``. ``order`` gives each coefficient its place in the
         sampler."""
         size = len(design.equations)
         if not has_effects and not self._is_paper and (self.unit_df is not None or self.unit_scale is not None):
             raise OptionError("unit_df and unit_scale need unit effects. Leave them out, or use effects='random'.")
         specification = design.specification
-        discrete = [name in specification.classes for name in specification.outcomes]
-        of_terms = [self._sds(equation, has_effects, g, discrete) for g, equation in enumerate(design.equations)]
-        sd = np.concatenate([*of_terms, np.full(len(specification.errors), np.inf)])
+        discrete = [not is_own for is_own in specification.on_own_scale]
+        shrinkages = _shrinkages(design) if self.outcome_scale == "latent" else [Shrinkage()] * size
+        widths = np.sqrt([shrinkage.total for shrinkage in shrinkages])
+        of_terms = [
+            self._sds(equation, has_effects, g, discrete, widths) for g, equation in enumerate(design.equations)
+        ]
+        for model in design.variances:
+            of_terms.append(
+                self.variance_sd / (host(model.x).std(0) if self.standardize else np.ones(len(model.names)))
+            )
+        of_terms.append(np.ones(len(specification.first_loadings)))
+        sd = np.concatenate([*of_terms, np.full(len(specification.serial) + len(specification.errors), np.inf)])
+        for label, narrow in _first_row_sds(design).items():
+            sd[_positions(label, specification)] = narrow
+        first_spatial = len(sd) - len(specification.errors)
         mean = np.zeros(len(sd))
+        is_given = np.zeros(len(sd), dtype=bool)
         for label, prior in sorted(self.coefficients.items(), key=lambda item: isinstance(item[0], tuple)):
             chosen = _positions(label, design.specification)
             if self.region == "paper" and np.isinf(sd[chosen]).any():
                 raise OptionError(f"With region='paper', {label!r} is uniform. Use region='stable' to set its prior.")
             mean[chosen], sd[chosen] = prior
+            is_given[chosen] = True
+        region = spatial.region if self.region == "stable" else spatial.bound
         if self.region == "paper":  # |λ| < 1, and less if the weights' spectral radius exceeds 1
             region = Region(region.loadings.where(region.loadings == 0, region.loadings.clamp(min=1)), by_rows=True)
 
-        weak = np.diag(default_scales(design, has_effects))
+        weak = np.diag(default_scales(design, has_effects)) * [shrinkage.residual for shrinkage in shrinkages]
         default_df = max(2, size) if self._is_paper else size + 1
         components = {"error": (self.error_df, self.error_scale)}
         if has_effects:
@@ -143,25 +181,36 @@ class Priors:
             region=region,
             df=tuple(dfs),
             scale=tensor(np.stack(scales)),
-            error_mean=tensor(mean[len(order) :]),
-            error_sd=tensor(sd[len(order) :]),
+            error_mean=tensor(mean[first_spatial:]),
+            error_sd=tensor(sd[first_spatial:]),
+            row_mean=tensor(mean[len(order) : first_spatial]),
+            row_sd=tensor(sd[len(order) : first_spatial]),
             threshold_gap=self.threshold_gap,
             student_df=self.student_df,
+            scaling=_period_scaling(design, spatial, is_given, inside) if self.period_effects == "reduced" else None,
         )
 
     def _sds(
-        self, equation: Equation, has_effects: bool, number: int = 0, discrete: Sequence[bool] = (False,)
+        self,
+        equation: Equation,
+        has_effects: bool,
+        number: int = 0,
+        discrete: Sequence[bool] = (False,),
+        widths: Sequence[float] | np.ndarray = (1.0,),
     ) -> np.ndarray:
+        """``widths`` has each latent outcome's sd over the recorded one's."""
         x = host(equation.x)
         y = np.array([0.0, 2.0]) if discrete[number] else host(equation.y)  # a mean and an sd of one
         x_sd = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x).max(0, initial=0))
         means = x.mean(0)
-        for j in equation.formula.where(lambda term: term.link is not None and discrete[term.link.source]):
+        for j in equation.formula.where(lambda term: term.latent_source is not None and discrete[term.latent_source]):
             means[j] = 0.0  # the term holds y*, and not the classes' values
             x_sd[j] = 1.0
         sds = []
         for j, column in enumerate(equation.columns):
-            unit = y.std() / x_sd[j] if self.standardize else 1.0
+            link = column.term.link
+            width = widths[number] / (1.0 if link is None else widths[link.source])
+            unit = width * y.std() / x_sd[j] if self.standardize else 1.0
             if column.term.is_endogenous:
                 feedback = column.term.feedback
                 is_own_lag = column.term.form.matrices and (feedback is None or feedback.source == number)
@@ -182,23 +231,68 @@ class Priors:
         return "set by the user"
 
 
-def error_labels(specification: Specification) -> list[tuple[str, str]]:
-    """The (equation, term) of each spatial error's coefficient."""
-    return [
-        (name, f"rho[{specification.errors[name]}]") for name in specification.outcomes if name in specification.errors
-    ]
+def _shrinkages(design: Design) -> list[Shrinkage]:
+    """What its limits do to each outcome."""
+    observed = design.observations.take(design.extended.used)
+    sides = np.isinf(observed.upper).astype(float) - np.isinf(observed.lower)
+    shrinkages = []
+    for g, equation in enumerate(design.equations):
+        known = equation.take(np.flatnonzero(~observed.is_missing[:, g]))
+        if not design.specification.on_own_scale[g]:
+            shrinkages.append(Shrinkage())
+        else:
+            shrinkages.append(censoring_shrinkage(host(known.y), host(known.x), sides[~observed.is_missing[:, g], g]))
+    return shrinkages
+
+
+def _first_row_sds(design: Design) -> dict[tuple[str, str], float]:
+    """By (outcome, term), for the first rows of a binary or ordered outcome with a latent lag.
+
+    Classes hardly tell those rows' scale. Wide priors would have most of their mass where it is large, and so pull the
+    lag's coefficient towards zero.
+    """
+    specification = design.specification
+    is_first = design.previous_rows() < 0 if specification.first_rows else None
+    sds: dict[tuple[str, str], float] = {}
+    for outcome, equation in zip(specification.outcomes, design.equations, strict=True):
+        if outcome not in specification.first_rows or outcome not in specification.classes:
+            continue
+        x = host(equation.x)[is_first]
+        slopes = [j for j in equation.formula.where(lambda term: FIRST_ROW in term.data_columns) if np.ptp(x[:, j])]
+        sds |= {(outcome, equation.names[j]): 1 / x[:, j].std() for j in slopes}
+        offsets = x[:, slopes].mean(0) / x[:, slopes].std(0)
+        if FIRST_ROW in equation.names:  # period dummies may have taken its place
+            sds[outcome, FIRST_ROW] = float(np.sqrt(1 + offsets @ offsets))
+        sds[outcome, f"log_variance[{FIRST_ROW}]"] = 1.0
+    return sds
+
+
+def _period_scaling(design: Design, spatial: Filter, is_given: np.ndarray, inside: np.ndarray) -> PeriodScaling | None:
+    """For the period effects whose prior is not given. ``inside`` lists the coefficients in the sampler's order."""
+    members = np.zeros((len(inside), spatial.equations))
+    start = 0
+    for g, equation in enumerate(design.equations):
+        members[[start + j for j in period_columns(design, g) if not is_given[start + j]], g] = 1.0
+        start += len(equation.columns)
+    row_sums = host(spatial.bound.loadings).copy()
+    for j, link in enumerate(spatial.links):
+        if link.operator is not None:
+            row_sums[j] = np.clip(link.operator.apply_host(np.ones(spatial.rows)).mean(), -row_sums[j], row_sums[j])
+    row_sums *= np.outer(members.any(0), members.any(0))
+    return PeriodScaling(tensor(members[inside]), tensor(row_sums)) if row_sums.any() else None
 
 
 def _positions(label: Any, specification: Specification) -> list[int]:
     """The coefficients that a term, or an (equation, term), names."""
     outcome, term = label if isinstance(label, tuple) and len(label) == 2 else (None, label)
+    outcome = spelled_as(outcome, specification.outcomes) or outcome
     chosen = []
     start = 0
     for g, equation in enumerate(specification.equations):
-        if outcome is None or equation.outcome in (outcome, term_name(outcome)):
+        if outcome in (None, equation.outcome):
             chosen += [start + j for j in specification.named(term, g)]
         start += len(equation.columns)
-    for position, (erring, name) in enumerate(error_labels(specification), start):
+    for position, (erring, name) in enumerate(specification.error_labels, start):
         if name == term and outcome in (None, erring):
             chosen.append(position)
     if not chosen:
@@ -224,8 +318,10 @@ def default_scales(design: Design, has_effects: bool, exogenous_only: bool = Fal
         if exogenous_only:
             equation = equation.select(equation.formula.where(lambda term: not term.is_endogenous))
         known = np.flatnonzero(~is_missing)
-        units = Units.from_codes(design.units.codes[known].unique(return_inverse=True)[1]) if has_effects else None
-        is_discrete = equation.outcome in design.specification.classes
+        # Errors that persist vary little within a unit, and a scale from there would press V towards zero.
+        is_within = has_effects and equation.outcome not in design.specification.serial
+        units = Units.from_codes(design.units.codes[known].unique(return_inverse=True)[1]) if is_within else None
+        is_discrete = equation.outcome in (*design.specification.classes, *design.specification.counts)
         scales.append(_WEAK_SCALE * (1.0 if is_discrete else _residual_variance(equation.take(known), units)))
     return scales
 

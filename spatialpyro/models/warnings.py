@@ -153,8 +153,8 @@ def _lost_weight(design: Design, name: str, known: np.ndarray) -> tuple[float, f
     """The share of the sample's weight on rows that are not ``known``, and on those of them that the table has."""
     neighbours = design.extended.neighbours
     in_table = neighbours.in_periods_of(design.rows)
-    on_known = neighbours.known_share(name, known & in_table)[design.rows].mean()
     on_table = neighbours.known_share(name, in_table)[design.rows].mean()
+    on_known = on_table if known[in_table].all() else neighbours.known_share(name, known & in_table)[design.rows].mean()
     return float(1 - on_known), float(on_table - on_known)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from spatialpyro.arguments import checked
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_count
-from spatialpyro.simulate.simulated import Simulated, grid_panel, spread
+from spatialpyro.simulate.simulated import Simulated, grid_panel, require_room, spread
 from spatialpyro.weights import ring
 
 
@@ -21,11 +21,17 @@ def hausman_taylor(
     ``xu1`` and ``xu2`` are uncorrelated with the unit effect, and ``xc`` and the time-invariant ``zc`` are correlated.
     With ``heteroskedastic``, the sd of ν is proportional to |1 + 4ζ|, where ζ is the innovation of ``xu1``.
 
+    Args:
+        rho: The spatial error's coefficient.
+        heteroskedastic: The design of Table 2, and not that of Table 1.
+
     Example:
         >>> spp.simulate.hausman_taylor(seed=0).options
         {'correlated': ['xc', 'zc']}
     """
     check_count("periods", periods)
+    check_count("units", units)
+    require_room(units * periods)
     rng = generator(resolve_seed(seed))
     weights = ring(units, k=5)
     first, second, third = rng.uniform(-2, 2, (3, units))

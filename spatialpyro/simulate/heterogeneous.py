@@ -14,7 +14,7 @@ from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_choice, check_count
 from spatialpyro.report.labels import labelled
-from spatialpyro.simulate.simulated import Simulated, grid_panel
+from spatialpyro.simulate.simulated import Simulated, grid_panel, require_room
 from spatialpyro.weights import from_matrix
 
 
@@ -69,8 +69,12 @@ def heterogeneous(
 ) -> Simulated:
     """Units on a line, with ψ_i ~ U(0, 0.8), a_i ~ N(1, 1) and σ_i² ~ χ²(2)/4 + 0.5.
 
-    Experiment ``"A"`` has no regressor. ``"B"`` has a spatially correlated one, with β_i ~ U(0, 1). ``parameter_seed``
-    fixes the parameters, and ``seed`` the regressor and the errors. The paper uses 2, 4 or 10 ``connections``.
+    Args:
+        experiment: ``"A"`` has no regressor. ``"B"`` has a spatially correlated one, with β_i ~ U(0, 1).
+        connections: Each unit's neighbours, half on each side. The paper uses 2, 4 and 10.
+        errors: ``"gaussian"`` or ``"chi-squared"``.
+        seed: Fixes the regressor and the errors.
+        parameter_seed: Fixes the parameters.
 
     Example:
         >>> spp.simulate.heterogeneous("A", errors="chi-squared", seed=0).formula
@@ -80,6 +84,7 @@ def heterogeneous(
     check_choice("errors", errors, ("gaussian", "chi-squared"))
     for name, value in (("units", units), ("periods", periods), ("connections", connections)):
         check_count(name, value, least=2)
+    require_room(units * (units / 4 + periods))
     if connections % 2:
         raise OptionError(f"connections must be even, half on each side, not {connections}.")
     fixed = Experiment.draw(experiment, units, connections, resolve_seed(parameter_seed))

@@ -12,14 +12,15 @@ from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import as_list, check_choice, check_count
 from spatialpyro.report.labels import labelled
-from spatialpyro.simulate.simulated import Simulated, grid_panel, spread
+from spatialpyro.simulate.simulated import Simulated, grid_panel, require_room, spread
 from spatialpyro.weights import ring
 
-Kind = Literal["exact", "binary", "ordered", "interval", "top-coded", "missing", "selection"]
-Feature = Literal["error", "student", "two lags", "interaction", "dynamic"]
+Kind = Literal["exact", "binary", "ordered", "interval", "top-coded", "missing", "selection", "count", "treatment"]
+Feature = Literal["error", "student", "two lags", "interaction", "dynamic", "latent lag"]
 _THRESHOLDS = [0.0, 1.0, 2.5]
 _BRACKETS = np.array([-np.inf, -1.0, 0.0, 1.5, 3.0, np.inf])
 _BURN_IN = 10
+_COUNT_SCALE = 0.5
 
 
 @checked
@@ -39,13 +40,12 @@ def limited_outcome(
         kind: How ``y`` is observed. ``"ordered"`` has thresholds at 0, 1 and 2.5; ``"interval"`` five brackets;
             ``"top-coded"`` a limit that rises by period; and ``"missing"`` lacks a fifth. Under ``"selection"`` it is
             seen where the binary ``chosen`` is one, whose equation adds ``z``, and whose errors correlate with its by
-            0.5.
+            0.5. Under ``"treatment"`` it is always seen, and ``observed(chosen)`` adds one to it. A ``"count"`` has the
+            log rate y*/2 and a column ``exposure``, such that about four counts in five are zero.
         features: ``"error"`` adds a spatial error with ρ = 0.4; ``"student"`` gives ν 5 degrees of freedom; ``"two
             lags"`` adds 0.2 K y* for ten wider neighbours; ``"interaction"`` adds 0.2 W y* where ``d`` is one; and
             ``"dynamic"`` adds 0.4 L(y), with the terms of Wooldridge (2005), which have no true value.
-        units: N.
-        periods: T.
-        seed: Fixes the data.
+            ``"latent lag"`` adds 0.3 L(y*). Either process began long before the sample.
 
     Example:
         >>> spp.simulate.limited_outcome("selection", units=50, seed=0).formula
@@ -55,22 +55,27 @@ def limited_outcome(
     chosen = as_list(features)
     for feature in chosen:
         check_choice("features", feature, get_args(Feature))
+    is_dynamic = "dynamic" in chosen or "latent lag" in chosen
     check_count("units", units, least=12)
-    check_count("periods", periods, least=3 if "dynamic" in chosen else 1)
+    check_count("periods", periods, least=3 if is_dynamic else 1)
+    require_room(units * periods)
     if "dynamic" in chosen and kind not in ("exact", "binary"):
         raise OptionError("The dynamic design needs kind='exact' or kind='binary'.")
     process = _Process(units, chosen, generator(resolve_seed(seed)), has_effects=periods > 1)
-    by_period = [process.period(kind) for _ in range(periods + _BURN_IN * ("dynamic" in chosen))][-periods:]
+    by_period = [process.period(kind) for _ in range(periods + _BURN_IN * is_dynamic)][-periods:]
     columns = {name: np.concatenate([one[name] for one in by_period]) for name in by_period[0]}
     options = _observe(kind, columns, np.repeat(np.arange(periods), units), process.rng)
 
     terms = {"W(y)": 0.4, "K(y)": 0.2 * ("two lags" in chosen), "W(y):d": 0.2 * ("interaction" in chosen)}
-    terms = {name: value for name, value in (terms | {"L(y)": 0.4 * ("dynamic" in chosen), "x": 1.0}).items() if value}
+    terms |= {"L(y)": 0.4 * ("dynamic" in chosen), "L(latent(y))": 0.3 * ("latent lag" in chosen)}
+    scale = _COUNT_SCALE if kind == "count" else 1.0
+    terms |= {"observed(chosen)": 1.0 * (kind == "treatment"), "x": scale}
+    terms = {name: value for name, value in terms.items() if value}
     initial = " + initial(y) + unit_mean(x)" + " + initial(W(y)) + initial(x)" * (kind == "exact")
     formula: Any = f"y ~ {' + '.join(terms)}" + initial * ("dynamic" in chosen)
-    truth = {("y", name): value for name, value in ({} if "dynamic" in chosen else {"Intercept": 0.3}).items()}
+    truth = {("y", name): value for name, value in ({} if "dynamic" in chosen else {"Intercept": 0.3 * scale}).items()}
     truth |= {("y", name): value for name, value in terms.items()}
-    if kind == "selection":
+    if kind in ("selection", "treatment"):
         formula = ["chosen ~ W(chosen) + x + z", formula]
         truth = {
             ("chosen", name): value for name, value in {"Intercept": 0.3, "W(chosen)": 0.3, "x": 0.5, "z": 1.0}.items()
@@ -99,6 +104,7 @@ class _Process:
         self.effects = 0.7 * has_effects * self._correlated()
         self.d = (rng.random(units) < 0.5).astype(float)
         self.earlier = np.zeros(units)
+        self.earlier_latent = np.zeros(units)
 
     def _correlated(self) -> np.ndarray:
         """For y and for the selection."""
@@ -113,13 +119,16 @@ class _Process:
         if "error" in self.features:
             of_y = spread(self.panel, [self.near], [0.4], of_y)
         signal = 0.3 + x + 0.4 * ("dynamic" in self.features) * self.earlier + of_y
+        signal += 0.3 * ("latent lag" in self.features) * self.earlier_latent
+        chosen = spread(self.panel, [self.near], [0.3], 0.3 + 0.5 * x + z + of_selection) > 0
+        signal += chosen * (kind == "treatment")
         own = (0.4 + 0.2 * ("interaction" in self.features) * self.d)[:, None]
         links = self.near.to_sparse() * own + 0.2 * ("two lags" in self.features) * self.far.to_sparse()
         y = signal
         for _ in range(150):  # the rows' sums are at most 0.8
             y = signal + links @ y
         self.earlier = (y > 0).astype(float) if kind == "binary" else y
-        chosen = spread(self.panel, [self.near], [0.3], 0.3 + 0.5 * x + z + of_selection) > 0
+        self.earlier_latent = y
         return {"x": x, "z": z, "d": self.d, "y_latent": y, "chosen": chosen.astype(float)}
 
 
@@ -139,6 +148,11 @@ def _observe(
         columns["top"] = 1.0 + 0.5 * periods
         columns["y"] = np.minimum(y, columns["top"])
         return {"censored": {"y": (None, "top")}}
-    if kind != "exact":
+    if kind == "count":
+        columns["y_latent"] = _COUNT_SCALE * y
+        columns["exposure"] = 0.11 * np.exp(0.5 * rng.standard_normal(len(y)))
+        columns["y"] = rng.poisson(columns["exposure"] * np.exp(columns["y_latent"])).astype(float)
+        return {"counts": ["y"], "exposure": "exposure"}
+    if kind in ("missing", "selection"):
         columns["y"] = np.where(columns["chosen"] if kind == "selection" else rng.random(len(y)) > 0.2, y, np.nan)
-    return {"binary": ["chosen"]} if kind == "selection" else {}
+    return {"binary": ["chosen"]} if kind in ("selection", "treatment") else {}

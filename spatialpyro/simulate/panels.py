@@ -14,7 +14,7 @@ from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_choice, check_count
-from spatialpyro.simulate.simulated import Simulated
+from spatialpyro.simulate.simulated import Simulated, require_room
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import knn
 
@@ -58,7 +58,6 @@ def spatial_panel(
         persistence: The autocorrelation of ε, and of x.
         unequal: The standard deviation over units of the log of ε's scale. x's scale goes with it.
         factor: The strength of a common factor in y and x, with loadings that rise from west to east.
-        seed: Of everything.
 
     Example:
         >>> spp.simulate.spatial_panel(own_past=0.5, seed=0).formula
@@ -66,6 +65,7 @@ def spatial_panel(
     """
     check_count("units", units, least=6)
     check_count("periods", periods)
+    require_room(units * periods)
     check_choice("effects", effects, ("none", "fixed", "random", "time", "twoway"))
     if abs(lag) + abs(own_past) + abs(neighbours_past) >= 1 or abs(error) >= 1:
         raise OptionError("The process is not stable. The sizes of the outcome's lags, and ρ, must stay below 1.")

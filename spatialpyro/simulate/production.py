@@ -8,7 +8,7 @@ import pandas as pd
 from spatialpyro.arguments import checked
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_count
-from spatialpyro.simulate.simulated import Simulated, grid_panel
+from spatialpyro.simulate.simulated import Simulated, grid_panel, require_room
 from spatialpyro.tables.panel import Panel
 
 
@@ -24,6 +24,7 @@ def production(firms: int = 500, periods: int = 6, *, seed: int | None = None) -
     """
     check_count("firms", firms)
     check_count("periods", periods, least=2)
+    require_room(firms * periods)
     rng = generator(resolve_seed(seed))
     burn = 20
     omega, capital = np.zeros((2, burn + periods, firms))

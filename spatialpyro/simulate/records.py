@@ -11,7 +11,7 @@ from spatialpyro.arguments import checked
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_count
 from spatialpyro.simulate.regression import firm_panel
-from spatialpyro.simulate.simulated import spread
+from spatialpyro.simulate.simulated import require_room, spread
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import input_output as flow_weights
 
@@ -32,6 +32,10 @@ def census(firms: int = 1500, areas: int = 100, years: int = 6, *, seed: int | N
     A tenth of the firms change their code or their name. Names vary in case, spacing and width. Some records have a
     blank or a placeholder for a code, no area, or no value added, and some are spurious second records of a year.
     The columns ``true_firm``, ``true_area`` and ``is_genuine`` hold the truth.
+
+    Args:
+        areas: The number of areas.
+        years: The number of years.
 
     Example:
         >>> spp.simulate.census(seed=0).records["true_firm"].nunique()
@@ -101,12 +105,17 @@ def input_output(countries: int = 13, industries: int = 15, *, seed: int | None 
     Productivity is 0.3 ``capital`` + 0.05 ``research``, plus 0.5 and 0.2 times the unnormalised intra- and
     inter-industry use of others' research. Its error has a lag of 0.5 by intra-industry use plus delivery.
 
+    Args:
+        countries: The number of countries.
+        industries: The number of industries in each.
+
     Example:
         >>> spp.simulate.input_output(seed=0).panel
         <Panel: cross-section of 195 units>
     """
     check_count("countries", countries, least=2)
     check_count("industries", industries, least=2)
+    require_room((countries * industries) ** 2)
     rng = generator(resolve_seed(seed))
     n = countries * industries
     country, industry = np.divmod(np.arange(n), industries)

@@ -12,7 +12,7 @@ from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError
 from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.options import check_choice, check_count
-from spatialpyro.simulate.simulated import Simulated, spread
+from spatialpyro.simulate.simulated import Simulated, require_room, spread
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import between_groups, from_matrix, knn, ring, within_groups
 
@@ -25,6 +25,10 @@ def two_errors(
 
     Units lie on a ring with five neighbours on each side, but one in its middle third. W₁ takes the links to the first
     five units of every ten, and W₂ the rest. ε has variance 2, or a quarter of the number of neighbours.
+
+    Args:
+        rho: ρ₁ and ρ₂.
+        heteroskedastic: Let the variance follow the number of neighbours.
 
     Example:
         >>> spp.simulate.two_errors(seed=0).options
@@ -69,6 +73,11 @@ def firm_panel(
     districts. Firms stay for about two thirds of the periods. ``"fixed"`` effects are correlated with x1. Errors have
     a variance that rises with |x1|, or follow an AR(1) with coefficient 0.6, or have a spatial lag of 0.4 W₁.
 
+    Args:
+        districts: The number of districts.
+        effects: ``"fixed"`` or ``"random"``.
+        errors: ``"iid"``, ``"heteroskedastic"``, ``"serial"`` or ``"spatial"``.
+
     Example:
         >>> spp.simulate.firm_panel(seed=0).formula
         'y ~ W1(y) + W2(y) + x1 + x2'
@@ -76,6 +85,9 @@ def firm_panel(
     check_choice("effects", effects, ("fixed", "random"))
     check_choice("errors", errors, ("iid", "heteroskedastic", "serial", "spatial"))
     check_count("periods", periods, least=2)
+    check_count("firms", firms)
+    check_count("districts", districts)
+    require_room(firms * periods)
     if firms < 2 * districts:
         raise OptionError("Every district needs two firms. Raise firms, or lower districts.")
     rng = generator(resolve_seed(seed))

@@ -27,10 +27,14 @@ def replicate(
     executor: Any = None,
     progress: bool | None = None,
 ) -> list[T]:
-    """Call ``function`` with a different seed for each replication, and return the results in order.
+    """Call a function with a different seed for each replication.
 
-    The results are the same for any ``executor``: a ``concurrent.futures.Executor`` or a Dask client. A process pool
-    needs a function that it can import.
+    Args:
+        function: It takes the seed. A process pool needs one that it can import.
+        replications: How often to call it.
+
+    Returns:
+        The results, in order.
 
     Example:
         >>> len(spp.simulate.replicate(lambda seed: spp.simulate.production(50, seed=seed).panel.nobs, 3, seed=0))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from spatialpyro.errors import OptionError
 from spatialpyro.linalg.filters.filter import Filter, Link
+from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights import Weights
@@ -21,7 +22,7 @@ class Simulated:
     """Fit it with ``Model(data.formula, data.panel, data.weights, **data.options)``.
 
     Attributes:
-        panel: The data.
+        panel: The rows, with outcomes and regressors.
         weights: One matrix, or a dict of them.
         formula: The true model's formula or formulas.
         options: The model's other arguments.
@@ -33,6 +34,11 @@ class Simulated:
     formula: Any
     options: dict[str, Any]
     truth: pd.Series
+
+
+def require_room(entries: float) -> None:
+    """Raise unless so many rows, or entries of a matrix, can be simulated."""
+    require_memory(200 * entries, "This simulation", "Take fewer units or periods.")
 
 
 def grid_panel(units: int, periods: int, columns: dict[str, np.ndarray]) -> Panel:

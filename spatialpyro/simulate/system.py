@@ -12,7 +12,7 @@ from spatialpyro.linalg.filters.filter import Filter, Link
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import check_count
 from spatialpyro.report.labels import labelled
-from spatialpyro.simulate.simulated import Simulated, grid_panel
+from spatialpyro.simulate.simulated import Simulated, grid_panel, require_room
 from spatialpyro.weights import ring
 
 _DESIGNS = {  # λ1, λ2, γ1, γ2 (Table 1)
@@ -41,11 +41,8 @@ def censored_system(
 
     Args:
         design: 1 or 2 (SUR), or 3 to 5 (simultaneous).
-        units: N.
-        periods: T.
         mean: μ₂: 2.5 in Table 2, 4 in Table 3, and 1 in Tables 4 and 5.
         limit: 4 in Table 5.
-        seed: Fixes the data.
 
     Example:
         >>> spp.simulate.censored_system(design=3, units=100, seed=0).formula[1]
@@ -54,6 +51,8 @@ def censored_system(
     if design not in _DESIGNS:
         raise OptionError(f"design must be 1 to 5, not {design!r}.")
     check_count("periods", periods)
+    check_count("units", units)
+    require_room(units * periods)
     rng = generator(resolve_seed(seed))
     weights = ring(units, k=10)
     rows = units * periods

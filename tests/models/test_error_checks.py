@@ -55,6 +55,7 @@ def test_with_gaps_each_pair_has_the_periods_that_it_shares(monkeypatch):
         ("qml", {"lag": 0.2, "own_past": 0.5}, {}),
     ],
 )
+@pytest.mark.slow
 def test_right_models_pass_both_tests_and_memory_fails(method, design, options):
     def pvalues(seed, persistence):
         data = spatial_panel(60, 7, **design, persistence=persistence, seed=seed)
@@ -167,6 +168,17 @@ def test_unit_effects_of_unequal_variance_in_hausman_taylor():
     model = spp.SpatialHausmanTaylor("y ~ x + c + z", panel_of(frame), correlated="c", error=None)
     assert re.search('error of z .* cov="cluster"', heard(model.fit, True)[1])
     assert {"pesaran_cd", "serial_correlation"} <= set(model.fit(True, cov="cluster").diagnostics().index)
+
+
+def test_hausman_taylor_sizes_a_factors_effect_as_the_same_regression_does():
+    data = spp.datasets.munnell()
+    formula = f"log(gsp) ~ {spp.translog(['log(pc)', 'log(emp)'])} + unemp + C(year)"
+    taylor = spp.SpatialHausmanTaylor(formula, data.panel, correlated="log(pc)", error=None)
+    regression = spp.SpatialRegression(formula, data.panel, effects="fixed")
+    said = [heard(taylor.fit, estimator="fixed")[1], heard(regression.fit)[1]]
+    first, second = (re.search(r"With it, (.+?) would be about (\S+), not", one).groups() for one in said)
+    assert first[0] == second[0]
+    assert float(first[1]) == pytest.approx(float(second[1]), rel=0.02)
 
 
 def test_memory_with_coefficients_by_unit_names_a_time_lag():

@@ -57,6 +57,7 @@ def test_the_estimate_solves_the_dense_scores_at_its_residuals_first_component(a
     assert abs(first @ fit.factors[1]) == pytest.approx(9**0.5, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "design"),
     [

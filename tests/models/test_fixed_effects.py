@@ -127,6 +127,7 @@ def test_the_scores_and_their_sandwich_against_dense_matrices(design):
 
 
 @pytest.mark.parametrize("neighbours", ["all", "sample"])
+@pytest.mark.slow
 def test_a_year_that_is_absent_for_all_leaves_no_bias(neighbours):
     data = spatial_panel(1500, 8, lag=0.2, own_past=0.65, slope=0.7, seed=0)
     gapped = panel_of(data.panel.frame.query("time != 4"))
@@ -136,6 +137,7 @@ def test_a_year_that_is_absent_for_all_leaves_no_bias(neighbours):
     assert (np.abs(fit.params - data.truth) < 3.5 * fit.std_errors).all()
 
 
+@pytest.mark.slow
 def test_probes_and_conjugate_gradients_agree_with_exact_traces(monkeypatch):
     data = spatial_panel(150, 4, lag=0.3, own_past=0.4, error=0.3, absent=0.1, seed=0)
     exact = fitted(data)

@@ -115,6 +115,7 @@ def test_intervals_and_limits_by_row_are_near_maximum_likelihood():
     ],
     ids=["error", "student", "missing"],
 )
+@pytest.mark.filterwarnings("ignore:The errors of")
 def test_columbus_against_quadrature_and_an_independent_gibbs_sampler(formula, options, means, sds):
     data = spp.datasets.columbus()
     frame = data.panel.frame.assign(gaps=lambda table: table["CRIME"].mask(table["POLYID"] % 5 == 0))
@@ -125,6 +126,8 @@ def test_columbus_against_quadrature_and_an_independent_gibbs_sampler(formula, o
     np.testing.assert_allclose(fit.std_errors, sds, rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The errors of:spatialpyro.SpatialWarning")  # one true model in twenty is warned of
+@pytest.mark.slow
 def test_simulated_parameters_and_missing_outcomes_are_covered():
     scores, covered = [], []
     for seed, kind in enumerate(["binary", "interval", "top-coded", "missing", "selection"] * 4):
@@ -183,6 +186,7 @@ def test_predictions_are_the_means_of_replicated_outcomes(kind, features):
     assert "share one weight" in " ".join(fit.impacts("observed", draws=5).notes)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
 @pytest.mark.parametrize(("kind", "features"), DESIGNS)
 def test_a_saved_fit_gives_every_answer_and_a_checkpoint_the_same_draws(kind, features, tmp_path, monkeypatch):

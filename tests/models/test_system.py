@@ -88,6 +88,7 @@ def test_the_models_density_is_the_dense_one():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The errors of")
 def test_the_lag_model_is_near_maximum_likelihood_on_real_data():
     """Munnell's states with random effects; the estimates are those of R's splm 1.6-5,
     spml(model="random", lag=TRUE)."""
@@ -168,6 +169,7 @@ def test_chains_have_their_own_streams_and_dispersed_starts():
     assert draws(scheme="paper", chains=20)[:, 0, 1].std() > draws(chains=4)[:, 10:, 1].std()
 
 
+@pytest.mark.slow
 def test_the_papers_walk_is_tuned_to_half():
     fit = system(simultaneous(30, 3)).sample(300, seed=0, scheme="paper")
     assert list(fit.acceptance.index) == ["a: W(a)", "a: b", "b: W(b)", "b: a"]
@@ -175,6 +177,7 @@ def test_the_papers_walk_is_tuned_to_half():
 
 
 @pytest.mark.parametrize("scheme", ["collapsed", "paper"])
+@pytest.mark.filterwarnings("ignore:The errors of")
 def test_the_kernel_runs_under_pyro(scheme):
     model = system(simultaneous(30, 3))
     run = MCMC(model.kernel(scheme), num_samples=300, warmup_steps=100, disable_progbar=True)
@@ -215,6 +218,7 @@ def test_svi_and_prior_predictive():
         assert (Predictive(model.model, num_samples=4, parallel=parallel)(observed=False)["y"][..., 1] >= 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:The errors of")
 def test_a_users_prior_takes_hold():
     priors = spp.Priors(coefficients={("a", "W( a )"): (-0.5, 1e-3), "z": (7, 1e-3)})
     fit = system(simultaneous(), ["a ~ W(a) + x", "b ~ z"], priors=priors).sample(**QUICK)
@@ -269,6 +273,7 @@ def test_warnings_are_repeated_in_the_summary(change, message):
     assert any(message in note for note in model.sample(**QUICK).summary().notes)
 
 
+@pytest.mark.filterwarnings("ignore:The errors of b")  # a prior that binds leaves a wrong model
 def test_a_short_run_and_a_binding_prior_are_reported():
     frame = simultaneous(30, 3)
     with pytest.warns(spp.ConvergenceWarning, match=r"R-hat is above 1.01 .* for '"):

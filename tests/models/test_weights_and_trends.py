@@ -77,6 +77,7 @@ def test_the_likelihood_is_the_dense_density(effects):
     assert ratios.between(1 - 1e-6, 1.2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gm", "qml"])
 @pytest.mark.parametrize("effects", ["none", "fixed", "twoway"])
 def test_only_relative_weights_matter(effects, method):

@@ -29,8 +29,11 @@ def counted_clusters(estimator: Robust | None, linearised: Linearised, scores: C
 def cluster_facts(clusters: Clusters, terms: list[int]) -> dict[str, str]:
     """For the summary."""
     effective = clusters.effective[terms or slice(None)]
+    tests = {"Tests": f"t and F with {clusters.df:,} degrees of freedom"}
+    if not len(effective):
+        return tests
     extent = " to ".join(dict.fromkeys(f"{value:,.0f}" for value in (effective.min(), effective.max())))
-    return {"Effective clusters": extent, "Tests": f"t and F with {clusters.df:,} degrees of freedom"}
+    return {"Effective clusters": extent, **tests}
 
 
 def few_clusters_warning(design: Design, clusters: Clusters, leaves_out: bool) -> list[str]:

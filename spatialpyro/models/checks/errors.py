@@ -157,9 +157,8 @@ class ErrorChecks:
             return []
         cells = Cells(self.design.period_codes, host(self.design.units.codes))
         regressors = [j for j in self.terms if j in exogenous and j not in self._dynamic]
-        shifts = further_factor(
-            self.linearised, FactorSigns(cells, self.rows.previous, known, regressors, matrix, self.estimates)
-        )
+        signs = FactorSigns(cells, self.rows.previous, known, regressors, matrix, self.estimates, self.has_one_effect)
+        shifts = further_factor(self.linearised, signs)
         if shifts is None or (j := self._worst(np.abs(shifts) / self.std_errors, 1.0, self.terms)) is None:
             return []
         finding = f"The errors have {'a' if known is None else 'another'} common factor"

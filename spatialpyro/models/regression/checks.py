@@ -111,7 +111,9 @@ def _factor_cure(regression: Regression) -> str:
     cure = f"factors={regression.factor_count + 1}"
     if regression.dummy_columns:
         return f"Use {cure}, with effects= or trends= in the place of the dummies."
-    if regression.factor_count or any(grouping.is_period for grouping in regression.groupings):
+    if regression.factor_count:  # "auto" may be what found these
+        return f"Use {cure}."
+    if any(grouping.is_period for grouping in regression.groupings):
         return f'Use {cure}, or factors="auto".'
     return f"Use {cure}. If the shocks strike all units alike, period effects will do."
 

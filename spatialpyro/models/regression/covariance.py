@@ -24,7 +24,7 @@ from spatialpyro.inference.covariance.estimators import (
     default_lags,
 )
 from spatialpyro.inference.linear import LinearFit
-from spatialpyro.linalg.panel import Units
+from spatialpyro.linalg.panel import Units, renumbered
 from spatialpyro.linalg.tensors import host, indices
 from spatialpyro.models.common import usable_draws
 from spatialpyro.options import check_choice, check_count
@@ -101,7 +101,7 @@ class Covariance:
                 design.data(name)  # raises for gaps in the sample; other rows without a cluster are on their own
                 known = pd.factorize(panel._column(name).take(rows), sort=True)[0]
                 codes = np.where(known < 0, len(rows) + codes, known)
-            groupings.append(Units.from_codes(indices(np.unique(codes, return_inverse=True)[1], device)))
+            groupings.append(Units.from_codes(indices(renumbered(codes), device)))
         if any(groups.count < 2 for groups in groupings):
             raise OptionError(
                 f"The rows have only one value of {self.cluster!r}, and so one group only. Cluster by a finer column."

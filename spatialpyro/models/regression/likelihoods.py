@@ -40,7 +40,7 @@ def _transformed_loglik(regression: Regression, model: QMLModel, found: QMLFit) 
     if regression.is_fixed and not (design.is_balanced and commutes(model.matrices, design.units)):
         return None
     period_effects = design.periods - regression.is_fixed
-    period_dummies = tensor(design.period_codes[:, None] == np.arange(design.periods))
+    period_dummies = model.placed(design.period_codes[:, None] == np.arange(design.periods))
     spans_periods = model.at(np.zeros(len(regression.errors))).effects.residualise(period_dummies).abs().max() < 1e-8
     sums = np.array([matrix.apply_host(np.ones(design.nobs)) for matrix in model.matrices]).reshape(-1, design.nobs)
     has_one_sum = np.allclose(sums, sums[:, :1], rtol=1e-10, atol=0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import pandas as pd
@@ -12,24 +12,48 @@ import torch
 from torch import Tensor
 
 from spatialpyro.arguments import checked
-from spatialpyro.errors import OptionError, SpatialError, muted
+from spatialpyro.errors import SpatialError, muted
 from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.sample.selection import Subset
+from spatialpyro.inference.mcmc.nuts import NutsJob
 from spatialpyro.inference.streams import resolve_seed
-from spatialpyro.linalg.tensors import host, resolve_device
+from spatialpyro.linalg.tensors import CPU, host, resolve_device
+from spatialpyro.models.draws import Draws, Source, check_run, read_draws, sample_by_nuts
 from spatialpyro.models.equation import EquationFit, dependence_follow_up, equation_results, error_matrices
 from spatialpyro.models.regression.checks import with_checks
 from spatialpyro.models.regression.covariance import Covariance
 from spatialpyro.models.regression.factors.choice import check_factors, with_factors
 from spatialpyro.models.regression.gm import check_gm, fit_gm
+from spatialpyro.models.regression.posterior import (
+    LikelihoodFit,
+    as_system,
+    regression_posterior,
+    sample_as_system,
+    start_of,
+)
 from spatialpyro.models.regression.problem import Effects, Options, Regression, Request, prepare
 from spatialpyro.models.regression.pyro_model import PyroRegression
 from spatialpyro.models.regression.qml import check_qml, fit_qml
 from spatialpyro.models.warnings import dynamic_columns, island_rows, island_warning
 from spatialpyro.options import as_list, check_choice
-from spatialpyro.progress import showing
+from spatialpyro.progress import showing, uninterrupted
+from spatialpyro.results.convergence import arviz
 from spatialpyro.results.regression.results import RegressionResults
+from spatialpyro.results.sampled.regression import RegressionPosterior
 from spatialpyro.tables.panel import Panel
+
+_NUTS_WARMUP = 100
+_OF_POSTERIORS = ("durbin", "dependence")  # the later tests that need no maximum of the likelihood
+_PLAIN_QML = Options(
+    is_likelihood=True,
+    heteroskedastic=False,
+    weighting="optimal",
+    iv="2sls",
+    fgls="cochrane-orcutt",
+    bias_correction=True,
+    covariance=Covariance("unadjusted"),
+    device=CPU,
+)
 
 
 @checked
@@ -41,7 +65,6 @@ class SpatialRegression:
 
     Args:
         formula: Such as ``"y ~ W(y) + W(y):urban + x + W(x) + C(year)"``.
-        panel: The data.
         weights: One matrix, named ``W``; a dict of them by name; or None.
         error: The name of the spatial error's matrix, or a list of names.
         effects: ``"none"``; ``"fixed"`` or ``"random"`` for the units; ``"time"``; or ``"twoway"`` for fixed effects of
@@ -49,8 +72,6 @@ class SpatialRegression:
         endogenous: Other endogenous terms. Their spatial lags, functions and interactions are endogenous too.
         instruments: Terms that instrument them. Spatial instruments are built from these and the regressors.
         absorb: Other fixed effects, as columns or their interactions, such as ``["region:year"]``.
-        neighbours: Who enters a spatial lag: ``"all"`` rows in which the variable is known, or only the ``"sample"``.
-        subset: The rows to estimate on, as a query such as ``"year > 2000"`` or as a mask. Lags use all rows.
         row_weights: A column or an expression w, such as a population. A row's innovation has the variance σ²/w.
         trends: Absorb a linear trend for each unit, beside its fixed effect.
         factors: The number of common factors, which are shocks that strike the units unequally; or ``"auto"``.
@@ -97,6 +118,7 @@ class SpatialRegression:
             trends=trends,
         )
         self._regression = prepare(self._request, subset)
+        self._subset = subset
         self._factors = factors
         self._whitens_factors = whiten_factors
         check_factors(self._regression, factors, whiten_factors)
@@ -145,8 +167,6 @@ class SpatialRegression:
             executor: A ``concurrent.futures.Executor`` or a Dask client for the bootstrap.
             bias_correction: Recentre the scores or moments for the estimated effects. False gives other software's
                 numbers.
-            device: ``"cpu"`` or ``"cuda"``.
-            progress: Show bars for what takes long; by default in terminals and notebooks.
         """
         check_choice("method", method, ("gm", "qml"))
         check_choice("heteroskedastic", heteroskedastic, (False, True))
@@ -209,17 +229,80 @@ class SpatialRegression:
     def model(self, observed: bool = True, *, device: str = "cpu") -> Tensor:
         """The Gaussian model behind ``method="qml"``, for Pyro's NUTS, SVI and ``Predictive``.
 
-        Its sites are ``coef`` (the terms, in order), ``rho``, ``error_sd``, ``unit_sd`` and ``y``, with
-        weak priors that follow the data's units. Under fixed effects, ``y`` holds the T − 1 orthonormal
-        deviations of each unit. With ``observed=False`` it simulates ``y``. ``error_sd`` is that of a row with the
-        mean row weight.
+        Its sites are ``coef`` (the terms, in order), ``rho``, ``error_sd``, ``unit_sd`` and ``y``, with weak priors
+        that follow the data's units. ``error_sd`` is that of a row with the mean row weight. Fixed effects are
+        integrated out, and so are common factors, to first order around their QML estimates. With unit effects alone
+        in a balanced panel, ``y`` holds the T − 1 orthonormal deviations of each unit.
+
+        Args:
+            observed: With False it simulates ``y``, with any fixed effects and factors at zero.
+
+        Returns:
+            The site ``y``.
         """
-        if self._factors:
-            raise OptionError("The Pyro model has no common factors. Use fit('qml'), or leave out factors=.")
+        return self._pyro_model(device)(observed)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int | None = None,
+        *,
+        executor: Any = None,
+        progress: bool | None = None,
+        device: str = "cpu",
+    ) -> RegressionPosterior:
+        """Draw from the posterior of the Gaussian model. Ctrl-C keeps the draws so far.
+
+        Where `SpatialSystem` covers the model, its fast sampler and its priors serve. Fixed effects, row weights,
+        factors and several spatial errors take NUTS on `model`, which needs minutes and not seconds.
+
+        Args:
+            draws: Kept draws per chain.
+            warmup: Steps for tuning, which are discarded; by default 100 to 400, as the sampler needs.
+        """
+        check_run(draws, warmup, chains)
+        seed = resolve_seed(seed)
+        resolve_device(device)
+        arviz()  # if it cannot be imported, no draws are lost yet
+        with showing(progress):
+            fit = self._likelihood_fit
+            model = None
+            if system := as_system(self._request, self._subset, fit.regression):
+                run = {"draws": draws, "warmup": warmup, "chains": chains, "seed": seed}
+                found = sample_as_system(system, fit.regression, **run, executor=executor, device=device)
+            else:
+                model = self._pyro_model(device)
+                steps = _NUTS_WARMUP if warmup is None else warmup
+                job = NutsJob(partial(self.model, device=device), start_of(fit, model), draws, steps, seed)
+                found = sample_by_nuts(job, chains, executor)
+            with uninterrupted():
+                return self._posterior(model, found)
+
+    def results(self, draws: Source, *, approximate: bool | None = None) -> RegressionPosterior:
+        """A fit like that of `sample`, from draws of the sites of `model` that Pyro has made."""
+        return self._posterior(self._pyro_model("cpu"), read_draws(draws, self.model, approximate))
+
+    def _posterior(self, model: PyroRegression | None, draws: Draws) -> RegressionPosterior:
+        fit = self._likelihood_fit
+        follow_ups = tuple(name for name in _follow_ups(fit.regression, _PLAIN_QML) if name.endswith(_OF_POSTERIORS))
+        return regression_posterior(fit, model, draws, follow_ups)
+
+    @cached_property
+    def _likelihood_fit(self) -> LikelihoodFit:
+        """It finds any factors, starts NUTS, and checks the errors."""
+        with muted():
+            regression, found = self._estimate(self._regression, _PLAIN_QML)
+            checked_fit = with_checks(regression, _PLAIN_QML, found)
+        return LikelihoodFit(regression, checked_fit, checked_fit.notes[len(found.notes) :])
+
+    def _pyro_model(self, device: str) -> PyroRegression:
         placement = resolve_device(device)
         if placement not in self._pyro_models:
-            self._pyro_models[placement] = PyroRegression(self._regression, placement)
-        return self._pyro_models[placement](observed)
+            regression = self._likelihood_fit.regression if self._factors else self._regression
+            self._pyro_models[placement] = PyroRegression(regression, placement)
+        return self._pyro_models[placement]
 
     @cached_property
     def _pyro_models(self) -> dict[torch.device, PyroRegression]:

@@ -250,8 +250,8 @@ def _absorbed_sets(request: Request) -> list[tuple[str, ...]]:
 
 def _require_identified_terms(design: Design, groupings: Sequence[Grouping], absorber: AbsorbedEffects) -> None:
     equation = design.equation
-    if not equation.columns or design.nobs - absorber.rank <= len(equation.columns):
-        raise IdentificationError("Fixed effects need at least one term, and more repeated rows than terms.")
+    if design.nobs - absorber.rank <= len(equation.columns):
+        raise IdentificationError("Fixed effects need more repeated rows than terms. Absorb less.")
     demeaned = absorber.residualise(equation.x)
     is_absorbed = host(demeaned.norm(dim=0) <= 1e-10 * equation.x.norm(dim=0))
     if is_absorbed.any():

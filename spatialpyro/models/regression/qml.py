@@ -49,7 +49,7 @@ def fit_qml(regression: Regression, options: Options) -> EquationFit:
     design = regression.design
     form = likelihood_form(regression)
     roles = Roles.of(regression, form, options.bias_correction)
-    model = qml_model(regression, form, roles)
+    model = qml_model(regression, form, roles).to(options.device)
     is_corrected = options.bias_correction and (options.is_clustered or not model.has_closed_form)
 
     notes: list[str] = []
@@ -57,15 +57,15 @@ def fit_qml(regression: Regression, options: Options) -> EquationFit:
     if options.is_clustered:
         chosen = options.covariance if options.covariance.kind != "robust" else Covariance("cluster")
         estimator = chosen.estimator(design, CPU)
-        on_all_rows = chosen.estimator(design, CPU, None if model.has_closed_form else design.extended.rows)
+        on_all_rows = chosen.estimator(design, options.device, None if model.has_closed_form else design.extended.rows)
         assert estimator is not None and on_all_rows is not None
-        found = qml.fit_clustered(model, is_corrected, on_all_rows, options.device, notes)
+        found = qml.fit_clustered(model, is_corrected, on_all_rows, notes)
         notes += [] if estimator.has_independent_clusters else few_groups_warnings(estimator)
         facts["Bias correction"] = "scores recentred by unit" if is_corrected else "none"
         facts["Covariance"] = chosen.describe(design, estimator)
     else:
         estimator = None
-        found = qml.fit(model, is_corrected, options.covariance.kind == "robust", options.device)
+        found = qml.fit(model, is_corrected, options.covariance.kind == "robust")
         facts |= _plain_facts(model, is_corrected, options.covariance.kind == "robust")
 
     likelihoods = likelihoods_of(regression, model, found, is_corrected)

@@ -7,18 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from spatialpyro.errors import warn
-from spatialpyro.formulas.design.groupings import effect_columns
-from spatialpyro.linalg.filters.filter import Filter, Link
+from spatialpyro.formulas.design.groupings import period_columns
+from spatialpyro.linalg.filters.filter import Link
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.models.warnings import LARGEST_BIAS, island_rows, island_warning
 from spatialpyro.report.labels import flat_names
 from spatialpyro.results.posterior.results import SystemResults
-from spatialpyro.structure.errors.model import Errors
-from spatialpyro.structure.errors.spatial import SpatialFilter
 
 
 def bias_warnings(prepared: PreparedSystem, results: SystemResults) -> list[str]:
@@ -39,6 +36,7 @@ def _island_warning(prepared: PreparedSystem, results: SystemResults, lags: list
     residuals = results.resids.to_numpy()
     form = prepared.structure.form
     latent = replace(prepared.system, y=tensor(results._posterior.latent_mean))
+    errors = results._posterior.typical_errors
     start = 0
     for g, equation in enumerate(design.equations):
         own = slice(start, start + len(equation.columns))
@@ -47,7 +45,7 @@ def _island_warning(prepared: PreparedSystem, results: SystemResults, lags: list
         for j, position in enumerate(form.spillovers):  # at the latent outcomes
             if own.start <= position < own.stop:
                 x[:, position - own.start] = latent.term(j)
-        whitened = _whitened(prepared, results, g, torch.cat([x, tensor(residuals[:, [g]])], 1))[is_island]
+        whitened = host(errors.of(g).whiten(torch.cat([x, tensor(residuals[:, [g]])], 1)))[is_island]
         terms = whitened[:, :-1]
         precision = np.linalg.pinv(results.cov.to_numpy()[own, own], hermitian=True, rcond=0)
         # With censoring the islands hold less information than their rows suggest, but never more than all rows do.
@@ -58,20 +56,13 @@ def _island_warning(prepared: PreparedSystem, results: SystemResults, lags: list
     return island_warning(results.params.iloc[lags], results.std_errors.iloc[lags], without.iloc[lags])
 
 
-def _whitened(prepared: PreparedSystem, results: SystemResults, equation: int, columns: Tensor) -> np.ndarray:
-    """The columns over the root of one equation's error covariance, at its posterior mean."""
-    variances = tensor(results._posterior.covariances.mean(0)[:, equation, equation, None, None])
-    no_filter = SpatialFilter(Filter([], len(columns)), tensor([]))
-    return host(Errors(no_filter, variances[0], prepared.system.units, variances[-1]).whiten(columns))
-
-
 def _period_dummy_warning(prepared: PreparedSystem, results: SystemResults, lags: Mapping[int, Link]) -> list[str]:
     """Each period effect takes r/(1 − λr) from the score of λ, where r is the weights' mean row sum."""
     design = prepared.design
     notes = []
     for position, link in lags.items():
         assert link.operator is not None
-        if not effect_columns(design, has_constant=False, number=link.equation):
+        if prepared.priors.period_effects == "reduced" or not period_columns(design, link.equation):
             continue
         row_sum = link.operator.apply_host(np.ones(link.operator.n)).mean()
         bias = (
@@ -80,7 +71,6 @@ def _period_dummy_warning(prepared: PreparedSystem, results: SystemResults, lags
         if bias > LARGEST_BIAS:
             notes.append(
                 f"Period dummies among so few units bias {flat_names(prepared.labels[[position]])[0]} downwards, by "
-                f"about {bias:.1f} posterior sds. SpatialRegression with method='qml' corrects that, for one "
-                "uncensored outcome."
+                f"about {bias:.1f} posterior sds. spp.Priors(period_effects='reduced') corrects that."
             )
     return [warn(note) for note in notes]

@@ -25,7 +25,24 @@ from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.storage.checkpoint import SavedRun, checkpoint_group, read_checkpoint
 from spatialpyro.storage.files import read_file, write_file
 
-_POSTERIOR = ("data", "formulas", "weights", "priors", "errors and thresholds")
+_POSTERIOR = ("data", "formulas", "weights", "priors", "errors and thresholds", "variance= or serial=")
+
+
+def as_begun(path: str | Path, prepared: PreparedSystem) -> PreparedSystem:
+    """The model under the former default priors, if the run in this file began under those; otherwise as it is."""
+    path = Path(path).expanduser()
+    digest = read_file(path, "checkpoint", read_checkpoint).identity.get("priors") if path.exists() else None
+    if digest in (None, _prior_digest(prepared.prior)):
+        return prepared
+    former = prepared.under(prepared.priors._former())
+    if digest != _prior_digest(former.prior):
+        return prepared
+    note = (
+        f"The run in {path.name} goes on under the priors that it began with, which have "
+        f"region={former.priors.region!r}, period_effects='structural' and outcome_scale='recorded'. For today's "
+        "defaults, name a new file."
+    )
+    return replace(former, notes=(*former.notes, note))
 
 
 class Checkpoint:
@@ -40,7 +57,7 @@ class Checkpoint:
         saved = read_file(self.path, "checkpoint", read_checkpoint) if self.path.exists() else None
         self.settings = settings if has_seed or saved is None else replace(settings, seed=saved.identity["seed"])
         self.identity = asdict(self.settings) | _digests(problem, prepared)
-        del self.identity["spacing"]  # it follows from the rest
+        del self.identity["spacing"], self.identity["longest"]  # they follow from the rest
         self.run: Run | None = None
         if saved is None:
             return
@@ -62,7 +79,10 @@ class Checkpoint:
             message += " If it left out the rows with a missing outcome, pass missing='drop'."
         has_effects = prepared.system.units is not None
         former = default_scales(prepared.design, has_effects, exogenous_only=True)
-        with_former = replace(prepared.prior, scale=tensor(np.diag(former)).expand_as(prepared.prior.scale))
+        with_former = replace(
+            prepared.under(prepared.priors._former()).prior,
+            scale=tensor(np.diag(former)).expand_as(prepared.prior.scale),
+        )
         if "priors" in differing and saved.get("priors") == _prior_digest(with_former):
             scales = "error_scale=scale, unit_scale=scale" if has_effects else "error_scale=scale"
             message += (
@@ -93,7 +113,10 @@ def _digest(*parts: Any) -> str:
 
 
 def _prior_digest(prior: Prior) -> str:
-    return _digest(prior.mean, prior.sd, prior.df, prior.scale, prior.region.by_rows)
+    parts = [prior.mean, prior.sd, prior.df, prior.scale, prior.region.by_rows]
+    if prior.region.eigenvalues is not None:
+        parts.append(True)
+    return _digest(*parts, *([] if prior.scaling is None else [prior.scaling.members]))
 
 
 def _digests(problem: Problem, prepared: PreparedSystem) -> dict[str, str]:
@@ -105,10 +128,8 @@ def _digests(problem: Problem, prepared: PreparedSystem) -> dict[str, str]:
     entries = [part for matrix in matrices for part in (matrix.data, matrix.indices, matrix.indptr)]
     outside = [] if system.outside is None else [system.outside]
     # A model that format 1 could hold keeps the digests that it had there.
-    is_censored_only = (
-        not prepared.observed.is_missing.any() and not system.discrete and not prepared.design.specification.intervals
-    )
-    kinds = [] if is_censored_only else [system.lower, system.upper, system.discrete]
+    kinds = [] if prepared.is_censored_only else [system.lower, system.upper, system.discrete]
+    kinds += [part for counts in system.counts.values() for part in counts]
     prior = problem.prior
     extended = [
         problem.columns.error_selectors,
@@ -118,7 +139,12 @@ def _digests(problem: Problem, prepared: PreparedSystem) -> dict[str, str]:
         prior.student_df,
     ]
     is_extended = system.error_links or system.ordered or system.has_weights
-    return ({"errors and thresholds": _digest(*extended, system.student or 0.0)} if is_extended else {}) | {
+    optional = {"errors and thresholds": _digest(*extended, system.student or 0.0)} if is_extended else {}
+    if (model := system.row_errors) is not None:
+        times = [] if model.history is None else [model.history.previous, model.history.gaps]
+        parts = [model.terms, model.owners, model.serial, prior.row_mean, prior.row_sd, *times]
+        optional["variance= or serial="] = _digest(*parts)
+    return optional | {
         "data": _digest(
             system.y, system.x, *prepared.limits, [] if system.units is None else system.units.codes, *kinds
         ),

@@ -1,10 +1,10 @@
-"""Warnings about discrete outcomes: separation, and selection without an excluded regressor."""
+"""Warnings about limited outcomes: separation, and selection without an excluded regressor."""
 
 from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy import optimize
+from scipy import linalg, optimize
 
 from spatialpyro.errors import some, warn
 from spatialpyro.formulas.design.design import Design, Equation
@@ -13,6 +13,10 @@ from spatialpyro.linalg.rank import independent
 from spatialpyro.linalg.tensors import host
 
 _FIRST_ROWS = 1500  # if so many are not separated, neither are all
+_CURE = (
+    "Merge or leave out those rows' categories, or give the coefficients a prior that you believe, with "
+    "spp.Priors(coefficients=...)."
+)
 
 
 def _exogenous(equation: Equation) -> list[int]:
@@ -40,8 +44,7 @@ def separation_warnings(design: Design, observed: Observations) -> list[str]:
             names = [equation.names[columns[j]] for j in np.argsort(-slopes) if slopes[j] > 0.2 * slopes.max()]
             notes.append(
                 f"{some(names)} separate the classes of {equation.outcome}: they predict it perfectly in some rows, so "
-                "only the prior keeps their coefficients finite. Merge or leave out those rows' categories, or give "
-                "the coefficients a prior that you believe, with spp.Priors(coefficients=...)."
+                f"only the prior keeps their coefficients finite. {_CURE}"
             )
     return [warn(note) for note in notes]
 
@@ -55,6 +58,36 @@ def _separating(x: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
     bounds = [(-1, 1)] * x.shape[1] + [(-1e3, 1e3)] * (count - 1)
     found = optimize.linprog(misses.sum(0), misses, np.zeros(len(misses)), bounds=bounds)
     return found.x[: x.shape[1]] if found.success and found.fun < -1e-4 else np.zeros(x.shape[1])
+
+
+def limit_separation_warnings(design: Design, observed: Observations) -> list[str]:
+    """Warn if some regressors can push censored values, or zero counts, ever further while they move no other row."""
+    notes = []
+    for g, equation in enumerate(design.equations):
+        y, _, _, lower, upper, exposure = (part[:, g] for part in observed)
+        is_count = equation.outcome in design.specification.counts
+        sides = -1.0 * (y == 0) if is_count else np.isinf(upper).astype(float) - np.isinf(lower)
+        is_known = ~np.isnan(y) & (exposure > 0)
+        columns = _exogenous(equation)
+        if equation.outcome in design.specification.classes or not sides[is_known].any() or not columns:
+            continue
+        x = host(equation.x[:, columns])[is_known]
+        x = x / np.abs(x).max(0).clip(min=1e-300)
+        sides = sides[is_known]
+        free = linalg.null_space(np.linalg.qr(x[sides == 0], mode="r"), rcond=1e-9)
+        outward = np.unique((sides[:, None] * x @ free).round(9), axis=0)
+        if not outward.any():
+            continue
+        found = optimize.linprog(-outward.sum(0), -outward, np.zeros(len(outward)), bounds=(-1, 1))
+        if found.success and found.fun < -1e-4:
+            slopes = np.abs(free @ found.x)
+            names = [equation.names[columns[j]] for j in np.argsort(-slopes) if slopes[j] > 0.2 * slopes.max()]
+            state = "zero" if is_count else "on its limit"
+            notes.append(
+                f"{some(names)} separate rows in all of which {equation.outcome} is {state}, so only the prior keeps "
+                f"their coefficients finite. {_CURE}"
+            )
+    return [warn(note) for note in notes]
 
 
 def selection_warnings(design: Design, observed: Observations) -> list[str]:

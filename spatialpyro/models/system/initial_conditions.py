@@ -16,7 +16,7 @@ def initial_conditions_warning(design: Design) -> list[str]:
     notes = []
     for equation in design.equations:
         lagged = [column.name for column in equation.columns if column in dynamic]
-        if not lagged:
+        if not lagged or equation.outcome in design.specification.first_rows:
             continue
         columns = {name for column in equation.columns for name in column.term.data_columns}
         initials = [name for name in design.specification.summaries if name in columns and name.startswith("initial(")]
@@ -24,6 +24,7 @@ def initial_conditions_warning(design: Design) -> list[str]:
         of_neighbours = _neighbours_terms(design, equation, varying)
         if not initials:
             terms = [f"initial({equation.outcome})", *(f"unit_mean({name})" for name in varying), *of_neighbours]
+            terms = [term for term in terms if term not in design.specification.summaries]
             notes.append(
                 f"{some(lagged)} depend on the unit effects, which this fit takes as independent of the regressors. In "
                 f"a short panel that biases the coefficients (Nickell 1981). Add {' + '.join(terms)} to the equation "
@@ -51,7 +52,7 @@ def _varying_regressors(design: Design, equation: Equation) -> list[str]:
 def _neighbours_terms(design: Design, equation: Equation, varying: list[str]) -> list[str]:
     """What else made a continuous outcome's first value. A first class says too little of the effect for it to
     matter."""
-    if equation.outcome in design.specification.classes:
+    if equation.outcome in (*design.specification.classes, *design.specification.counts):
         return []
     links = {column.name: column.term.link for column in equation.columns}
     lags = [name for name, link in links.items() if link is not None and link.lags and not link.is_interacted]

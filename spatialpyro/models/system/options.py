@@ -6,7 +6,7 @@ import ast
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ import pandas as pd
 from spatialpyro.errors import DataError, FormulaError, OptionError, some, suggestion
 from spatialpyro.formulas.coding import is_categorical
 from spatialpyro.formulas.specification import Classes, Limit
-from spatialpyro.formulas.syntax.parser import Factor, term_name
+from spatialpyro.formulas.syntax.names import spelled_as
+from spatialpyro.formulas.syntax.parser import Factor, Parsed, Product, parse
 from spatialpyro.inference.mcmc.chain import LEAST_DF
 from spatialpyro.options import as_list
 from spatialpyro.tables.panel import Panel
@@ -30,6 +31,7 @@ class Kinds:
     binary: list[str]
     intervals: dict[str, tuple[str, str]]
     errors: dict[str, str]
+    counts: dict[str, str | None]
 
 
 class OptionReader:
@@ -42,7 +44,9 @@ class OptionReader:
             names = [outcome.text for outcome in outcomes]
             raise FormulaError(f"Each outcome needs one equation, but the outcomes are {some(names)}.")
 
-    def kinds(self, censored: Any, binary: Any, ordered: Any, intervals: Any, error: Any) -> Kinds:
+    def kinds(
+        self, censored: Any, binary: Any, ordered: Any, intervals: Any, error: Any, counts: Any, exposure: Any
+    ) -> Kinds:
         """From the options of `SpatialSystem`."""
         limits = {
             name: _limits(name, pair) for name, pair in self._by_outcome("censored", censored, "(0, None)").items()
@@ -55,15 +59,57 @@ class OptionReader:
             [self._outcome(option, name) for name in as_list(names)]
             for option, names in (("binary", binary), ("ordered", ordered))
         )
-        named = [*limits, *bounds, *two, *more]
+        exposures = self._exposures(counts, exposure)
+        named = [*limits, *bounds, *two, *more, *exposures]
         if twice := [name for name in self.factors if named.count(name) > 1]:
-            raise OptionError(f"{some(twice)} may stand in only one of censored, intervals, binary and ordered.")
+            raise OptionError(
+                f"{some(twice)} may stand in only one of censored, intervals, binary, ordered and counts."
+            )
         classes = {name: self._categories(name, name in two) for name in (*two, *more)}
-        return Kinds(limits, classes, two, bounds, self._errors(error))
+        return Kinds(limits, classes, two, bounds, self._errors(error), exposures)
+
+    def _exposures(self, counts: Any, exposure: Any) -> dict[str, str | None]:
+        names = [self._outcome("counts", name) for name in as_list(counts)]
+        given = (
+            self._by_outcome("exposure", exposure, "'population'")
+            if isinstance(exposure, Mapping)
+            else dict.fromkeys(names, exposure)
+        )
+        if (exposure is not None and not names) or not set(given) <= set(names):
+            raise OptionError("exposure= belongs to counts. Name its outcomes in counts= too.")
+        for column in given.values():
+            if not (column is None or isinstance(column, str)):
+                raise OptionError("exposure takes the name of a column, such as 'population', or a dict of those.")
+        return {name: given.get(name) for name in names}
+
+    def variances(self, variance: Any) -> dict[str, Parsed]:
+        """The terms of each log variance, in the order of the equations. Each has the constant, for its coding."""
+        given = (
+            self._by_outcome("variance", variance, "'log(size)'")
+            if isinstance(variance, Mapping)
+            else dict.fromkeys(self.factors, variance)
+        )
+        found = {}
+        for name in (name for name in self.factors if given.get(name) is not None):
+            if not isinstance(given[name], str):
+                raise OptionError(f"variance takes terms such as 'log(size) + C(sector)', not {given[name]!r}.")
+            parsed = parse(given[name], has_outcome=False)
+            terms = [term for term in parsed.terms if term.factors]
+            if not terms:
+                raise OptionError(f"variance={given[name]!r} has no term. Name a column, or leave the option out.")
+            found[name] = replace(parsed, terms=(Product(()), *terms))
+        return found
+
+    def serial(self, serial: Any) -> tuple[str, ...]:
+        """The outcomes whose errors persist."""
+        if isinstance(serial, bool | np.bool_):
+            return tuple(self.factors) if serial else ()
+        named = [self._outcome("serial", name) for name in as_list(serial)]
+        return tuple(name for name in self.factors if name in named)
 
     def _outcome(self, option: str, name: str) -> str:
-        outcome = name if name in self.factors else term_name(name)
-        if outcome not in self.factors:
+        outcome = spelled_as(name, self.factors)
+        if outcome is None:
             raise OptionError(f"{option} names {name!r}, which is no outcome. {suggestion(name, self.factors)}")
         return outcome
 

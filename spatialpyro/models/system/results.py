@@ -12,54 +12,85 @@ from spatialpyro.errors import ConvergenceWarning, Unavailable, some, warn
 from spatialpyro.fitted.uncertainty import evenly_spaced
 from spatialpyro.inference.mcmc.components.collection import Components
 from spatialpyro.inference.mcmc.problem.problem import Problem
-from spatialpyro.inference.mcmc.segments import LATENT_SUM, RATE, SPACED, Run, Settings, joined
+from spatialpyro.inference.mcmc.segments import LATENT_SUM, RATE, SPACED, Run, Settings, Tensors, joined
 from spatialpyro.linalg.logdet.series import PROMISED_EFFECT, series_note
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.models.common import common_fields, sample_facts
+from spatialpyro.models.draws import Draws, interruption_warning
+from spatialpyro.models.system.absent_rows import absent_rows_notes
 from spatialpyro.models.system.biases import bias_warnings
-from spatialpyro.models.system.description import outcome_facts, title_of
+from spatialpyro.models.system.departures import departure_warnings
+from spatialpyro.models.system.description import latent_regressor_notes, outcome_facts, title_of
 from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.models.system.pyro_model import latent_distribution
 from spatialpyro.report.labels import flat_names, labelled
-from spatialpyro.results.convergence import convergence_table, convergence_warnings
+from spatialpyro.results.convergence import heavy_tail_warning, judged
 from spatialpyro.results.posterior.draws import COVARIANCES, Spaced, SystemPosterior
 from spatialpyro.results.posterior.results import SystemResults
 
 
-def system_results(prepared: PreparedSystem, problem: Problem, run: Run, settings: Settings) -> SystemResults:
-    """The results of a run."""
+def results_of_run(prepared: PreparedSystem, problem: Problem, run: Run, settings: Settings) -> SystemResults:
+    """From the package's own sampler."""
+    count = run.count(run.kept)
+    sweeps = f"{run.thin} sweep{'s' * (run.thin > 1)} per draw"
+    sampler = f"{settings.scheme}, {settings.chains} chains of {count:,} draws, {sweeps}"
+    origin = Draws(
+        sites={},
+        sampler=f"{sampler}, warm-up {settings.warmup:,}, seed {settings.seed}",
+        seed=settings.seed,
+        notes=tuple(interruption_warning(count, settings.draws)),
+    )
+    return _results(prepared, problem, joined(run.kept), settings.spacing, origin)
+
+
+def results_of_draws(prepared: PreparedSystem, problem: Problem, draws: Draws) -> SystemResults:
+    """From draws of the Pyro model's sites."""
+    chains, count = draws.sites["coef"].shape[:2]
+    flat = {name: tensor(values).flatten(0, 1) for name, values in draws.sites.items()}
+    kept = {name: values.unflatten(0, (chains, count)) for name, values in Components(problem).from_sites(flat).items()}
+    kept[LATENT_SUM] = kept["latent"].sum(1, keepdim=True)
+    if not kept["latent"].numel():
+        del kept["latent"]
+    if "weights" in kept:
+        kept[SPACED + "weights"] = kept["weights"]
+    return _results(prepared, problem, kept, 1, draws)
+
+
+def _results(prepared: PreparedSystem, problem: Problem, kept: Tensors, spacing: int, origin: Draws) -> SystemResults:
+    """From the sampler's blocks, of which the latent values and weights are ``kept`` in one of ``spacing`` draws."""
     structure = prepared.structure
     labels = prepared.labels
-    kept = joined(run.kept)
     raw = {name: host(values) for name, values in kept.items()}
     draws = {name: host(values) for name, values in Components(problem).stored(kept).items()}
     rates = [values for name, values in raw.items() if name.startswith(RATE)]
-    draws["acceptance_rate"] = np.stack(rates or [np.ones(draws["coef"].shape[:2])], -1)
+    if origin.seed is not None:
+        draws["acceptance_rate"] = np.stack(rates or [np.ones(draws["coef"].shape[:2])], -1)
     chains, count = draws["coef"].shape[:2]
     flat = draws["coef"].reshape(chains * count, -1)
-    posterior = _posterior(prepared, draws, raw, settings.spacing)
+    posterior = _posterior(prepared, draws, raw, spacing)
     spillovers = flat_names(labels[list(structure.form.spillovers)])
-    acceptance = pd.Series(draws["acceptance_rate"].mean((0, 1)), _step_names(raw, spillovers), name="acceptance")
+    acceptance = pd.Series(index=pd.Index([], dtype=str), name="acceptance", dtype=float)
+    if "acceptance_rate" in draws:
+        acceptance = pd.Series(draws["acceptance_rate"].mean((0, 1)), _step_names(raw, spillovers), name="acceptance")
     covariances, entries = posterior.covariance_entries()
     scalars, other_labels = posterior.scalars()
-    convergence = convergence_table(scalars, labelled([*labels, *other_labels], labels.names))
+    convergence, doubts = judged(scalars, labelled([*labels, *other_labels], labels.names), origin.is_approximate)
 
-    notes = [*prepared.notes, *convergence_warnings(convergence, chains)]
-    if count < settings.draws:
-        notes.append(warn(f"Sampling was interrupted after {count:,} of {settings.draws:,} draws per chain."))
+    notes = [*prepared.notes, *latent_regressor_notes(prepared), *doubts, *origin.notes]
+    notes += heavy_tail_warning(flat, flat_names(labels))
     notes += _boundary_warning(problem, flat[:, list(structure.form.spillovers)], spillovers)
     if error := problem.logdet.error + problem.error_logdet.error:
         notes.append(f"The log-determinant is interpolated; its largest error at held-out points is {error:.0e}.")
     notes += _series_notes(problem, raw)
-    sampler = f"{settings.scheme}, {chains} chains of {count:,} draws, {run.thin} sweep{'s' * (run.thin > 1)} per draw"
     facts = {
         **sample_facts(prepared.design),
         **outcome_facts(prepared),
-        "Unit effects": "none" if prepared.system.units is None else "random",
-        "Priors": prepared.prior_name,
-        "Sampler": f"{sampler}, warm-up {settings.warmup:,}, seed {settings.seed}",
-        "Acceptance": ", ".join(f"{name} {rate:.2f}" for name, rate in acceptance.items()),
+        "Unit effects": "none" if prepared.system.units is None else _effects(prepared),
+        "Priors": prepared.priors._describe(),
+        "Sampler": origin.sampler,
     }
+    if len(acceptance):
+        facts["Acceptance"] = ", ".join(f"{name} {rate:.2f}" for name, rate in acceptance.items())
     results = SystemResults(
         **common_fields(prepared.design),
         title=title_of(prepared),
@@ -67,13 +98,22 @@ def system_results(prepared: PreparedSystem, problem: Problem, run: Run, setting
         variances=pd.Series(covariances.mean((0, 1)), entries, name="mean"),
         facts=facts,
         acceptance=acceptance,
-        seed=settings.seed,
+        seed=origin.seed,
+        is_approximate=origin.is_approximate,
         _covariance=np.atleast_2d(np.cov(flat.T)),
         _loglik=_loglik(prepared, problem, draws),
         _convergence=convergence,
         _posterior=posterior,
     )
-    return replace(results, notes=(*notes, *bias_warnings(prepared, results)))
+    notes += bias_warnings(prepared, results)
+    notes += absent_rows_notes(prepared.design, results)
+    notes += departure_warnings(prepared.design, results)
+    return replace(results, notes=tuple(notes))
+
+
+def _effects(prepared: PreparedSystem) -> str:
+    count = len(prepared.design.specification.effect_controls)
+    return f"correlated, with {count} unit means as controls" if count else "random"
 
 
 def _step_names(raw: Mapping[str, np.ndarray], spillovers: Sequence[str]) -> list[str]:
@@ -131,15 +171,18 @@ def _boundary_warning(problem: Problem, spillovers: np.ndarray, names: list[str]
     size = region.size(points)
     if size.mean() + 2 * size.std() < 1:
         return []
-    centre = points.abs().mean(0).requires_grad_()
+    centre = (points.abs().mean(0) * points.median(0).values.sign()).requires_grad_()
     region.size(centre).backward()
     shares = host(centre.grad * centre)  # type: ignore[operator]
     binding = [name for name, share in zip(names, shares, strict=True) if share > 0.1 * shares.max()]
-    cure = (
-        "The paper's prior depends on the data's units; try the default."
-        if region.by_rows
-        else "Check the specification."
-    )
+    cure = "Check the specification."
+    if region.by_rows:
+        cure = "The paper's prior depends on the data's units; try the default."
+    elif region.eigenvalues is None and problem.system.spatial.has_feedback and (points.mean(0) < 0).any():
+        cure = (
+            "This region ignores signs, and so can exclude a stable system with negative feedback. The exact one needs "
+            "one matrix in all equations, and spp.Priors(region='stable')."
+        )
     message = (
         f"The posterior of {some(binding)} reaches the bound of the admissible region, which then shapes it. {cure}"
     )
@@ -154,4 +197,5 @@ def _loglik(prepared: PreparedSystem, problem: Problem, draws: dict[str, np.ndar
             "Student errors, with no closed form. Compare such fits by loo()."
         )
     sites = {name: tensor(draws[name].mean((0, 1)), problem.device) for name in ("coef", *COVARIANCES) if name in draws}
-    return float(latent_distribution(prepared, problem, sites).log_prob(problem.system.y.to(problem.device)))
+    y = problem.system.y.to(problem.device)
+    return float(latent_distribution(prepared, problem, sites, y).log_prob(y))

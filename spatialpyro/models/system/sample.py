@@ -10,6 +10,7 @@ import scipy.linalg
 
 from spatialpyro.errors import DataError, some, warn
 from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.design.first_rows import without_redundant_deviations
 from spatialpyro.formulas.design.redundant import without_redundant_levels
 from spatialpyro.formulas.sample.evaluate import Evaluator, Lack
 from spatialpyro.formulas.specification import Classes
@@ -26,7 +27,7 @@ def system_design(build: Callable[[Sequence[Lack]], Design], binary: Sequence[st
         y = Evaluator(design.specification, design.extended.neighbours).outcomes()[design.rows]
         uninformed = _uninformed_rows(design, np.isnan(y))
         if not uninformed:
-            return _with_classes(without_redundant_levels(design), y, binary)
+            return _with_classes(without_redundant_levels(without_redundant_deviations(design)), y, binary)
         left_out += uninformed
 
 

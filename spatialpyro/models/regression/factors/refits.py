@@ -32,7 +32,7 @@ class LikelihoodRefits:
     def __init__(self, regression: Regression, example: Regression, options: Options) -> None:
         form = likelihood_form(regression)
         self._roles = Roles.of(example, form, options.bias_correction)
-        self._refits = Refits(qml_model(regression, form, self._roles), options.recentring)
+        self._refits = Refits(qml_model(regression, form, self._roles).to(options.device), options.recentring)
         self._order = self._roles.order(len(regression.equation.columns))
         self.first = self._refits.coefficients[self._order]
 

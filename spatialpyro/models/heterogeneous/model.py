@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from spatialpyro.arguments import checked
-from spatialpyro.distributions import HeterogeneousSpatialNormal, TruncatedNormal
 from spatialpyro.errors import (
     ConvergenceWarning,
     DataError,
@@ -22,6 +19,7 @@ from spatialpyro.errors import (
     IdentificationError,
     OptionError,
     WeightsError,
+    muted,
     some,
     warn,
 )
@@ -35,9 +33,11 @@ from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.sample.selection import Subset
 from spatialpyro.formulas.syntax.parser import parse
 from spatialpyro.inference.heterogeneous.factors import fitted
-from spatialpyro.inference.heterogeneous.fit import CommonPart, Data, Fit
+from spatialpyro.inference.heterogeneous.fit import CommonPart, Data, Fit, UnitCovariance
 from spatialpyro.inference.heterogeneous.mean_group import can_be_halved, half_panel_jackknife
-from spatialpyro.inference.statistics import Statistic, chi_squared
+from spatialpyro.inference.mcmc.nuts import NutsJob
+from spatialpyro.inference.statistics import Statistic, Verdict, chi_squared
+from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.linalg.operators.base import DenseOperator
 from spatialpyro.linalg.panel import commutes
@@ -46,14 +46,21 @@ from spatialpyro.linalg.tensors import CPU, host, indices, moved, resolve_device
 from spatialpyro.models.checks.unit_memory import memory_test, memory_warning
 from spatialpyro.models.checks.unit_shocks import common_shock_warning, most_factors, with_factors_found
 from spatialpyro.models.common import common_fields, sample_facts, sorted_tests
+from spatialpyro.models.draws import Draws, Source, check_run, read_draws, sample_by_nuts
+from spatialpyro.models.heterogeneous.posterior import unit_posterior
+from spatialpyro.models.heterogeneous.pyro_model import PyroUnits
 from spatialpyro.models.warnings import dynamic_columns, unknown_outcome_notes
 from spatialpyro.options import check_choice, check_count
+from spatialpyro.progress import showing, uninterrupted
 from spatialpyro.report.labels import crossed
+from spatialpyro.results.convergence import arviz
 from spatialpyro.results.heterogeneous import HeterogeneousResults
+from spatialpyro.results.sampled.heterogeneous import HeterogeneousPosterior
 from spatialpyro.tables.panel import Panel
 from spatialpyro.weights.ids import group_codes
 
 _BOUND = 0.995
+_WARMUP = 300
 
 
 @checked
@@ -68,8 +75,6 @@ class HeterogeneousSAR:
         weights: One constant matrix, named ``W``, or a dict of them by name.
         variances: One for each ``"unit"``, or a ``"common"`` one.
         groups: A column whose groups of units share ψ.
-        neighbours: Who enters a spatial lag: ``"all"`` rows in which the variable is known, or only the ``"sample"``.
-        subset: The rows to estimate on, as a query such as ``"year > 2000"`` or as a mask. Lags use all rows.
         factors: The number of common factors in the errors, such as national shocks; or ``"auto"``.
 
     Example:
@@ -127,6 +132,7 @@ class HeterogeneousSAR:
             groups=codes,
             pooled=variances == "common",
         )
+        self._pyro_models: dict[torch.device, PyroUnits] = {}
         self._factors = factors
         if factors != "auto":
             check_count("factors", factors, least=0)
@@ -160,7 +166,6 @@ class HeterogeneousSAR:
             cov: The ``"robust"`` sandwich, or the ``"unadjusted"`` inverse Hessian.
             bound: The limit on |ψ_i| times row i's sum of weights.
             bias_correction: With a lagged outcome, correct the mean-group estimates by the half-panel jackknife.
-            device: ``"cpu"`` or ``"cuda"``.
         """
         check_choice("cov", cov, ("robust", "unadjusted"))
         check_choice("bias_correction", bias_correction, (True, False))
@@ -168,11 +173,16 @@ class HeterogeneousSAR:
             raise OptionError(f"bound must lie between 0 and 1, not {bound!r}.")
         if self._factors and cov != "robust":
             raise OptionError("With factors there is only the sandwich. Leave out cov=.")
+        return self._results(self._maximum(bound, resolve_device(device)), cov, bound, bias_correction)
+
+    def _maximum(self, bound: float, device: torch.device) -> Fit:
+        data = replace(self._data, bounds=bound * self._data.bounds)
+        return (with_factors_found if self._factors == "auto" else fitted)(moved(data, device))
+
+    def _results(self, fit: Fit, cov: str, bound: float, bias_correction: bool) -> HeterogeneousResults:
         design = self._design
         units = design.unit_ids
-        data = replace(self._data, bounds=bound * self._data.bounds)
-        fit = (with_factors_found if self._factors == "auto" else fitted)(moved(data, resolve_device(device)))
-        data = replace(data, factors=fit.data.factors)
+        data = replace(self._data, bounds=bound * self._data.bounds, factors=fit.data.factors)
         covariance = moved(fit.covariance(cov == "robust"), CPU)
         unusable = ~host(covariance.variances() > 0).all(1)
         if unusable.any():
@@ -183,10 +193,8 @@ class HeterogeneousSAR:
         smallest, shares = fit.identification()
         jackknifed, dynamic_notes = self._jackknife(fit, bias_correction)
         notes = [*design.notes, *unknown_outcome_notes(design), *self._warnings(fit, float(smallest), host(shares))]
-        names = [design.equation.names[j] for j in np.argsort(self._order)]
-        notes += common_shock_warning(fit, covariance, names[0], "" if cov == "robust" else ", and leave out cov=")
         serial = memory_test(fit, design)
-        notes += memory_warning(fit, design, serial, names)
+        notes += self._error_warnings(fit, covariance, serial, "" if cov == "robust" else ", and leave out cov=")
         facts = {
             "Outcome": design.equation.outcome,
             **sample_facts(design),
@@ -227,6 +235,10 @@ class HeterogeneousSAR:
             _channels=tuple(channels),
             _jackknifed=jackknifed,
         )
+
+    def _error_warnings(self, fit: Fit, covariance: UnitCovariance, serial: Verdict, also: str = "") -> list[str]:
+        names = [self._design.equation.names[j] for j in np.argsort(self._order)]
+        return common_shock_warning(fit, covariance, names[0], also) + memory_warning(fit, self._design, serial, names)
 
     def _jackknife(self, fit: Fit, is_wanted: bool) -> tuple[np.ndarray | None, list[str]]:
         """Each unit's coefficients less their short-panel bias, if there is a lagged outcome; and what to say of it."""
@@ -273,32 +285,75 @@ class HeterogeneousSAR:
         """The Pyro model, in which the ψ share a normal distribution, so that short panels borrow strength.
 
         Its sites are ``psi_mean`` and ``psi_sd``; ``psi`` by unit or group, in sorted order; ``coef`` (units, other
-        terms) and ``scale``, with weak priors that follow the data's units; and ``y`` (units, periods). With
-        ``observed=False`` it simulates ``y``, with the regressors held fixed.
-        """
-        if self._factors:
-            raise OptionError("The Pyro model has no common factors. Use fit(), or leave out factors=.")
-        data = moved(self._data, resolve_device(device))
-        bounds = _BOUND * data.group_bounds
-        y_sd = data.y.std(-1)
-        mean = pyro.sample("psi_mean", dist.Uniform(-bounds.mean(), bounds.mean()))
-        sd = pyro.sample("psi_sd", dist.HalfNormal(bounds.mean() / 2))
-        psi = pyro.sample("psi", TruncatedNormal(mean[..., None], sd[..., None], -bounds, bounds).to_event(1))
+        terms) and ``scale``, with weak priors that follow the data's units; ``loading`` (units, factors), if there are
+        factors; and ``y`` (units, periods).
 
-        terms = [column.term for column in self._design.equation.columns if not column.term.is_endogenous]
-        sizes = torch.where(data.x.std(1) > 0, data.x.std(1), data.x.abs().amax(1))
-        sds = 10 * y_sd[:, None] / sizes
-        offset = (data.y.mean(-1) / y_sd).square() + (data.x.mean(1) / sizes).square().sum(-1)
-        for j, term in enumerate(terms):
-            if term.is_intercept:  # wide enough for the means of all variables
-                sds[:, j] *= offset.sqrt()
-        coef = pyro.sample("coef", dist.Normal(torch.zeros_like(sds), sds).to_event(2)) if terms else sds
-        scale = pyro.sample("scale", dist.HalfCauchy(y_sd.mean(0, keepdim=True) if data.pooled else y_sd).to_event(1))
-        linear = (data.x @ coef[..., None])[..., 0]
-        if data.outside is not None:
-            linear = linear + data.by_unit(psi)[..., None] * data.outside
-        outcome = HeterogeneousSpatialNormal(linear, data.by_unit(psi), scale, self._block)
-        return pyro.sample("y", outcome, obs=data.y if observed else None)
+        Args:
+            observed: With False it simulates ``y``, with the regressors held fixed.
+
+        Returns:
+            The site ``y``.
+        """
+        return self._pyro_model(device)(observed)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int | None = None,
+        *,
+        executor: Any = None,
+        progress: bool | None = None,
+        device: str = "cpu",
+    ) -> HeterogeneousPosterior:
+        """Draw from the posterior of `model` by NUTS, which takes minutes. Ctrl-C keeps the draws so far.
+
+        Args:
+            draws: Kept draws per chain.
+            warmup: Steps for tuning, which are discarded; by default 300.
+        """
+        check_run(draws, warmup, chains)
+        arviz()  # if it cannot be imported, no draws are lost yet
+        start = self._pyro_model(device).start(self._likelihood_fit)
+        steps = _WARMUP if warmup is None else warmup
+        job = NutsJob(partial(self.model, device=device), start, draws, steps, resolve_seed(seed))
+        with showing(progress):
+            found = sample_by_nuts(job, chains, executor)
+        with uninterrupted():
+            return self._posterior(found)
+
+    def results(self, draws: Source, *, approximate: bool | None = None) -> HeterogeneousPosterior:
+        """A fit like that of `sample`, from draws of the sites of `model` that Pyro has made."""
+        return self._posterior(read_draws(draws, self.model, approximate))
+
+    def _posterior(self, draws: Draws) -> HeterogeneousPosterior:
+        design = self._design
+        fit = self._likelihood_fit
+        with muted():
+            by_qml = self._results(fit, "robust", _BOUND, bias_correction=False)
+        notes = [*design.notes, *unknown_outcome_notes(design), *self._jackknife(fit, is_wanted=False)[1]]
+        notes += self._error_warnings(fit, by_qml._unit_covariance, memory_test(fit, design))
+        return unit_posterior(by_qml, draws, self._pyro_model("cpu").is_free, notes)
+
+    @cached_property
+    def _likelihood_fit(self) -> Fit:
+        """It finds the number of factors, starts NUTS, and checks the errors."""
+        return self._maximum(_BOUND, CPU)
+
+    def _pyro_model(self, device: str) -> PyroUnits:
+        placement = resolve_device(device)
+        if placement not in self._pyro_models:
+            common = self._likelihood_fit.common if self._factors else None
+            loadings = None if common is None else common.loadings
+            factors = 0 if loadings is None else loadings.shape[1]
+            data = moved(replace(self._data, bounds=_BOUND * self._data.bounds, factors=factors), placement)
+            terms = [column.term for column in self._design.equation.columns if not column.term.is_endogenous]
+            self._pyro_models[placement] = PyroUnits(data, self._block, [term.is_intercept for term in terms], loadings)
+        return self._pyro_models[placement]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_pyro_models": {}}  # they may be on a device, and are made again
 
 
 def _normality(fit: Fit) -> Statistic:

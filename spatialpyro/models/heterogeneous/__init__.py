@@ -1,0 +1,1 @@
+"""The spatial autoregression with coefficients by unit."""
