@@ -8,12 +8,16 @@ from spatialpyro.results.loo import Loo
 from spatialpyro.results.posterior.results import SystemResults
 from spatialpyro.results.production import ProductionResults
 from spatialpyro.results.regression.results import RegressionResults
+from spatialpyro.results.sampled.heterogeneous import HeterogeneousPosterior
+from spatialpyro.results.sampled.regression import RegressionPosterior
 
 __all__ = [
+    "HeterogeneousPosterior",
     "HeterogeneousResults",
     "Impacts",
     "Loo",
     "ProductionResults",
+    "RegressionPosterior",
     "RegressionResults",
     "Results",
     "SystemResults",

@@ -14,11 +14,14 @@ import pandas as pd
 from scipy import stats
 
 from spatialpyro.arguments import checked
-from spatialpyro.errors import DataError, OptionError, Unavailable, UnavailableError
+from spatialpyro.errors import DataError, OptionError, Unavailable, UnavailableError, some, warn
 from spatialpyro.fitted.blocks import term_blocks
+from spatialpyro.fitted.estimability import NullSpace
+from spatialpyro.fitted.fixed_effects import Effect
 from spatialpyro.fitted.uncertainty import critical_value
 from spatialpyro.formulas.design.build import sample_design
 from spatialpyro.formulas.design.design import Design
+from spatialpyro.formulas.pooled import warn_of_pooled_terms
 from spatialpyro.formulas.sample.neighbours import WeightsArgument
 from spatialpyro.formulas.specification import Specification
 from spatialpyro.inference.statistics import Statistic
@@ -26,8 +29,10 @@ from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.options import check_choice
 from spatialpyro.prediction.conditional import Given
 from spatialpyro.prediction.target import Target
+from spatialpyro.report.description import Description
 from spatialpyro.report.display import Block, Display, Labels, Patterns
 from spatialpyro.report.summary import Summary
+from spatialpyro.results.description import Model, described
 from spatialpyro.results.hypotheses import Restrictions, TestResult, wald
 from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
 from spatialpyro.storage.files import write_file
@@ -83,6 +88,7 @@ class Results:
     _table: Panel | None
 
     _KIND: ClassVar[str]  # its name in a file
+    _SHARES_COEFFICIENTS: ClassVar[bool] = False  # whether params begins with one coefficient for each column
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -112,7 +118,11 @@ class Results:
         return self._loglik
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Intervals, with columns ``lower`` and ``upper``."""
+        """Confidence intervals.
+
+        Returns:
+            A DataFrame by coefficient, with the columns ``lower`` and ``upper``.
+        """
         return normal_table(self.params, self.std_errors, level, self.degrees_of_freedom)[["lower", "upper"]]
 
     def wald_test(self, restriction: str | Sequence[str]) -> TestResult:
@@ -121,12 +131,33 @@ class Results:
         Non-linear ones take the delta method. Where coefficients have two labels, write ``"equation: term"``; a term
         that occurs once needs no prefix, and a whole term without one is tested wherever it occurs.
         In a clustered fit, the p-value is that of the statistic over its ``df`` in an F distribution.
+
+        Args:
+            restriction: One text, in which commas separate restrictions; or a list of texts.
         """
         restrictions = Restrictions(restriction, self.params.index, self._term_positions)
         gap, jacobian = restrictions.at(self.params.to_numpy())
+        if untested := self._unidentified_test(restrictions.text, jacobian):
+            return untested
         test = wald(restrictions.text, gap, self._restricted_covariance(jacobian), self.degrees_of_freedom)
         self._check_test(restrictions.text, jacobian)
         return test
+
+    def _unidentified_test(self, null: str, jacobian: np.ndarray) -> TestResult | None:
+        """NaN, with a warning, if restrictions depend on left-out columns. Only a model with categories has any."""
+        specification = self._specification
+        has_categories = specification.coding.levels or specification.coding.lagged_levels
+        if not (has_categories and self._SHARES_COEFFICIENTS) or self._table is None or specification.refusal:
+            return None
+        confounders = self._null_space(self._design(self._sample)).confounders(jacobian)
+        if not confounders:
+            return None
+        warn(
+            f"The data do not identify {null!r}, so its test is NaN. The answer would change with {some(confounders)}, "
+            "which were left out as redundant. Test a contrast that is free of them, or take the overlapping term out "
+            "of the formula."
+        )
+        return TestResult(null, math.nan, len(jacobian), math.nan)
 
     def _check_test(self, null: str, jacobian: np.ndarray) -> None:
         """Warn if the covariance cannot carry a test of these restrictions."""
@@ -152,7 +183,11 @@ class Results:
         return matrix @ self.cov.to_numpy() @ matrix.T
 
     def diagnostics(self) -> pd.DataFrame:
-        """The tests that apply to this fit, with columns ``statistic``, ``df`` and ``pvalue``."""
+        """The tests that apply to this fit.
+
+        Returns:
+            A DataFrame by test, with the columns ``statistic``, ``df`` and ``pvalue``.
+        """
         return self._model_tests.copy()
 
     @cached_property
@@ -174,16 +209,33 @@ class Results:
         """The sample once more, whose labels are ``rows``."""
         return sample_design(self._specification, self._require_table(), rows, with_outcomes)
 
-    def _target(self, rows: pd.Index, panel: Panel | None, weights: WeightsArgument, given: Given) -> Target:
-        """What to predict: a user's table, or the sample, whose labels are ``rows``."""
+    @property
+    def _sample(self) -> pd.Index:
+        """The labels of the rows used."""
+        raise UnavailableError("This model makes no predictions.")
+
+    @property
+    def _absorbed_sets(self) -> tuple[Effect, ...]:
+        return ()
+
+    def _null_space(self, design: Design) -> NullSpace:
+        return NullSpace(design, self._absorbed_sets)
+
+    def _target(self, panel: Panel | None, weights: WeightsArgument, given: Given) -> Target:
+        """What to predict: a user's table, or the sample."""
         check_choice("given", given, ("regressors", "outcomes"))
         if panel is None and weights is not None:
             raise OptionError("weights= goes with a table. Pass the panel too.")
         target = (
-            Target(self._design(rows, with_outcomes=False))
+            Target(self._design(self._sample, with_outcomes=False))
             if panel is None
             else Target.on(self._specification, panel, weights)
         )
+        if panel is not None and self._table is not None:
+            warn_of_pooled_terms(self._specification, self._table)
+            if len(self._absorbed_sets) > 1 or any(equation.left_out for equation in target.design.equations):
+                free = self._null_space(self._design(self._sample))
+                target.give_up(free.unidentified_rows(target.design), uses_errors=given == "outcomes")
         if given == "outcomes" and np.isnan(target.observed).all():
             raise DataError(
                 "The table has no known outcome to condition on. Pass the sample's rows in it too, or use "
@@ -221,18 +273,23 @@ class Results:
     def _blocks(self) -> dict[str, Block]:
         return term_blocks(self._specification)
 
-    def summary(
-        self, level: float = 0.95, *, keep: Patterns = None, drop: Patterns = None, labels: Labels = None
-    ) -> Summary:
-        """The estimates beside their diagnostics and every warning. A long block of dummies prints as one "yes" row.
+    @cached_property
+    def _description(self) -> Description:
+        is_random = "unit" in self.variances.index[:2] and self.params.index.nlevels == 1
+        is_random = is_random or self.facts.get("Unit effects", "none") != "none"
+        model = Model(self.title, self.facts, self._specification, self.params.index, self._absorbed_sets, is_random)
+        return described(model)
 
-        Args:
-            level: Of the intervals.
-            keep: Show only these coefficients, terms or equations, and fold none. A star stands for any text, so
-                ``"*"`` shows every row.
-            drop: Leave these out.
-            labels: New names for coefficients, terms or equations.
-        """
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        keep: Patterns = None,
+        drop: Patterns = None,
+        labels: Labels = None,
+        digits: int = 4,
+    ) -> Summary:
+        """The estimates beside their diagnostics and every warning. A long block of dummies prints as one "yes" row."""
         display = Display(self._blocks, keep, drop, labels)
         tables = self._tables(level)
         names = self.params.index.get_level_values(-1)
@@ -241,10 +298,14 @@ class Results:
         }
         display.require_matches(table.index for table in of_terms.values())
         tables |= {title: display.shown(table) for title, table in of_terms.items()}
-        return Summary(self.title, dict(self.facts), tables, self.notes, display.folds(self.params.index))
+        return Summary(self.title, dict(self.facts), tables, self.notes, display.folds(self.params.index), digits)
 
     def save(self, path: str | Path) -> None:
-        """Write the result to a netCDF file, atomically, for ``spp.load``. The file holds the model's data too."""
+        """Write the result to a netCDF file, atomically, for ``spp.load``. The file holds the model's data too.
+
+        Args:
+            path: The file. One that exists is replaced, and keeps its permissions.
+        """
         archive = ArchiveWriter(self._KIND)
         self._store(archive)
         write_file(path, "result", archive.finished(), self._from_root)
@@ -261,7 +322,7 @@ class Results:
         archive.put_series("params", self.params, "coefficient")
         archive.put_series("variances", self.variances, "variance")
         archive.put_specification(self._specification)
-        if self._covariance is not None:
+        if self._covariance is not None and len(self.params):
             root.put("covariance", self._covariance, "coefficient", "coefficient_2")
         if self._tests is not None:
             root.groups["tests"] = table_group(self._tests)

@@ -2,29 +2,59 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import warnings
+import importlib
+import os
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialpyro.errors import ConvergenceWarning, some, warn
+from spatialpyro.errors import ConvergenceWarning, ignoring, some, warn
 from spatialpyro.report.labels import flat_names
 
 _RHAT = 1.01
+_HEAVY = 1.2  # a standard deviation over that without the most extreme draws
+_CACHE = "XDG_CACHE_HOME"
 ESS_PER_CHAIN = 100
+_ARVIZ_LOCK = threading.RLock()
 
 
 @functools.cache
 def arviz() -> Any:
     """ArviZ, imported at first use: it is slow to load, and 0.23 warns about its successor."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+    with _ARVIZ_LOCK, ignoring(FutureWarning):
+        try:
+            return importlib.import_module("arviz")
+        except OSError:  # it notes the day of that warning in the user's cache folder, which may be read-only
+            with _temporary_cache_folder():
+                return importlib.import_module("arviz")
 
-    return arviz
+
+@contextlib.contextmanager
+def _temporary_cache_folder() -> Iterator[None]:
+    before = os.environ.get(_CACHE)
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ[_CACHE] = folder
+        try:
+            yield
+        finally:
+            if before is None:
+                del os.environ[_CACHE]
+            else:
+                os.environ[_CACHE] = before
+
+
+@contextlib.contextmanager
+def quiet_arviz() -> Iterator[Any]:
+    """ArviZ without its warnings, for one thread at a time, since it changes the process's filters itself."""
+    with _ARVIZ_LOCK, ignoring(), np.errstate(all="ignore"):
+        yield arviz()
 
 
 def container(groups: dict[str, Any]) -> Any:
@@ -35,14 +65,20 @@ def container(groups: dict[str, Any]) -> Any:
     return arviz().InferenceData(**groups) if is_old else xarray.DataTree.from_dict(groups)
 
 
+def contained(groups: Mapping[str, Mapping[str, Any]]) -> Any:
+    """A fit's `container`, from each group's arrays."""
+    import xarray
+
+    attributes = {"inference_library": "spatialpyro"}
+    return container({name: xarray.Dataset(group, attrs=attributes) for name, group in groups.items()})
+
+
 def convergence_table(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """Rank-normalised split R-hat, and bulk and tail ESS, for draws of shape (chains, draws, parameters)."""
     if draws.shape[1] < 8:
         return pd.DataFrame(index=index)
-    az = arviz()
     rows = []
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # a parameter that never moved is reported by convergence_warnings
+    with quiet_arviz() as az:  # a parameter that never moved is reported by convergence_warnings
         for x in np.moveaxis(draws, -1, 0):
             half = x.shape[1] // 2
             rhat = az.rhat(x if len(x) > 1 else x[0, : 2 * half].reshape(2, half))
@@ -53,15 +89,22 @@ def convergence_table(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
 
 def geweke(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """Geweke's (1992) test that the first 20% and the last 50% of the draws have one mean, pooled over chains."""
-    az = arviz()
     count = draws.shape[1]
     z = []
-    with np.errstate(all="ignore"):
+    with quiet_arviz() as az:
         for x in np.moveaxis(draws, -1, 0):
             parts = x[:, : count // 5], x[:, count // 2 :]
             variance = sum(part.var(ddof=1) / float(az.ess(part, method="mean")) for part in parts)
             z.append((parts[0].mean() - parts[1].mean()) / np.sqrt(variance))
     return pd.DataFrame({"statistic": np.square(z), "df": 1, "pvalue": 2 * stats.norm.sf(np.abs(z))}, index)
+
+
+def judged(draws: np.ndarray, index: pd.Index, is_approximate: bool) -> tuple[pd.DataFrame, list[str]]:
+    """The `convergence_table` with its warnings. Draws from a guide get neither."""
+    if is_approximate:
+        return pd.DataFrame(index=index), []
+    table = convergence_table(draws, index)
+    return table, convergence_warnings(table, len(draws))
 
 
 def convergence_warnings(table: pd.DataFrame, chains: int) -> list[str]:
@@ -78,4 +121,26 @@ def convergence_warnings(table: pd.DataFrame, chains: int) -> list[str]:
             f"The ESS is below {ESS_PER_CHAIN} per chain (down to {scarce.iloc[0]}) "
             f"for {some(flat_names(scarce.index))}."
         )
-    return [warn(" ".join([*found, "Raise draws, warmup or thin."]), ConvergenceWarning)] if found else []
+    return [warn(" ".join([*found, "Raise draws or warmup, or a system's thin."]), ConvergenceWarning)] if found else []
+
+
+def heavy_tail_warning(points: np.ndarray, names: Sequence[str]) -> list[str]:
+    """Warn if a thousandth of the (draws, coefficients) makes up much of a standard deviation.
+
+    An intercept does so where a spatial error's ρ can near one. R-hat and the ESS use ranks, and do not see it.
+    """
+    extreme = round(len(points) / 1000)
+    if not extreme or not points.size:
+        return []
+    order = np.abs(points - np.median(points, axis=0)).argsort(axis=0)
+    whole = points.std(0)
+    trimmed = np.take_along_axis(points, order[:-extreme], axis=0).std(0)
+    worst = int(np.argmax(whole / np.maximum(trimmed, 1e-300)))
+    if whole[worst] <= _HEAVY * trimmed[worst]:
+        return []
+    message = (
+        f"The posterior of {names[worst]} has a heavy tail: its sd is {whole[worst]:.3g}, and {trimmed[worst]:.3g} "
+        f"without the {extreme} most extreme of {len(points):,} draws. Report its interval from conf_int(), which "
+        "those hardly move."
+    )
+    return [warn(message, ConvergenceWarning)]

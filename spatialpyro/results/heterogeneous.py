@@ -13,6 +13,8 @@ from torch import Tensor
 
 from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError, UnavailableError, warn
+from spatialpyro.fitted.estimability import NullSpace
+from spatialpyro.fitted.fixed_effects import Effect
 from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.fitted.structure import Channel, Structure, impact_caveats
 from spatialpyro.formulas.derivatives.changes import Variables
@@ -25,7 +27,7 @@ from spatialpyro.impacts.unit_impacts import UnitImpacts, UnitModel
 from spatialpyro.inference.factors import Cells
 from spatialpyro.inference.heterogeneous.equality import equality_test
 from spatialpyro.inference.heterogeneous.fit import CommonPart, Data, UnitCovariance
-from spatialpyro.inference.heterogeneous.mean_group import mean_group
+from spatialpyro.inference.heterogeneous.mean_group import MeanGroup, mean_group
 from spatialpyro.inference.statistics import Statistic
 from spatialpyro.inference.streams import resolve_seed
 from spatialpyro.inference.tests.panel import pesaran_cd
@@ -152,7 +154,9 @@ class HeterogeneousResults(Results):
 
         Args:
             by: Groups of units: a column of the panel, or a Series indexed by unit.
-            level: The intervals' probability.
+
+        Returns:
+            A DataFrame by term, or by group and term, with the estimate, its standard error and its interval.
         """
         units = self.on_bound.index
         terms = self.params.index[: len(self._order)].droplevel(0)
@@ -166,15 +170,16 @@ class HeterogeneousResults(Results):
                     f"Group {labels[sizes.argmin()]!r} has one unit, so it has no spread. Merge it with another."
                 )
             index = crossed(pd.Index(labels, name="group"), terms, "term")
-        values = self.params.to_numpy().reshape(len(units), -1) if self._jackknifed is None else self._jackknifed
-        inside = tensor(values[:, np.argsort(self._order)])
-        groups = [
-            mean_group(inside, np.flatnonzero(codes == code), self._unit_covariance, self._data)
-            for code in range(codes.max() + 1)
-        ]
+        groups = [self._mean_of(np.flatnonzero(codes == code)) for code in range(codes.max() + 1)]
         means = np.concatenate([host(group.mean)[self._order] for group in groups])
         errors = np.concatenate([host(group.std_error)[self._order] for group in groups])
         return normal_table(pd.Series(means, index), pd.Series(errors, index), level)
+
+    def _mean_of(self, members: np.ndarray) -> MeanGroup:
+        coefficients = self._coefficients
+        if self._jackknifed is not None:
+            coefficients = tensor(self._jackknifed[:, np.argsort(self._order)])
+        return mean_group(coefficients, members, self._unit_covariance, self._data)
 
     def _unit_column(self, name: str) -> pd.Series:
         """A column of the table in the sample's rows, by unit."""
@@ -205,6 +210,9 @@ class HeterogeneousResults(Results):
         """Test that all ψ are equal, by a likelihood ratio whose p-value comes from ``draws`` bootstrap samples.
 
         They give each unit's whole series of residuals a random sign, and so allow for errors that persist.
+
+        Args:
+            draws: The number of bootstrap samples.
         """
         check_count("draws", draws, least=19)
         if self._data.count < 2:
@@ -219,9 +227,13 @@ class HeterogeneousResults(Results):
         """(N, 1 + K): each unit's (ψ, β)."""
         return self._inside(self.params.to_numpy()[None])[0]
 
+    @property
+    def _sample(self) -> pd.Index:
+        return self.resids.index
+
     def _predictor(self, panel: Panel | None, weights: WeightsArgument, given: Given) -> UnitPredictor:
         coefficients = self.params.to_numpy().reshape(len(self.variances), -1)
-        target = self._target(self.resids.index, panel, weights, given)
+        target = self._target(panel, weights, given)
         return UnitPredictor(
             coefficients,
             self.variances,
@@ -239,6 +251,9 @@ class HeterogeneousResults(Results):
         """The expected outcome of the sample's units, in any periods. See `RegressionResults.predict`.
 
         Common factors enter with their estimates in the sample's periods, and as zero in others.
+
+        Returns:
+            A Series by row.
         """
         if panel is None and weights is None and given == "regressors" and self._data.outside is None:
             psi, slopes = self._coefficients.tensor_split([1], 1)
@@ -248,7 +263,8 @@ class HeterogeneousResults(Results):
             )
             return pd.Series(host(predicted).T.ravel(), self.resids.index, name="prediction")
         predictor = self._predictor(panel, weights, given)
-        return pd.Series(predictor.mean()[:, 0], predictor.target.design.index, name="prediction")
+        target = predictor.target
+        return target.blanked(pd.Series(predictor.mean()[:, 0], target.design.index, name="prediction"))
 
     def predict_interval(
         self,
@@ -259,14 +275,19 @@ class HeterogeneousResults(Results):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """`predict` with the ``se``, ``lower`` and ``upper`` of the outcome, from each unit's variance and
-        coefficients."""
+        coefficients.
+
+        Returns:
+            A DataFrame by row, with the columns ``prediction``, ``se``, ``lower`` and ``upper``.
+        """
         check_level(level)
         predictor = self._predictor(panel, weights, given)
-        return predictor.distribution().table(predictor.target.design.index, level)
+        return predictor.target.blanked(predictor.distribution().table(predictor.target.design.index, level))
 
     def _effects_table(
         self, estimand: Estimand, by: str | pd.Series | Mapping[Any, Any] | None, level: float
     ) -> UnitImpacts:
+        estimand.require_levels()
         units = self.on_bound.index
         groups = None
         if by is not None:
@@ -279,15 +300,24 @@ class HeterogeneousResults(Results):
                 "coefficients."
             )
             estimand = replace(estimand, notes=(*estimand.notes, warn(message)))
-        model = UnitModel(
+        return replace(
+            self._unit_model().impacts(estimand, groups, level), _blocks=self._blocks, _description=self._description
+        )
+
+    def _unit_model(self) -> UnitModel:
+        units = self.on_bound.index
+        return UnitModel(
             self._coefficients, self._data.weights, self._unit_covariance, self._order, units, self._data.y
         )
-        return replace(model.impacts(estimand, groups, level), _blocks=self._blocks)
 
     def impacts(
         self, level: float = 0.95, *, horizon: Horizon = None, by: str | pd.Series | Mapping[Any, Any] | None = None
     ) -> UnitImpacts:
-        """The regressors' effects, on average and by unit. The options are those of `marginal_effects`."""
+        """The regressors' effects, on average and by unit.
+
+        Args:
+            by: Average by groups of whole units: a column, or a Series or a dict by unit.
+        """
         if horizon is not None:
             estimand = horizon_estimand(self._design(self.resids.index), "unit", Horizons.of(horizon))
             return self._effects_table(estimand, by, level)
@@ -310,11 +340,15 @@ class HeterogeneousResults(Results):
     ) -> UnitImpacts:
         """The effects of columns through every term that they enter, on average and by unit.
 
-        The options are those of `RegressionResults.marginal_effects`, but ``by`` groups whole units, and an elasticity
-        is taken at the unit's mean outcome.
+        An elasticity is taken at the unit's mean outcome.
+
+        Args:
+            by: Average by groups of whole units: a column, or a Series or a dict by unit.
         """
         request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon))
-        estimand = marginal_estimand(self._design(self.resids.index), request)
+        design = self._design(self._sample)
+        intercepts = Effect(pd.Series(0.0, design.unit_ids), host(design.units.codes), is_unit=True)
+        estimand = marginal_estimand(design, request, NullSpace(design, [intercepts]))
         return self._effects_table(estimand, by, level)
 
     def _likelihood_basis(self) -> LikelihoodBasis | None:

@@ -17,6 +17,7 @@ from scipy import stats
 from torch import Tensor
 
 from spatialpyro.errors import FormulaError, IdentificationError, suggestion, warn
+from spatialpyro.formulas.syntax.names import name_at
 from spatialpyro.linalg.tensors import host, tensor
 from spatialpyro.options import as_list
 from spatialpyro.report.labels import flat_names
@@ -33,7 +34,13 @@ _FUNCTIONS = {"exp": torch.exp, "log": torch.log, "sqrt": torch.sqrt}
 
 @dataclass(frozen=True, repr=False)
 class TestResult:
-    """A test's ``statistic``, its degrees of freedom ``df`` and its ``pvalue``.
+    """The result of a test.
+
+    Args:
+        null: The hypothesis, in words or as it was written.
+        statistic: Its test statistic.
+        df: The number of restrictions.
+        pvalue: The probability of a larger statistic under the hypothesis.
 
     Example:
         >>> spp.TestResult.chi_squared("a = b", 3.84, 1)
@@ -64,11 +71,13 @@ class Restrictions:
     def __init__(self, text: str | Sequence[str], index: pd.Index, term_positions: Callable[[str], list[int]]) -> None:
         self.text = ", ".join(as_list(text))
         self._names = flat_names(index)
-        self._positions = {name.replace(" ", ""): j for j, name in enumerate(self._names)}
+        spaced_first = sorted(enumerate(self._names), key=lambda pair: " " not in pair[1])
+        self._positions = {name.replace(" ", ""): j for j, name in spaced_first}
         if index.nlevels > 1:
             terms = index.get_level_values(-1)
             unique = {str(terms[j]).replace(" ", ""): j for j in np.flatnonzero(~terms.duplicated(keep=False)).tolist()}
             self._positions = unique | self._positions
+        self._term_positions = term_positions
         self._gaps: list[ast.expr] = []
         for equation in _outside_brackets(self.text, self._names):
             whole = re.sub(r"\s*==?\s*0$", "", equation.strip())
@@ -77,10 +86,29 @@ class Restrictions:
             else:
                 self._gaps += self._parsed(equation)
 
+    def _respelled(self, equation: str) -> str:
+        """With the coefficients that are spelled in another way, or that only spaces tell from another, as θ."""
+        for j, own in enumerate(self._names):
+            if self._positions[own.replace(" ", "")] != j:
+                equation = re.sub(rf"(?<![\w.:\[]){re.escape(own)}(?![\w.:(\[])", f"θ{j}", equation)
+        place = 0
+        while place < len(equation):
+            name = name_at(equation, place)
+            if name is None:
+                place += 1
+            elif name.replace(" ", "") not in self._positions and len(found := self._term_positions(name)) == 1:
+                equation = f"{equation[:place]}θ{found[0]}{equation[place + len(name) :]}"
+                place += 1
+            else:
+                place += 1 if name.partition("(")[0] in _FUNCTIONS and name not in self._positions else len(name)
+        return equation
+
     def _parsed(self, equation: str) -> list[ast.expr]:
         alternatives = "|".join(map(re.escape, sorted(self._positions, key=len, reverse=True)))
         pattern = rf"(?<![\w.:\[])(?:{alternatives})(?![\w.:(\[])"
-        coded = re.sub(pattern, lambda match: f"θ{self._positions[match[0]]}", equation.replace(" ", ""))
+        coded = re.sub(
+            pattern, lambda match: f"θ{self._positions[match[0]]}", self._respelled(equation).replace(" ", "")
+        )
         try:
             if mistaken := re.search(rf"\b({'|'.join(_FUNCTIONS)})\(θ(\d+)\)", coded):
                 warn(

@@ -11,16 +11,32 @@ from spatialpyro.results.heterogeneous import HeterogeneousResults
 from spatialpyro.results.posterior.results import SystemResults
 from spatialpyro.results.production import ProductionResults
 from spatialpyro.results.regression.results import RegressionResults
+from spatialpyro.results.sampled.heterogeneous import HeterogeneousPosterior
+from spatialpyro.results.sampled.regression import RegressionPosterior
 from spatialpyro.storage.files import read_file
 
 _KINDS: dict[str, type[Results]] = {
-    kind._KIND: kind for kind in (HeterogeneousResults, ProductionResults, RegressionResults, SystemResults)
+    kind._KIND: kind
+    for kind in (
+        HeterogeneousPosterior,
+        HeterogeneousResults,
+        ProductionResults,
+        RegressionPosterior,
+        RegressionResults,
+        SystemResults,
+    )
 }
 
 
 @checked
 def load(path: str | Path) -> Any:
     """Open a result that ``.save(path)`` wrote. It does all that it did before, and opening it runs no formula.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A fit of the kind that was saved.
 
     Example:
         >>> import tempfile

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from spatialpyro.errors import some, warn
+from spatialpyro.errors import UnavailableError, some, warn
+from spatialpyro.explanations import explained
 from spatialpyro.progress import tracked
 from spatialpyro.report.labels import flat_names
 from spatialpyro.report.summary import Summary
-from spatialpyro.results.convergence import arviz, container
+from spatialpyro.results.convergence import container, quiet_arviz
 
 _ENTRIES_AT_ONCE = 2_000_000
+_HELD_ENTRIES = 100_000_000  # of draws × values; a larger fit takes its values in several passes
+_FEWEST_DRAWS = 100
 _FLAT = 0.01  # a log-likelihood that varies less needs no reweighting, whatever the shape of its tail
 
 
+@explained
 @dataclass(frozen=True, repr=False, eq=False)
 class Loo:
     """How well a Bayesian fit predicts each observed value from all the others. It prints as a table.
@@ -38,6 +41,10 @@ class Loo:
     p_loo: float
     draws: int
     notes: tuple[str, ...]
+
+    def _among(self, labels: pd.Index) -> Loo:
+        is_kept = self.pointwise.index.isin(labels)
+        return replace(self, pointwise=self.pointwise[is_kept], pareto_k=self.pareto_k[is_kept])
 
     @property
     def elpd(self) -> float:
@@ -76,6 +83,31 @@ def _error_of_sum(values: pd.Series) -> float:
     return float(np.sqrt(len(values) * values.var(ddof=0)))
 
 
+def estimated_loo(
+    log_likelihood: Callable[[slice], np.ndarray],
+    labels: pd.Index,
+    draws: int,
+    convergence: pd.DataFrame,
+    notes: Sequence[str],
+) -> Loo:
+    """From the (draws, values) log-likelihood of any part of the values with these ``labels``."""
+    if draws < _FEWEST_DRAWS:
+        raise UnavailableError(f"Leave-one-out needs at least {_FEWEST_DRAWS} draws in all. Take more.")
+    effective = convergence["ess_bulk"].mean() if "ess_bulk" in convergence else draws
+    efficiency = float(np.clip(effective / draws, 0.01, 1))
+    step = _HELD_ENTRIES // draws
+    passes = [slice(start, start + step) for start in range(0, len(labels), step)]
+    found = Smoothed(*np.hstack([smooth(log_likelihood(part), efficiency) for part in passes]))
+    loo = Loo(
+        pointwise=pd.Series(found.elpd, labels, name="elpd"),
+        pareto_k=pd.Series(found.k, labels, name="pareto_k"),
+        p_loo=float((found.within - found.elpd).sum()),
+        draws=draws,
+        notes=(),
+    )
+    return replace(loo, notes=(*high_k_warning(loo), *notes))
+
+
 class Smoothed(NamedTuple):
     """For each value: its ``elpd``, its Pareto ``k``, and its log density ``within`` the sample."""
 
@@ -101,9 +133,8 @@ def _smooth_block(values: np.ndarray, efficiency: float) -> np.ndarray:
     varies = np.ptp(values, axis=0) > _FLAT
     if varies.any():
         data = xarray.Dataset({"y": (("chain", "draw", "cell"), values[None, :, varies])})
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # a high k is reported with its row's label
-            found = arviz().loo(container({"log_likelihood": data}), pointwise=True, reff=efficiency)
+        with quiet_arviz() as az:  # a high k is reported with its row's label
+            found = az.loo(container({"log_likelihood": data}), pointwise=True, reff=efficiency)
         elpd[varies] = found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
         k[varies] = found.pareto_k
     return np.array([elpd, np.nan_to_num(k, nan=np.inf, posinf=np.inf), within])
@@ -116,8 +147,8 @@ def high_k_warning(loo: Loo) -> list[str]:
         return []
     message = (
         f"{len(high):,} of {len(loo.pareto_k):,} values have a Pareto k above {loo.good_k:.2f}, so their part of the "
-        f"elpd is unreliable, and likely too high: {some(flat_names(high.index))}. Check those rows; student=True "
-        "tames wild outcomes. If k is below 0.7, more draws help."
+        f"elpd is unreliable, and likely too high: {some(flat_names(high.index))}. Check those rows; a system's "
+        "student=True tames wild outcomes. If k is below 0.7, more draws help."
     )
     return [warn(message)]
 

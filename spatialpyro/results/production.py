@@ -30,7 +30,11 @@ class ProductionResults(Results):
     _KIND = "production"
 
     def predict(self) -> pd.Series:
-        """The first stage's fit of log output."""
+        """The first stage's fit of log output.
+
+        Returns:
+            A Series by row.
+        """
         return self._y - self.resids
 
     def _store(self, archive: ArchiveWriter) -> None:

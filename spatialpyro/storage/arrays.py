@@ -95,6 +95,8 @@ def unit_covariance_group(covariance: UnitCovariance) -> Group:
 
 def read_unit_covariance(group: Group, lengths: Mapping[str, int]) -> UnitCovariance:
     """The inverse of `unit_covariance_group`."""
+    if "influence" in group.variables:  # a posterior's has a column for each of some draws
+        lengths = {**lengths, "period": group.array("influence", None, None, None).shape[-1]}
     parts = {name: tensor(values) for name, values in read_arrays(group, _COVARIANCE_AXES, lengths).items()}
     if "influence" in parts:
         return UnitCovariance(parts["loadings"], influence=parts["influence"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -25,12 +26,16 @@ def write_netcdf(path: Path, root: Group, check: Callable[[Path], object] | None
         raise StorageError(f"Cannot write {str(path)!r}. Name a file in a folder that exists.")
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
+        if path.exists():  # the rows' data are never more readable than the file that they replace
+            draft.touch(mode=0o600)
         with h5netcdf.File(draft, "w") as file:
             _write_group(file, root)
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
         if check is not None:
             check(draft)
+        if path.exists():
+            shutil.copymode(path, draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

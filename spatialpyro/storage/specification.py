@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialpyro.errors import StorageError, Unavailable
 from spatialpyro.formulas.coding import Coding
+from spatialpyro.formulas.design.derived import summary_parts
 from spatialpyro.formulas.specification import Classes, Formula, Specification
 from spatialpyro.formulas.syntax.functions import forbidden_part
 from spatialpyro.formulas.syntax.normal_form import Vocabulary
@@ -35,6 +36,12 @@ def specification_group(specification: Specification, matrices: MatrixWriter) ->
             "error_matrices": dict(specification.errors),
             "draws_missing": specification.draws_missing,
             "summaries": specification.summaries,
+            "controls": specification.controls,
+            "variances": {outcome: _formula_record(formula) for outcome, formula in specification.variances.items()},
+            "serial": specification.serial,
+            "counts": dict(specification.counts),
+            "first_rows": specification.first_rows,
+            "first_loadings": specification.first_loadings,
         }
     )
     try:
@@ -72,6 +79,13 @@ def _coding_group(coding: Coding) -> Group:
         if not all(map(can_be_read, members)):
             raise StorageError("The levels of a category cannot be saved. Use numbers, text or dates.")
         group.put_list(name, members)
+    group.attributes["centres"] = coding.centres
+    summaries = [
+        Group({"name": name}, groups={"ids": index_group(own.index)}) for name, own in coding.unit_values.items()
+    ]
+    for member, values in zip(summaries, coding.unit_values.values(), strict=True):
+        member.put("values", values.to_numpy(dtype=float), "summarised_unit")
+    group.put_list("unit_values", summaries)
     return group
 
 
@@ -95,17 +109,18 @@ def read_specification(group: Group, matrices: MatrixReader) -> Specification:
     reader = _FactorReader(vocabulary)
     parsed = [reader.parsed(record) for record in group["formulas"]]
     outcomes = Outcomes(parsed, vocabulary)
-    formulas = []
-    for own, record in zip(parsed, group["formulas"], strict=True):
+
+    def fitted(own: Parsed, record: dict[str, Any]) -> Formula:
         terms = [outcomes.term(written) for written in own.terms]
-        columns = tuple(Column(terms[column["term"]], tuple(column["parts"])) for column in record["columns"])
-        formulas.append(Formula(own, columns))
+        return Formula(own, tuple(Column(terms[one["term"]], tuple(one["parts"])) for one in record["columns"]))
+
     optional = group.attributes.get
+    variances = {name: fitted(reader.parsed(record), record) for name, record in optional("variances", {}).items()}
     for name in optional("summaries", ()):
         reader.check_summary(name)
     reason = group.attributes.get("refusal") or next(iter(reader.objections), None)
     return Specification(
-        formulas=tuple(formulas),
+        formulas=tuple(map(fitted, parsed, group["formulas"])),
         vocabulary=vocabulary,
         weights={member["name"]: _read_weights(member, matrices) for member in group.members("weights")},
         coding=_read_coding(group.group("coding")),
@@ -120,6 +135,12 @@ def read_specification(group: Group, matrices: MatrixReader) -> Specification:
         errors=dict(optional("error_matrices", {})),
         draws_missing=optional("draws_missing", False),
         summaries=tuple(optional("summaries", ())),
+        controls=tuple(optional("controls", ())),
+        variances=variances,
+        serial=tuple(optional("serial", ())),
+        counts=dict(optional("counts", {})),
+        first_rows=tuple(optional("first_rows", ())),
+        first_loadings=tuple(optional("first_loadings", ())),
     )
 
 
@@ -137,7 +158,7 @@ class _FactorReader:
 
     def check_summary(self, name: str) -> None:
         """Its argument is evaluated for new rows, as a factor is."""
-        _, _, argument = name.partition("(")
+        _, _, argument = summary_parts(name)[0].partition("(")
         self._factor({"expression": f"I({argument}"})
 
     def _factor(self, record: dict[str, str]) -> Factor:
@@ -162,12 +183,18 @@ def _read_coding(group: Group) -> Coding:
     def levels(name: str) -> dict[str, pd.Index]:
         return {index.name: index.rename(None) for index in map(read_index, group.members(name))}
 
+    unit_values = {}
+    for member in group.members("unit_values") if "unit_values" in group.groups else ():
+        ids = read_index(member.group("ids"))
+        unit_values[member["name"]] = pd.Series(member.numbers("values", len(ids)), ids)
     return Coding(
         levels=levels("levels"),
         lagged_levels=levels("lagged_levels"),
         transforms=from_json(group["transforms"]),
         constants={expression: float(value) for expression, value in group["constants"].items()},
         scales={name: float(value) for name, value in group["scales"].items()},
+        centres={name: float(value) for name, value in group.attributes.get("centres", {}).items()},
+        unit_values=unit_values,
         is_fitted=True,
     )
 

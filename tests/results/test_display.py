@@ -39,6 +39,7 @@ def test_dummies_fold_in_display_only(fit, tmp_path):
         assert not any("T.3" in text for text in (summary.to_html(), summary.to_latex(), summary.to_markdown()))
         assert DUMMY in next(iter(summary.tables.values())).index
         assert DUMMY in summary.to_csv()
+        assert 'keep="*"' in str(summary)
     assert DUMMY in str(fit.summary(keep="*"))
     assert "time[T.3]" in str(fit.marginal_effects("time"))
 
@@ -81,7 +82,7 @@ def test_compare_says_which_fits_have_a_block(fit):
 
 def test_compare_sets_impacts_side_by_side(fit):
     effects = {"a": regression("").impacts(), "b": fit.impacts()}
-    table = spp.compare(effects, keep="x").tables["Indirect"]
+    table = spp.compare(effects, keep="x", stars=False).tables["Indirect"]
     for name, one in effects.items():
         assert list(table[name]) == [f"{one.table.indirect['x']:.4f}", f"({one.table.indirect_se['x']:.4f})"]
     with pytest.raises(OptionError, match="dict of their impacts"):
@@ -108,8 +109,15 @@ def test_figures_leave_out_the_dummies_and_say_so(fit):
 def test_latex_compiles_and_fits_the_page(fit, tmp_path):
     system = cases.system(PANEL, cases.weights())
     tables = [spp.compare({"λ & Σ": fit, "R_2": system}), system.summary(), fit.summary(), fit.impacts().summary()]
-    body = "\n\\clearpage\n".join(table.to_latex() for table in tables)
+    tables += [spp.compare({f"Model {j}": fit for j in range(14)}, keep="*"), spp.compare({"a": fit.impacts()})]
+    tables.append(cases.heterogeneous(panel_of(cases.frame()), cases.weights()).summary())
+    sources = [table.to_latex(caption='5% of "$"', label=f"tab:{j}") for j, table in enumerate(tables)]
+    assert sources[4].count("(continued)") > 0 == sources[5].count("(continued)")
+    assert sources[4].count(r"\label{tab:4}") == 1
+    assert "Standard errors are" not in tables[0].to_latex(notes="Mine")
+    body = "\n\\clearpage\n".join(sources)
     source = f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}"
     (tmp_path / "tables.tex").write_text(source, encoding="utf-8")
     log = subprocess.check_output(["pdflatex", "-halt-on-error", "tables.tex"], cwd=tmp_path)
     assert b"Overfull \\hbox" not in log
+    assert b"Float too large" not in log

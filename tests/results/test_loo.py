@@ -1,11 +1,12 @@
 """Leave-one-out, the ranking of Bayesian fits, ArviZ's containers and the predictive checks."""
 
 import dataclasses
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import spatialpyro as spp
 from spatialpyro.errors import DataError, OptionError, UnavailableError
@@ -71,7 +72,7 @@ def test_the_pointwise_likelihood_is_the_dense_conditional(student):
 
     cells = [g * n + row for row in range(n) for g in range(2) if (g, row) != (0, 4)]
     np.testing.assert_allclose(
-        likelihoods.log_likelihood(fit._posterior, draw)[0][::3],
+        likelihoods.log_likelihood(replace(fit._posterior, scores_records=False), draw)[0][::3],
         np.log([dense(cell) for cell in cells[::3]]),
         atol=2e-3,
     )
@@ -92,6 +93,7 @@ def fit(data):
     return fitted(data)
 
 
+@pytest.mark.slow
 def test_loo_agrees_with_refits_that_lack_the_cell(data):
     frame = data.panel.frame
     fit = fitted(data, draws=3000)
@@ -111,7 +113,7 @@ def test_loo_agrees_with_refits_that_lack_the_cell(data):
 
 def test_loo_survives_saving_and_any_number_of_passes(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "fit.nc")
-    monkeypatch.setattr(likelihoods, "_HELD_ENTRIES", 40_000)
+    monkeypatch.setattr("spatialpyro.results.loo._HELD_ENTRIES", 40_000)
     loaded = spp.load(tmp_path / "fit.nc").loo()
     pd.testing.assert_series_equal(loaded.pointwise, fit.loo().pointwise, atol=1e-5)
     assert 2 < loaded.p_loo < 30
@@ -195,7 +197,30 @@ def test_replicas_are_recorded_as_the_data_were(kind):
     checks = fit.predictive_checks(seed=0)
     assert ((checks["observed"] - checks["replicated"]).abs() < checks["upper"] - checks["lower"]).all()
     assert (
-        len(fit.loo().pointwise)
-        == fit.to_arviz(draws=5)["observed_data"]["y"].size
-        == np.isfinite(fit._posterior.observed.y).sum()
+        len(fit.loo().pointwise) == fit.to_arviz(draws=5)["observed_data"]["y"].size == fit._posterior.is_scored.sum()
     )
+
+
+@pytest.mark.parametrize("student", [False, 4], ids=["normal", "student"])
+def test_integrating_out_the_rows_other_outcome_is_averaging_over_its_draws(student):
+    """1/p(a | b is censored) is the mean of 1/p(a | b*) over the b* below the limit, given all else."""
+    frame = random_panel(12, 3, ["x", "e", "u"]).eval("a = x + e").eval("b = (e + 2 * u) * (e + 2 * u > 0)")
+    pinned = spp.Priors(
+        slope_sd=1e-3, intercept_sd=1e-3, coefficients={"W(a)": (0.3, 1e-3), "W(b)": (0.4, 1e-3)},
+        error_df=1e5, error_scale=[[1e5, 6e4], [6e4, 1e5]], unit_df=1e5, unit_scale=3e4,
+    )  # fmt: skip
+    model = spp.SpatialSystem(
+        ["a ~ W(a) + x", "b ~ W(b)"],
+        panel_of(frame),
+        as_weights(directed(12)),
+        censored={"b": (0, None)},
+        student=student,
+        priors=pinned,
+    )
+    posterior = model.sample(500, 100, 2, seed=0, thin=2)._posterior
+    elpds = [
+        np.log(1000)
+        - special.logsumexp(-likelihoods.log_likelihood(replace(posterior, scores_records=own), np.arange(1000)), 0)
+        for own in (True, False)
+    ]
+    assert np.median(np.abs(np.subtract(*elpds))) < 0.03

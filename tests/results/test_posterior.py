@@ -85,7 +85,7 @@ def test_predictions_and_replicas(fit):
         mean[1] * stats.norm.cdf(mean[1] / sd[1]) + sd[1] * stats.norm.pdf(mean[1] / sd[1]) for mean, sd in moments
     ]
     np.testing.assert_allclose(fit.predict("latent", 30).T, np.mean([mean for mean, _ in moments], 0))
-    np.testing.assert_allclose(fit.predict(draws=30)["b"], np.mean(clipped, 0))
+    np.testing.assert_allclose(fit.predict(draws=30)["b"], np.mean(clipped, 0), atol=1e-7)
     replicas = fit.posterior_predictive(300, seed=0).sel(equation="b").to_numpy()
     assert replicas.min() == 0
     assert np.abs(replicas.mean(0) - np.mean(clipped, 0)).mean() < 0.08

@@ -67,6 +67,7 @@ def test_bad_files(tmp_path, monkeypatch):
         spp.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.MODELS)
 def test_xarray_opens_a_file_by_its_documented_names(name, tmp_path):
     fit = cases.MODELS[name](panel_of(FRAME.assign(z=FRAME["z"].mask(FRAME["unit"] == 3))), cases.weights())
@@ -100,6 +101,7 @@ UNIT_IDS = IDS | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "kind"), [*(("unit", kind) for kind in UNIT_IDS), *(("time", kind) for kind in IDS)]
 )
@@ -226,3 +228,12 @@ def test_bad_shapes_and_references_are_found_on_loading(group, attribute, old, n
         file[group].attrs[attribute] = file[group].attrs[attribute].replace(old, new)
     with pytest.raises(StorageError, match=message):
         spp.load(tmp_path / "fit.nc")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Other systems have no such modes")
+def test_saving_over_a_private_file_keeps_it_private(tmp_path):
+    fit = spp.SpatialRegression("CRIME ~ INC", spp.datasets.columbus().panel).fit()
+    fit.save(path := tmp_path / "fit.nc")
+    path.chmod(0o640)
+    fit.save(path)
+    assert path.stat().st_mode & 0o777 == 0o640

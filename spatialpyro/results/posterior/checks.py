@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 
 import numpy as np
@@ -12,14 +12,13 @@ from spatialpyro.formulas.observations import selections
 from spatialpyro.linalg.operators.base import Operator
 from spatialpyro.report.labels import labelled
 from spatialpyro.results.posterior.draws import SystemPosterior
-from spatialpyro.results.posterior.replicas import replicas
 from spatialpyro.structure.families.base import Feature
 
 
 def check_table(
-    posterior: SystemPosterior, operators: Mapping[str, Operator], numbers: np.ndarray, seed: int, level: float
+    posterior: SystemPosterior, operators: Mapping[str, Operator], batches: Iterable[np.ndarray], level: float
 ) -> pd.DataFrame:
-    """See `SystemResults.predictive_checks`."""
+    """The features in `SystemResults.predictive_checks`, from ``batches`` of replicas."""
     of_space: dict[str, Feature] = {
         f"Moran's I, {name}": partial(_moran, operator) for name, operator in operators.items()
     }
@@ -30,7 +29,6 @@ def check_table(
     def measure(y: np.ndarray) -> np.ndarray:
         return np.column_stack([feature(y[..., g]) for (g, _), feature in features.items()])
 
-    batches = replicas(posterior, numbers, seed, "observed")
     replicated = np.vstack([measure(_as_recorded(posterior, batch)) for batch in batches])
     (seen,) = measure(posterior.observed.y[None])
     above = (replicated >= seen).mean(0)

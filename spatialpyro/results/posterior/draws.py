@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -14,9 +14,12 @@ from spatialpyro.fitted.measurement import Measurement
 from spatialpyro.fitted.structure import Structure
 from spatialpyro.fitted.uncertainty import evenly_spaced
 from spatialpyro.formulas.design.boundary import with_latent_boundary
+from spatialpyro.formulas.design.build import sample_design
+from spatialpyro.formulas.design.derived import with_columns
 from spatialpyro.formulas.design.design import Design
-from spatialpyro.formulas.observations import Observations, families_of
-from spatialpyro.formulas.specification import Classes, Specification
+from spatialpyro.formulas.observations import Observations, families_of, selections
+from spatialpyro.formulas.specification import FIRST_ROW, Classes, Specification
+from spatialpyro.formulas.syntax.parser import LATENT, key
 from spatialpyro.inference.mcmc.components.covariances import COVARIANCES
 from spatialpyro.linalg.panel import Units
 from spatialpyro.linalg.tensors import indices, tensor
@@ -54,6 +57,8 @@ class SystemPosterior:
         observed: The sample's outcomes.
         latent_mean: (n, G), the posterior mean of y*.
         fixed_df: Of Student errors, if the user set them.
+        scores_records: Whether `loo` integrates out a row's other latent values. Files before that hold them at their
+            draws, and keep the scores that they had.
     """
 
     draws: dict[str, np.ndarray]
@@ -65,6 +70,7 @@ class SystemPosterior:
     latent_mean: np.ndarray
     fixed_df: float | None = None
     spaced: Spaced | None = None
+    scores_records: bool = True
 
     @property
     def numbers(self) -> np.ndarray:
@@ -76,6 +82,11 @@ class SystemPosterior:
     def spaced_numbers(self) -> np.ndarray:
         """Those of the draws that keep their latent values and weights."""
         return self.numbers[:, :: 1 if self.spaced is None else self.spaced.spacing]
+
+    @property
+    def has_latent_draws(self) -> bool:
+        """Whether y* is known in some draws. A file of format 1 may lack them."""
+        return self.spaced is not None or "latent" in self.draws or not self.observed.is_latent.any()
 
     def evenly(self, count: int) -> np.ndarray:
         """The numbers of at most so many evenly spaced draws."""
@@ -101,13 +112,23 @@ class SystemPosterior:
 
     def errors(self, numbers: np.ndarray, weights: np.ndarray | None = None) -> Errors:
         """The error structure in some draws, given their (draws, n) weights."""
+        return self._errors_at(self.flat("coef")[numbers], self.covariances[numbers], weights)
+
+    @property
+    def typical_errors(self) -> Errors:
+        """The error structure at the posterior mean, with weights of one."""
+        return self._errors_at(self.flat("coef").mean(0), self.covariances.mean(0))
+
+    def _errors_at(self, coef: np.ndarray, covariances: np.ndarray, weights: np.ndarray | None = None) -> Errors:
         form = self.structure.form
+        of_errors, *of_units = tensor(covariances).unbind(-3)
         return Errors(
-            SpatialFilter(form.sample_errors, tensor(form.rho(self.flat("coef")[numbers]))),
-            covariance=tensor(self.flat("error_cov")[numbers]),
+            SpatialFilter(form.sample_errors, tensor(form.rho(coef))),
+            covariance=of_errors,
             units=Units.from_codes(indices(self.unit_codes)),
-            unit_covariance=tensor(self.flat("unit_cov")[numbers]) if "unit_cov" in self.draws else None,
+            unit_covariance=of_units[0] if of_units else None,
             weights=None if weights is None else tensor(weights),
+            by_row=form.by_row(coef),
         )
 
     @property
@@ -126,15 +147,15 @@ class SystemPosterior:
         check_scale(scale)
         if scale == "latent":
             return dict.fromkeys(self.structure.outcomes, Family())
-        observed = observed or self.observed
-        return families_of(self.specification, observed.low, observed.high, self.thresholds)
+        return families_of(self.specification, observed or self.observed, self.thresholds)
 
     def measurement(self, scale: Scale, draws: int, observed: Observations | None = None) -> Measurement | None:
         """In so many draws; None if the outcomes are reported as they are."""
         families = self.families(scale, observed)
-        if not any(np.any(family.is_limited) for family in families.values()):
+        recorded = list(self.families("observed", observed).values()) if self.structure.form.relays else []
+        if not recorded and not any(np.any(family.is_limited) for family in families.values()):
             return None
-        return Measurement(families, self.covariances, self.tails).at(self.evenly(draws))
+        return Measurement(families, self.covariances, self.tails, recorded).at(self.evenly(draws))
 
     def _of_spaced(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         return values.reshape(-1, values.shape[-1])[np.searchsorted(self.spaced_numbers.ravel(), numbers)]
@@ -164,6 +185,31 @@ class SystemPosterior:
         labels = self.structure.index[rows].to_frame(index=False)
         labels.insert(0, "equation", np.array(self.structure.outcomes)[equations], allow_duplicates=True)
         return pd.MultiIndex.from_frame(labels)
+
+    @property
+    def is_scored(self) -> np.ndarray:
+        """(n, G): the values that have a pointwise likelihood. A selected outcome's is part of its selection's."""
+        is_scored = ~self.observed.is_missing
+        for chooser, chosen in self.selected.items():
+            is_scored[is_scored[:, chooser], chosen] = False
+        return is_scored
+
+    @property
+    def selected(self) -> dict[int, int]:
+        """For each selection equation, the first outcome that it selects."""
+        found = selections(self.specification, self.observed) if self.scores_records else {}
+        return {chooser: chosen for chosen, chooser in reversed(found.items())}
+
+    def later_rows(self, design: Design) -> Design:
+        """The design of the rows that have an earlier y*, with its posterior mean as a regressor."""
+        specification = design.specification
+        columns = {}
+        for g, equation in enumerate(specification.equations):
+            assert equation.parsed.outcome is not None
+            values = columns[f"{LATENT}({key(equation.parsed.outcome.tree)})"] = np.full(design.panel.nobs, np.nan)
+            values[design.rows] = self.latent_mean[:, g]
+        later = design.index[design.data(FIRST_ROW).to_numpy() == 0]
+        return sample_design(replace(specification, first_rows=()), with_columns(design.panel, columns), later)
 
     def with_latent_boundary(self, design: Design) -> Design:
         """The design in which censored boundary units enter as they did in the fit."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +12,10 @@ from spatialpyro.errors import OptionError
 from spatialpyro.linalg.memory import require_memory
 from spatialpyro.options import check_count
 from spatialpyro.report.labels import flat_names
-from spatialpyro.results.convergence import container
+from spatialpyro.results.convergence import contained
 from spatialpyro.results.posterior.draws import SystemPosterior, threshold_labels
 from spatialpyro.results.posterior.likelihoods import complete_draws, log_likelihood
-from spatialpyro.results.posterior.replicas import replicas
+from spatialpyro.results.posterior.replicas import TimeLags, replicas
 from spatialpyro.storage.arrays import DRAW_AXES
 
 _SAMPLES = ("chain", "draw")
@@ -51,6 +50,8 @@ class Export:
         for name in self.posterior.draws:
             axes = {axis: self._coordinates(axis) for axis in DRAW_AXES[name]}
             arrays[name] = xarray.DataArray(self.posterior.flat(name)[numbers], samples | axes)
+        if "acceptance_rate" not in arrays:
+            return {"posterior": arrays}
         rates = arrays.pop("acceptance_rate")
         return {"posterior": arrays, "sample_stats": {"acceptance_rate": rates}}
 
@@ -61,9 +62,9 @@ class Export:
         posterior = self.posterior
         axes = {"observation": flat_names(posterior.structure.index), "equation": self._coordinates("equation")}
         observed = {"y": xarray.DataArray(posterior.observed.y.copy(), axes)}
-        return _contained(self._posterior_groups(posterior.numbers) | {"observed_data": observed})
+        return contained(self._posterior_groups(posterior.numbers) | {"observed_data": observed})
 
-    def with_outcomes(self, draws: int | None, seed: int, prior: Any) -> Any:
+    def with_outcomes(self, draws: int | None, seed: int, prior: Any, lags: TimeLags | None) -> Any:
         """See `SystemResults.to_arviz`."""
         import xarray
 
@@ -74,7 +75,7 @@ class Export:
             check_count("draws", draws, least=2)
             numbers = numbers[:, :: -(-numbers.shape[1] // draws)]
         require_memory(40 * numbers.size * y.size, "These draws of every outcome", "Pass fewer draws=.")
-        replicated = np.concatenate(list(replicas(posterior, numbers.ravel(), seed, "observed")))
+        replicated = np.concatenate(list(replicas(posterior, numbers.ravel(), seed, "observed", lags)))
         groups = self._posterior_groups(numbers)
         groups["observed_data"] = self._pointwise(y)
         groups["posterior_predictive"] = self._pointwise(replicated.reshape(*numbers.shape, *y.shape))
@@ -85,7 +86,7 @@ class Export:
             if not isinstance(prior, xarray.DataArray) or prior.shape[1:] != y.shape:
                 raise OptionError("prior= takes what prior_predictive() of the same model returns.")
             groups["prior_predictive"] = self._pointwise(prior.to_numpy()[None])
-        return _contained(groups)
+        return contained(groups)
 
     def _pointwise(self, y: np.ndarray) -> dict[str, Any]:
         """Outcomes of shape (n, G) or (chains, draws, n, G), where the data's are not missing."""
@@ -94,17 +95,11 @@ class Export:
         structure = self.posterior.structure
         samples = dict(zip(_SAMPLES, map(range, y.shape[:-2]), strict=False))
         is_known = ~self.posterior.observed.is_missing
-        known = {"observation": flat_names(self.posterior.labels(is_known))}
-        arrays = {"y": xarray.DataArray(y[..., is_known], samples | known)}
+        is_scored = self.posterior.is_scored
+        known = {"observation": flat_names(self.posterior.labels(is_scored))}
+        arrays = {"y": xarray.DataArray(y[..., is_scored], samples | known)}
         for g, outcome in enumerate(structure.outcomes if is_known.shape[1] > 1 else ()):
             name = outcome.replace("/", "÷") + "_alone" * (outcome in ("y", "observation", *_SAMPLES))
             rows = {f"{name}_row": flat_names(structure.index[is_known[:, g]])}
             arrays[name] = xarray.DataArray(y[..., is_known[:, g], g], samples | rows)
         return arrays
-
-
-def _contained(groups: Mapping[str, Mapping[str, Any]]) -> Any:
-    import xarray
-
-    attributes = {"inference_library": "spatialpyro"}
-    return container({name: xarray.Dataset(group, attrs=attributes) for name, group in groups.items()})

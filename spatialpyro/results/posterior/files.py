@@ -27,8 +27,11 @@ def store_posterior(posterior: SystemPosterior, archive: ArchiveWriter) -> None:
     root.put("latent_mean", posterior.latent_mean, "row", "equation")
     for name in ("y", *_SIDES):
         root.put(name, getattr(posterior.observed, name), "row", "equation")
+    if posterior.specification.counts:
+        root.put("exposure", posterior.observed.exposure, "row", "equation")
     root.put("unit_codes", posterior.unit_codes, "row")
     root.attributes["fixed_df"] = posterior.fixed_df
+    root.attributes["scores_records"] = posterior.scores_records
     if posterior.spaced is not None:
         spaced = root.groups["spaced"] = Group({"spacing": posterior.spaced.spacing})
         for name, axis in _SPACED_AXES.items():
@@ -60,6 +63,7 @@ def read_posterior(archive: ArchiveReader, specification: Specification) -> Syst
         unit_ids=archive.labels("unit"),
         latent_mean=root.numbers("latent_mean", rows, equations),
         fixed_df=root.attributes.get("fixed_df"),
+        scores_records=bool(root.attributes.get("scores_records", False)),
         spaced=_read_spaced(root.group("spaced"), lengths) if "spaced" in root.groups else None,
     )
 
@@ -67,10 +71,12 @@ def read_posterior(archive: ArchiveReader, specification: Specification) -> Syst
 def _read_observations(root: Group, rows: int, equations: int) -> Observations:
     """A file without bounds has one pair of limits for each equation, and no latent values but censored ones."""
     y = root.numbers("y", rows, equations)
+    exposure = root.numbers("exposure", rows, equations) if "exposure" in root.variables else np.ones(y.shape)
     if "lower" in root.variables:
-        return Observations(y, *(root.numbers(name, rows, equations) for name in _SIDES))
+        low, high, lower, upper = (root.numbers(name, rows, equations) for name in _SIDES)
+        return Observations(y, low, high, lower, upper, exposure)
     low, high = (np.tile(root.numbers(name, equations), (rows, 1)) for name in ("low", "high"))
-    return Observations(y, low, high, np.where(y <= low, -np.inf, y), np.where(y >= high, np.inf, y))
+    return Observations(y, low, high, np.where(y <= low, -np.inf, y), np.where(y >= high, np.inf, y), exposure)
 
 
 def _read_spaced(group: Group, lengths: Mapping[str, int]) -> Spaced:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatialpyro.fitted.measurement import Measured, Measurement
+from spatialpyro.fitted.measurement import NORMAL_BEHIND_RELAYS, Measured, Measurement
 from spatialpyro.fitted.moments import Predictions
 from spatialpyro.fitted.reduced_form import ReducedForm
 from spatialpyro.fitted.routes import in_batches
+from spatialpyro.fitted.structure import held_record_notes, row_errors_of
 from spatialpyro.fitted.uncertainty import Estimates
 from spatialpyro.formulas.observations import Observations
 from spatialpyro.prediction.conditional import Conditional, Given, steps_along
@@ -19,6 +20,7 @@ from spatialpyro.prediction.innovations import ErrorParameters, Parameters
 from spatialpyro.prediction.limited import Limited
 from spatialpyro.prediction.target import Target
 from spatialpyro.results.posterior.draws import Scale, SystemPosterior
+from spatialpyro.structure.errors.by_row import RowErrors
 from spatialpyro.structure.families.base import Bounds
 
 
@@ -46,7 +48,13 @@ def posterior_mean(
 def labelled_means(posterior: SystemPosterior, means: np.ndarray, scale: Scale, index: pd.Index) -> pd.DataFrame:
     """What `SystemResults.predict` returns."""
     names = [one.name for one in Measurement(posterior.families(scale), posterior.covariances).reported]
-    return pd.DataFrame(means.T, index, pd.Index(names, name="equation"))
+    table = pd.DataFrame(means.T, index, pd.Index(names, name="equation"))
+    families = list(posterior.families(scale).values())
+    notes = held_record_notes(posterior.specification)
+    if any(np.any(families[relay.link.equation].is_limited) for relay in posterior.structure.form.relays):
+        notes += (NORMAL_BEHIND_RELAYS,)
+    table.attrs |= {"notes": notes} if notes else {}
+    return table
 
 
 class SystemPredictor:
@@ -67,11 +75,16 @@ class SystemPredictor:
         self.given = given
         self.scale = scale
         self.draws = draws
-        self.is_direct = given == "regressors" and not self.target.depth
+        self.is_direct = given == "regressors" and not self.target.depth and not posterior.specification.first_rows
         self._observed = self.target.design.observations.take(self.target.extended.used)
 
     def _parameters(self, point: np.ndarray) -> Parameters:
-        return Parameters(*np.split(point, [len(self.posterior.specification.columns)]))
+        return Parameters(point[: len(self.posterior.specification.columns)], self.posterior.structure.form.rho(point))
+
+    def _row_errors(self) -> RowErrors | None:
+        model = row_errors_of(self.target.design)
+        positions = self.posterior.structure.form.row_error_positions
+        return model.at(self.coefficients.mean[positions]) if model else None
 
     @cached_property
     def _conditional(self) -> Conditional:
@@ -83,6 +96,7 @@ class SystemPredictor:
             covariance=of_errors * posterior.tails.variance,
             unit_covariance=of_units[0] if of_units else None,
             matrices=[(g, matrices[name]) for g, name in enumerate(outcomes) if name in matrices],
+            by_row=self._row_errors(),
         )
         observed = self.target.design.observations
         families = [family.at_mean() for family in posterior.families("observed", observed).values()]
@@ -105,7 +119,7 @@ class SystemPredictor:
                 "Outcomes that are not observed exactly enter by expectation propagation, a normal approximation."
             )
         notes += self.posterior.tails.notes("The Student errors are taken as normal ones of the same variance.")
-        table.attrs["notes"] = tuple(notes)
+        table.attrs["notes"] = (*table.attrs.get("notes", ()), *notes)
         return table
 
     def _means(self) -> np.ndarray:

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from spatialpyro.arguments import checked
-from spatialpyro.errors import Unavailable, UnavailableError
+from spatialpyro.errors import OptionError, Unavailable, UnavailableError
 from spatialpyro.fitted.routes import Effort, in_batches
-from spatialpyro.fitted.uncertainty import Posterior
+from spatialpyro.fitted.structure import structure_of
 from spatialpyro.formulas.derivatives.changes import Variables
+from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.sample.neighbours import Neighbours, WeightsArgument, named_weights
 from spatialpyro.impacts.estimand import Per, regressor_estimand
 from spatialpyro.impacts.groups import RowGroups
@@ -23,19 +24,17 @@ from spatialpyro.impacts.horizons import Horizon, Horizons, horizon_estimand
 from spatialpyro.impacts.impacts import Impacts
 from spatialpyro.impacts.marginal import MarginalRequest, marginal_estimand
 from spatialpyro.inference.statistics import Statistic
-from spatialpyro.inference.streams import resolve_seed
+from spatialpyro.inference.streams import generator, resolve_seed
 from spatialpyro.linalg.tensors import host, resolve_device, tensor
 from spatialpyro.options import check_count, check_level
 from spatialpyro.prediction.conditional import Given
 from spatialpyro.prediction.target import Target
-from spatialpyro.progress import showing
-from spatialpyro.report import figures
-from spatialpyro.report.display import Display, Labels, Patterns
 from spatialpyro.report.labels import flat_names, labelled
-from spatialpyro.results.base import LikelihoodBasis, Results, ShockSystem
+from spatialpyro.results.base import LikelihoodBasis, ShockSystem
 from spatialpyro.results.convergence import geweke
 from spatialpyro.results.follow_ups import durbin_tests
 from spatialpyro.results.loo import Loo
+from spatialpyro.results.posterior.assumptions.findings import findings, findings_table
 from spatialpyro.results.posterior.checks import check_table
 from spatialpyro.results.posterior.draws import COVARIANCES, Scale, SystemPosterior, check_scale
 from spatialpyro.results.posterior.effects import EffectsRequest, posterior_impacts
@@ -43,9 +42,9 @@ from spatialpyro.results.posterior.export import Export
 from spatialpyro.results.posterior.files import read_posterior, store_posterior
 from spatialpyro.results.posterior.likelihoods import leave_one_out
 from spatialpyro.results.posterior.predictions import Coefficients, SystemPredictor, labelled_means, posterior_mean
-from spatialpyro.results.posterior.replicas import replicas
+from spatialpyro.results.posterior.replicas import TimeLags, replicas
+from spatialpyro.results.sampled.base import BayesianResults
 from spatialpyro.storage.archive import ArchiveReader, ArchiveWriter
-from spatialpyro.storage.labels import read_table_group, table_group
 from spatialpyro.tables.panel import Panel
 
 _GEWEKE_DRAWS = 40
@@ -53,54 +52,42 @@ _GEWEKE_DRAWS = 40
 
 @checked
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SystemResults(Results):
-    """What `SpatialSystem.sample` returns.
+class SystemResults(BayesianResults):
+    """What `SpatialSystem.sample` and `SpatialSystem.results` return.
 
     ``params`` holds posterior means by (equation, term), ``std_errors`` posterior sds, and ``variances`` the posterior
     means of Σ (``error_cov``) and V (``unit_cov``). ``wald_test`` treats the posterior as normal.
 
     Attributes:
         acceptance: The share of sweeps in which each Metropolis step moved.
-        seed: The seed that repeats this run.
     """
 
     acceptance: pd.Series
-    seed: int
-    _convergence: pd.DataFrame
     _posterior: SystemPosterior
 
     _KIND = "system"
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Twice the posterior probability of the less likely sign."""
-        positive = (self._posterior.flat("coef") > 0).mean(0)
-        return pd.Series(2 * np.minimum(positive, 1 - positive), self.params.index, name="pvalue")
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Equal-tailed posterior intervals."""
-        return self._describe(self._posterior.flat("coef"), self.params.index, level)[["lower", "upper"]]
-
-    @staticmethod
-    def _describe(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
-        return Posterior(draws).summarise(draws, level).table(index, estimate="mean", se="sd")
+    _SHARES_COEFFICIENTS = True
 
     def _scalars(self) -> np.ndarray:
         draws, _ = self._posterior.scalars()
         return draws
 
     def diagnostics(self) -> pd.DataFrame:
-        """Geweke's test for each parameter, as a χ² statistic, beside its R-hat and ESS."""
+        """Geweke's test for each parameter, as a χ² statistic, beside its R-hat and ESS.
+
+        Returns:
+            A DataFrame by parameter.
+        """
+        if self.is_approximate:
+            raise UnavailableError("Draws from a guide are no Markov chain, and have no test of convergence.")
         if self._posterior.draws["coef"].shape[1] < _GEWEKE_DRAWS:
             raise UnavailableError(f"Geweke's test needs at least {_GEWEKE_DRAWS} draws per chain. Take more.")
         return pd.concat([geweke(self._scalars(), self._convergence.index), self._convergence], axis=1)
 
     def _tables(self, level: float) -> dict[str, pd.DataFrame]:
-        draws = self._scalars()
         k = len(self.params)
-        table = self._describe(draws.reshape(-1, draws.shape[-1]), self._convergence.index, level)
-        table = pd.concat([table, self._convergence], axis=1)
-        if draws.shape[1] >= _GEWEKE_DRAWS:
+        table = self._scalar_table(level)
+        if self._posterior.numbers.shape[1] >= _GEWEKE_DRAWS and not self.is_approximate:
             table["geweke_pvalue"] = self.diagnostics()["pvalue"]
         others = table.iloc[k:]
         kinds = others.index.get_level_values(0)
@@ -131,19 +118,17 @@ class SystemResults(Results):
             else LikelihoodBasis(self._posterior.observed.y, self._posterior.observed.y.size)
         )
 
-    def plot_trace(self, *, keep: Patterns = None, drop: Patterns = None, labels: Labels = None) -> Any:
-        """A matplotlib Figure with the chains of the parameters that `summary` would print with these options."""
-        places = pd.DataFrame({"place": range(len(self._convergence))}, self._convergence.index)
-        shown, remark = Display(self._blocks, keep, drop, labels).drawn(places)
-        return figures.remarked(figures.trace(self._scalars()[..., shown["place"]], flat_names(shown.index)), remark)
-
     def _kept(self, name: str, option: str) -> np.ndarray:
         if name not in self._posterior.draws:
             raise UnavailableError(f"These draws were not kept. Sample again with {option}=True.")
         return self._posterior.flat(name)
 
     def unit_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """The posterior of α_i − μ by (equation, unit). It needs ``sample(unit_effects=True)``."""
+        """The posterior of α_i − μ by (equation, unit). It needs ``sample(unit_effects=True)``.
+
+        Returns:
+            A DataFrame by equation and unit, with the posterior ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
         draws = self._kept("unit_effect", "unit_effects")
         labels = [
             (outcome, unit) for outcome in self._posterior.structure.outcomes for unit in self._posterior.unit_ids
@@ -157,6 +142,9 @@ class SystemResults(Results):
         tables.
 
         The intercept and ``unit_cov`` are those of the population. It needs ``sample(unit_effects=True)``.
+
+        Returns:
+            A DataFrame by moment and entry, with the posterior ``mean``, ``sd``, ``lower`` and ``upper``.
         """
         effects = self._kept("unit_effect", "unit_effects")
         outcomes = self._posterior.structure.outcomes
@@ -174,14 +162,22 @@ class SystemResults(Results):
         )
 
     def latent_outcomes(self, level: float = 0.95) -> pd.DataFrame:
-        """The posterior of y* in each value that is not observed exactly. It needs ``sample(latent=True)``."""
+        """The posterior of y* in each value that is not observed exactly. It needs ``sample(latent=True)``.
+
+        Returns:
+            A DataFrame by equation and row, with the posterior ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
         return self._describe(
             self._kept("latent", "latent"), self._posterior.labels(self._posterior.observed.is_latent), level
         )
 
     def thresholds(self, level: float = 0.95) -> pd.DataFrame:
         """The posterior of the thresholds between the classes of the binary and ordered outcomes. Each first one is
-        zero."""
+        zero.
+
+        Returns:
+            A DataFrame by equation and threshold, with the posterior ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
         by_outcome = self._posterior.thresholds
         if not by_outcome:
             raise UnavailableError("Only a binary or an ordered outcome has thresholds.")
@@ -191,22 +187,36 @@ class SystemResults(Results):
 
     def imputed(self, level: float = 0.95) -> pd.DataFrame:
         """The posterior of each missing outcome, by equation and row: censored as the others are, or as a class's
-        value."""
+        value.
+
+        Returns:
+            A DataFrame by equation and row, with the posterior ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
         posterior = self._posterior
         is_missing = posterior.observed.is_missing
         if not is_missing.any() or posterior.spaced is None:
             raise UnavailableError("No outcome was drawn: none is missing in the sample's rows.")
         families = posterior.families().values()
         numbers = posterior.spaced_numbers.ravel()
+        rng = generator(self.seed or 0)
         values = []
         for batch in in_batches(len(numbers), is_missing.size, "Imputing"):
             latent = tensor(posterior.latent(numbers[batch]))
-            recorded = [host(family.at(numbers[batch]).measure(latent[..., g])) for g, family in enumerate(families)]
+            recorded = [
+                host(family.at(numbers[batch]).measure(latent[..., g], rng)) for g, family in enumerate(families)
+            ]
             values.append(np.stack(recorded, -1)[:, is_missing])
         return self._describe(np.concatenate(values), posterior.labels(is_missing), level)
 
     def outliers(self, count: int = 10) -> pd.DataFrame:
-        """The rows to which Student errors give the least ``weight``, beside their outcomes. A typical row's is one."""
+        """The rows to which Student errors give the least ``weight``, beside their outcomes. A typical row's is one.
+
+        Args:
+            count: How many rows to give.
+
+        Returns:
+            A DataFrame by row, the most outlying first.
+        """
         check_count("count", count)
         spaced = self._posterior.spaced
         if spaced is None or spaced.weights is None:
@@ -218,10 +228,9 @@ class SystemResults(Results):
     @property
     def resids(self) -> pd.DataFrame:
         """L y* − Xβ at the posterior means of the coefficients and of y*. They include the unit effects."""
-        form = self._posterior.structure.form
-        mean = tensor(self.params.to_numpy())
-        filtered = form.spatial.apply(mean[list(form.spillovers)], tensor(self._posterior.latent_mean))
-        return self._posterior.frame(host(filtered - form.linear(mean)))
+        posterior = self._posterior
+        residuals = posterior.structure.form.residuals(tensor(self.params.to_numpy()), tensor(posterior.latent_mean))
+        return posterior.frame(host(residuals))
 
     def _shock_system(self) -> ShockSystem:
         structure = self._posterior.structure
@@ -229,8 +238,13 @@ class SystemResults(Results):
         spillovers = self.params.to_numpy()[list(form.spillovers)]
         return ShockSystem(form.wide, spillovers, 0, structure.outcomes, structure.index, form.used)
 
-    def _groups(self, by: str | pd.Series | None) -> RowGroups | None:
-        return None if by is None else RowGroups.of(by, self._require_table(), self._posterior.structure.index)
+    def _later_rows(self) -> Design | None:
+        """Where effects are taken if the first rows have an equation of their own."""
+        posterior = self._posterior
+        return posterior.later_rows(self._design(posterior.structure.index)) if self._specification.first_rows else None
+
+    def _groups(self, by: str | pd.Series | None, rows: pd.Index) -> RowGroups | None:
+        return None if by is None else RowGroups.of(by, self._require_table(), rows)
 
     def impacts(
         self,
@@ -248,23 +262,21 @@ class SystemResults(Results):
 
         Args:
             scale: Effects on y*, or on the expectation of the ``"observed"`` outcome over both error components. For
-                a binary outcome that is a probability, and an ordered one has a probability for each class.
-            per: The change in the regressor: one ``"unit"`` or one ``"sd"``.
-            level: The intervals' probability.
+                a binary outcome that is a probability, and an ordered one has a probability for each class. A count's
+                y* is its log rate, whose effects give ``rate_ratios()``.
             draws: How many evenly spaced draws to use. The default is 4,000 on the latent scale, and 400 on the
                 observed one, which solves the system for each. With several matrices it may be fewer, with a note.
-            horizon: For a change that lasts: the number of periods after it, ``"long"``, or a list of those.
-            by: Average by group: a column, or a Series indexed by unit or like the rows.
             device: Where functions of one matrix are applied: ``"cpu"`` or ``"cuda"``.
-            progress: Show bars for what takes long; by default in terminals and notebooks.
         """
-        structure = self._posterior.structure
+        later = self._later_rows()
+        structure = self._posterior.structure if later is None else structure_of(later)
         if horizon is None:
             estimand = regressor_estimand(structure, per)
         else:
-            estimand = horizon_estimand(self._design(structure.index), per, Horizons.of(horizon))
-        request = EffectsRequest(scale, level, draws, self._groups(by), Effort(resolve_device(device), progress))
-        return posterior_impacts(self._posterior, estimand, request, self._blocks)
+            estimand = horizon_estimand(later or self._design(structure.index), per, Horizons.of(horizon))
+        effort = Effort(resolve_device(device), progress)
+        request = EffectsRequest(scale, level, draws, self._groups(by, structure.index), effort)
+        return posterior_impacts(self._posterior, structure, estimand, request, self._blocks, self._description)
 
     def marginal_effects(
         self,
@@ -283,14 +295,22 @@ class SystemResults(Results):
     ) -> Impacts:
         """The effects of columns through every term and equation that they enter, with posterior intervals.
 
-        The options are those of `impacts` and of `RegressionResults.marginal_effects`.
+        Args:
+            draws: How many evenly spaced draws to use; by default 4,000 on the latent scale, and 400 on the observed
+                one.
         """
         posterior = self._posterior
+        if elasticities and scale == "latent" and self._specification.counts:
+            raise OptionError("A count's y* is a log already. For its elasticities, pass scale='observed'.")
         is_limited = posterior.measurement(scale, 2) is not None
         changes = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon), is_limited)
-        estimand = marginal_estimand(posterior.with_latent_boundary(self._design(posterior.structure.index)), changes)
-        request = EffectsRequest(scale, level, draws, self._groups(by), Effort(resolve_device(device), progress))
-        return posterior_impacts(posterior, estimand, request, self._blocks)
+        later = self._later_rows()
+        design = posterior.with_latent_boundary(later or self._design(posterior.structure.index))
+        structure = posterior.structure if later is None else structure_of(design)
+        effort = Effort(resolve_device(device), progress)
+        request = EffectsRequest(scale, level, draws, self._groups(by, structure.index), effort)
+        estimand = marginal_estimand(design, changes, self._null_space(design))
+        return posterior_impacts(posterior, structure, estimand, request, self._blocks, self._description)
 
     def predict(
         self,
@@ -304,16 +324,24 @@ class SystemResults(Results):
         """Each outcome's expectation in every row that has the regressors, over so many ``draws``.
 
         On the observed scale a binary outcome's column is a probability, and an ordered one has a column for each
-        class. The other options are those of `RegressionResults.predict`. Forecasts, and predictions given the
-        outcomes, use a normal approximation in the place of the draws, which ``attrs["notes"]`` describes.
+        class. Forecasts, and predictions given the outcomes, use a normal approximation in the place of the draws,
+        which ``attrs["notes"]`` describes.
+
+        Returns:
+            A DataFrame by row, with a column for each outcome.
         """
         check_scale(scale)
         posterior = self._posterior
         index = posterior.structure.index
-        if panel is None and weights is None and given == "regressors":
+        if panel is None and weights is None and given == "regressors" and not self._specification.first_rows:
             means = posterior_mean(posterior, posterior.structure.form, posterior.observed, scale, draws)
             return labelled_means(posterior, means, scale, index)
-        return self._predictor(self._target(index, panel, weights, given), given, scale, draws).means()
+        target = self._target(panel, weights, given)
+        return target.blanked(self._predictor(target, given, scale, draws).means())
+
+    @property
+    def _sample(self) -> pd.Index:
+        return self._posterior.structure.index
 
     def _predictor(self, target: Target, given: Given, scale: Scale, draws: int) -> SystemPredictor:
         coefficients = Coefficients(self.params.to_numpy(), self.cov.to_numpy())
@@ -334,21 +362,36 @@ class SystemResults(Results):
 
         They include both error components, and the posterior's spread by a normal approximation. The outcome of a class
         is zero or one.
+
+        Returns:
+            A DataFrame by row, with those four columns for each outcome.
         """
         check_scale(scale)
         check_level(level)
-        target = self._target(self._posterior.structure.index, panel, weights, given)
-        return self._predictor(target, given, scale, draws).intervals(level)
+        target = self._target(panel, weights, given)
+        return target.blanked(self._predictor(target, given, scale, draws).intervals(level))
+
+    def _time_lags(self) -> TimeLags | None:
+        reads_outcomes = any(
+            column.term.is_dynamic or column.term.is_observed for column in self._specification.columns
+        )
+        return TimeLags(self._design(self._posterior.structure.index)) if reads_outcomes else None
 
     def posterior_predictive(self, draws: int = 200, seed: int | None = None, scale: Scale = "observed") -> Any:
         """Replicated outcomes with new errors and new unit effects, as an xarray (draw, observation, equation).
 
-        On the observed scale they are censored, or are classes. No value is missing or interval-coded.
+        On the observed scale they are censored, or are classes. No value is missing or interval-coded. A lagged outcome
+        is the replica's own, from the first period that the sample has.
+
+        Returns:
+            The xarray.
         """
         import xarray
 
         posterior = self._posterior
-        replicated = np.concatenate(list(replicas(posterior, posterior.evenly(draws), resolve_seed(seed), scale)))
+        replicated = np.concatenate(
+            list(replicas(posterior, posterior.evenly(draws), resolve_seed(seed), scale, self._time_lags()))
+        )
         axes = {"draw": range(len(replicated)), "observation": flat_names(posterior.structure.index)}
         return xarray.DataArray(replicated, {**axes, "equation": list(posterior.structure.outcomes)}, name="y")
 
@@ -359,6 +402,16 @@ class SystemResults(Results):
 
         ``pvalue`` is twice the share of replicas on the less likely side of the data. A small one marks a feature that
         the model cannot reproduce. Moran's I is for each of the model's matrices, or for other ``weights``.
+
+        The last rows of each equation test the errors' assumptions: a constant variance, no persistence, effects that
+        are independent of the regressors, and no shocks that periods or neighbours share. Each is a χ² statistic from
+        the residuals of the draws, beside its distribution under the model.
+
+        Args:
+            weights: Other matrices for Moran's I; by default the model's.
+
+        Returns:
+            A DataFrame by equation and statistic, with the data's value, the replicas' interval and ``pvalue``.
         """
         check_level(level)
         table = self._require_table()
@@ -366,26 +419,22 @@ class SystemResults(Results):
         neighbours = Neighbours(table, matrices, {})
         rows = table.index.get_indexer(self._posterior.structure.index)
         operators = {name: neighbours.operator(name, rows) for name in matrices}
-        return check_table(self._posterior, operators, self._posterior.evenly(draws), resolve_seed(seed), level)
+        posterior = self._posterior
+        batches = replicas(posterior, posterior.evenly(draws), resolve_seed(seed), "observed", self._time_lags())
+        tables = [check_table(posterior, operators, batches, level)]
+        if self._specification.refusal is None and posterior.has_latent_draws:
+            tables.append(findings_table(findings(posterior, self._design(posterior.structure.index)), level))
+        return pd.concat([table for table in tables if len(table)]).loc[list(posterior.structure.outcomes)]
 
     @property
     def _known_intervals(self) -> pd.DataFrame:
-        """What the likelihood is of: the bounds of each outcome that is not missing."""
         observed = self._posterior.observed
         is_known = ~observed.is_missing
-        bounds = {"lower": observed.lower[is_known], "upper": observed.upper[is_known]}
-        return pd.DataFrame(bounds, self._posterior.labels(is_known))
+        is_count = np.isin(self._posterior.structure.outcomes, list(self._specification.counts))
+        bounds = np.where(is_count, observed.y, [observed.lower, observed.upper])[:, is_known]
+        return pd.DataFrame(bounds.T, self._posterior.labels(is_known), ["lower", "upper"])
 
-    def loo(self, progress: bool | None = None) -> Loo:
-        """Leave-one-out: how well the fit predicts each observed value from all others, with the unit effects unknown.
-
-        It gives ``elpd``, ``se`` and ``pareto_k``, and warns of values with a high k. ``spp.compare`` ranks fits by it.
-        """
-        with showing(progress):
-            return self._loo
-
-    @cached_property
-    def _loo(self) -> Loo:
+    def _leave_one_out(self) -> Loo:
         return leave_one_out(self._posterior, self._convergence)
 
     @cached_property
@@ -403,25 +452,22 @@ class SystemResults(Results):
             draws: At most so many per chain, to save memory.
             seed: Fixes the replicas.
             prior: What ``SpatialSystem.prior_predictive`` returned, to add as ``prior_predictive``.
+
+        Returns:
+            ArviZ's container: ``InferenceData`` before version 1.0, and ``DataTree`` from then on.
         """
         export = Export(self._posterior, self.params.index, self.acceptance.index)
-        return export.with_outcomes(draws, resolve_seed(seed), prior)
+        return export.with_outcomes(draws, resolve_seed(seed), prior, self._time_lags())
 
     def _store(self, archive: ArchiveWriter) -> None:
         super()._store(archive)
         archive.put_series("acceptance", self.acceptance, "step")
-        archive.root.attributes["seed"] = self.seed
-        archive.root.groups["convergence"] = table_group(self._convergence)
         store_posterior(self._posterior, archive)
 
     @classmethod
     def _fields(cls, archive: ArchiveReader) -> dict[str, Any]:
         common = super()._fields(archive)
         return common | {
-            "params": archive.series("params", "coefficient", "mean"),
-            "variances": archive.series("variances", "variance", "mean"),
             "acceptance": archive.series("acceptance", "step", "acceptance"),
-            "seed": archive.root["seed"],
-            "_convergence": read_table_group(archive.root.group("convergence")),
             "_posterior": read_posterior(archive, common["_specification"]),
         }

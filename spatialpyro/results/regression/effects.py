@@ -13,7 +13,7 @@ from spatialpyro.arguments import checked
 from spatialpyro.errors import OptionError, UnavailableError, suggestion
 from spatialpyro.fitted.routes import Effort
 from spatialpyro.fitted.structure import Structure
-from spatialpyro.fitted.uncertainty import DeltaMethod
+from spatialpyro.fitted.uncertainty import DeltaMethod, Posterior
 from spatialpyro.formulas.derivatives.changes import Variables
 from spatialpyro.formulas.syntax.parser import term_name
 from spatialpyro.impacts.decomposition import block_sums, variance_shares
@@ -34,24 +34,28 @@ from spatialpyro.results.regression.fields import EquationFields
 class EquationEffects(EquationFields):
     """A part of `RegressionResults`."""
 
-    def _delta_method(self, costly: Sequence[int] = ()) -> DeltaMethod:
-        return DeltaMethod(self.params.to_numpy(), self.cov.to_numpy(), costly, self.degrees_of_freedom)
+    def _uncertainty(self, costly: Sequence[int] = (), with_one: bool = False) -> DeltaMethod | Posterior:
+        """``with_one`` adds a last parameter, which is fixed at one."""
+        estimate = np.append(self.params, np.ones(int(with_one)))
+        return DeltaMethod(estimate, np.pad(self.cov.to_numpy(), (0, int(with_one))), costly, self.degrees_of_freedom)
 
     def _effects_table(self, estimand: Estimand, by: str | pd.Series | None, level: float, effort: Effort) -> Impacts:
         structure = self._structure
         costly = [
             *structure.form.spillovers,
-            *(position for one in estimand.counterfactuals for position in one.carried),
+            *(position for one in estimand.counterfactuals for position in one.spillovers),
         ]
         groups = None if by is None else RowGroups.of(by, self._require_table(), structure.index)
+        uncertainty = self._uncertainty(costly, estimand.needs_one)
         return Impacts(
             structure,
-            self._delta_method(costly),
+            uncertainty,
             level=level,
             estimand=estimand,
             groups=groups,
-            effort=effort,
+            effort=replace(effort, may_thin=isinstance(uncertainty, Posterior)),
             blocks=self._blocks,
+            description=self._description,
         )
 
     def impacts(
@@ -66,7 +70,7 @@ class EquationEffects(EquationFields):
     ) -> Impacts:
         """Each regressor's direct, indirect and total effect, with the other terms held fixed, by the delta method.
 
-        The options are those of `marginal_effects`. With a ``horizon``, a regressor's row includes its time lags.
+        With a ``horizon``, a regressor's row includes its time lags.
         """
         structure = self._structure.require()
         if horizon is None:
@@ -93,16 +97,7 @@ class EquationEffects(EquationFields):
         A category is compared with its base, and a column of zeros and ones with zero.
 
         Args:
-            variables: Columns, or expressions such as ``"log(x)"``; by default all columns. ``{"age": (20, 30)}``
-                compares two values.
-            horizon: For a change that lasts: the number of periods after it, ``"long"``, or a list of those.
-            by: Average by group: a column, or a Series indexed by unit or like the rows.
-            at: Set other columns, or the same one, to each of some values, such as ``{"age": [20, 40]}``.
-            per: The change: one ``"unit"`` or one ``"sd"``.
-            elasticities: In percent, for a change of 1%. An outcome ``log(y)`` gives those of y.
-            level: The intervals' probability.
             device: Where functions of one large matrix are applied: ``"cpu"`` or ``"cuda"``.
-            progress: Show bars for what takes long; by default in terminals and notebooks.
 
         Example:
             >>> data = spp.datasets.columbus()
@@ -111,7 +106,8 @@ class EquationEffects(EquationFields):
             ['INC']
         """
         request = MarginalRequest(variables, at, per, elasticities, Horizons.of(horizon))
-        estimand = marginal_estimand(self._design(self._structure.require().index), request)
+        design = self._design(self._structure.require().index)
+        estimand = marginal_estimand(design, request, self._null_space(design))
         return self._effects_table(
             replace(estimand, absorbed=self._fitted.absorbed()), by, level, Effort(resolve_device(device), progress)
         )
@@ -123,9 +119,8 @@ class EquationEffects(EquationFields):
         error, the table shows the effect on the error too.
         """
         structure = self._shock_structure()
-        covariance = np.pad(self.cov.to_numpy(), (0, 1))
-        delta = DeltaMethod(np.append(self.params, 1.0), covariance, structure.form.spillovers, self.degrees_of_freedom)
-        return Impacts(structure, delta, "unit", level, blocks=self._blocks)
+        uncertainty = self._uncertainty(structure.form.spillovers, with_one=True)
+        return Impacts(structure, uncertainty, "unit", level, blocks=self._blocks)
 
     def _shock_structure(self) -> Structure:
         own = self._structure.require()
@@ -145,15 +140,21 @@ class EquationEffects(EquationFields):
 
         It is split into the units' ``own`` effect, ``local`` spillovers through the terms' spatial lags, and ``global``
         ones through the error (Baltagi, Egger and Kesina 2014, section 4.4).
+
+        Args:
+            terms: The regressors that rise with the error.
+
+        Returns:
+            A DataFrame by part, with the estimate, its standard error and its interval.
         """
         structure = self._structure.require()
         if structure.form.spillovers or not self._error_is_admissible:
             raise UnavailableError("This split needs an admissible error and no lag of the outcome. Use impacts().")
         regressors = {self._regressor(term) for term in as_list(terms)}
         channels = [channel for channel in structure.channels if channel.regressor in regressors]
-        delta = self._delta_method(range(len(self._specification.columns), len(self.params)))
-        parts = common_shock_parts(structure, list(self._errors.values()), channels, delta.points)
-        return delta.summarise(np.column_stack(list(parts.values())), level).table(list(parts), se="std_error")
+        uncertainty = self._uncertainty(range(len(self._specification.columns), len(self.params)))
+        parts = common_shock_parts(structure, list(self._errors.values()), channels, uncertainty.points)
+        return uncertainty.summarise(np.column_stack(list(parts.values())), level).table(list(parts), se="std_error")
 
     def _regressor(self, term: str) -> str:
         """The name under which impacts list the regressor that a user means."""
@@ -174,20 +175,29 @@ class EquationEffects(EquationFields):
         """The mean derivative of the equation in each of a unit's own ``inputs``, and their sum, the returns to scale.
 
         The inputs are in logs, as in ``spp.translog(inputs)``. These leave out spillovers; `marginal_effects` has them.
+
+        Args:
+            inputs: Such as ``["log(capital)", "log(labour)"]``.
+
+        Returns:
+            A DataFrame by input, with the estimate, its standard error and its interval.
         """
         specification = self._specification
         names = as_list(inputs)
         variables = [name for name in names if is_variable(specification, name)]
-        slopes = own_slopes(self._design(self._structure.index), variables) if variables else {}
+        slopes = {}
+        if variables:
+            design = self._design(self._sample)
+            slopes = own_slopes(design, variables, self._null_space(design))
         means = {position: float(values.mean()) for position, values in self._exogenous().items()}
         rows = {
             term_name(name): slopes[name] if name in slopes else translog_slopes(specification, name, means)
             for name in names
         }
         rows["returns_to_scale"] = np.sum(list(rows.values()), axis=0)
-        delta = self._delta_method()
-        values = delta.points[:, : len(self._specification.columns)] @ np.column_stack(list(rows.values()))
-        return delta.summarise(values, level).table(list(rows), se="std_error")
+        uncertainty = self._uncertainty()
+        values = uncertainty.points[:, : len(self._specification.columns)] @ np.column_stack(list(rows.values()))
+        return uncertainty.summarise(values, level).table(list(rows), se="std_error")
 
     def variance_decomposition(self, blocks: Mapping[str, Sequence[str]]) -> pd.DataFrame:
         """The variance that each block of terms contributes to the outcome, and its share.
@@ -195,6 +205,12 @@ class EquationEffects(EquationFields):
         Terms in no block form ``other_terms``, and terms that fixed effects absorb count among ``fixed_effects``. The
         residual is split into its variance between and within units, and ``covariances`` is what makes the rows add up
         to the outcome's variance.
+
+        Args:
+            blocks: For the name of each block, its terms.
+
+        Returns:
+            A DataFrame by block, with the variance and its share.
         """
         if self._structure.form.spillovers or self._structure.obstacle:
             raise UnavailableError(

@@ -44,10 +44,19 @@ class EquationFields(Results):
     _row_weights: RowWeights | None = None
 
     _KIND = "regression"
+    _SHARES_COEFFICIENTS = True
 
     @property
     def _has_unit_effects(self) -> bool:
         return any(effect.is_unit for effect in self._effects)
+
+    @property
+    def _sample(self) -> pd.Index:
+        return self._structure.index
+
+    @property
+    def _absorbed_sets(self) -> tuple[Effect, ...]:
+        return self._effects
 
     @property
     def _absorbed(self) -> np.ndarray:

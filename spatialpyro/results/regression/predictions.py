@@ -29,7 +29,7 @@ class EquationPredictions(EquationFields):
             self._fitted,
             structure.index,
             self._row_weights,
-            self._target(structure.index, panel, weights, given),
+            self._target(panel, weights, given),
             given,
         )
 
@@ -41,12 +41,8 @@ class EquationPredictions(EquationFields):
         An unknown earlier outcome is its own prediction, so forecasts run over several periods. A row that lacks a
         regressor gets none, and enters its neighbours' lags with its known outcome.
 
-        Args:
-            panel: Any table, with or without the outcome; by default the sample. Put new rows in one table with the
-                sample's, since they depend on their neighbours.
-            given: ``"regressors"`` is the reduced form, (I − Σ λ_r W_r)⁻¹ (Xβ + fixed effects). ``"outcomes"`` is the
-                best predictor given all other rows' known outcomes too, and so uses any random effects.
-            weights: In the place of the fit's, for units or periods that those lack.
+        Returns:
+            A Series by row.
 
         Example:
             >>> data = spp.datasets.columbus()
@@ -60,7 +56,8 @@ class EquationPredictions(EquationFields):
             values = structure.form.solve(tensor(self.params.to_numpy()), tensor(self._absorbed)[:, None])
             return pd.Series(host(values[:, 0]), structure.index, name=structure.outcomes[0])
         predictor = self._predictor(panel, weights, given, needs_errors=given == "outcomes")
-        return pd.Series(predictor.mean()[:, 0], predictor.target.design.index, name=structure.outcomes[0])
+        target = predictor.target
+        return target.blanked(pd.Series(predictor.mean()[:, 0], target.design.index, name=structure.outcomes[0]))
 
     def predict_interval(
         self,
@@ -74,6 +71,9 @@ class EquationPredictions(EquationFields):
 
         They include the errors, which are taken as normal with one variance, divided by any row weights, and the
         uncertainty of the coefficients and of any fixed effects.
+
+        Returns:
+            A DataFrame by row, with the columns ``prediction``, ``se``, ``lower`` and ``upper``.
         """
         check_level(level)
         predictor = self._predictor(panel, weights, given, needs_errors=True)
@@ -82,4 +82,4 @@ class EquationPredictions(EquationFields):
                 "The errors' variance differs between rows (breusch_pagan), so some intervals are too short, and some "
                 "too long."
             )
-        return predictor.distribution().table(predictor.target.design.index, level)
+        return predictor.target.blanked(predictor.distribution().table(predictor.target.design.index, level))

@@ -27,7 +27,11 @@ class RegressionResults(EquationEffects, EquationPredictions, EquationTests):
     """
 
     def intercept(self, level: float = 0.95) -> pd.DataFrame:
-        """Under fixed effects, their mean over the rows, with its standard error: the constant that Stata reports."""
+        """Under fixed effects, their mean over the rows, with its standard error: the constant that Stata reports.
+
+        Returns:
+            A DataFrame of one row, with the estimate, its standard error and its interval.
+        """
         if not self._additive_effects:
             raise UnavailableError("This model has no fixed effects. Its intercept is in params.")
         estimate, std_error = (pd.Series({INTERCEPT: value}) for value in self._fitted.intercept())

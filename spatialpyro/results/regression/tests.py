@@ -61,6 +61,9 @@ class EquationTests(EquationFields):
         """The likelihood-ratio test of a ``restricted`` fit that is a special case of this one, on the same data.
 
         An error model is one of its Durbin model. A test of random effects allows for their variance's boundary.
+
+        Args:
+            restricted: The smaller model, fitted by QML.
         """
         if not isinstance(restricted, EquationTests):
             raise OptionError("lr_test takes another fit of SpatialRegression by QML.")
@@ -92,6 +95,8 @@ class EquationTests(EquationFields):
         clusters = self._require_clusters()
         restrictions = Restrictions(restriction, self.params.index, self._term_positions)
         gap, jacobian = restrictions.at(self.params.to_numpy())
+        if untested := self._unidentified_test(restrictions.text, jacobian):
+            return untested
         test = wald(restrictions.text, gap, self._restricted_covariance(jacobian))
         return replace(test, pvalue=clusters.bootstrap_pvalue(gap, jacobian, draws, resolve_seed(seed)))
 

@@ -1,0 +1,1 @@
+"""What all Bayesian fits share, and those of the single-equation models."""
