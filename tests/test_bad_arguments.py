@@ -38,6 +38,9 @@ def calls(folder):
     records = pd.DataFrame(
         {"firm": [1, 1, 2], "year": [1, 2, 1], "code": "7", "name": "n", "v": [1.0, 2, 3], "w": [1.0, 1, 1]}
     )
+    gravity = {"flows": economy.flows, "panel": economy.panel, "distances": economy.distances}
+    policy = spp.simulate.state_policy(seed=0)
+    events = spp.SpatialRegression("y ~ C(since, contr.treatment(-1))", policy.panel, effects="twoway", factors=1).fit()
     plane = {"panel": places, "x": "x", "y": "z"}
     imports = pd.DataFrame({"from_industry": [0], "to_country": "a", "to_industry": [0], "value": 1.0})
     trade = pd.DataFrame({"from_country": "b", "to_country": "a", "from_industry": [0], "value": 1.0})
@@ -63,6 +66,7 @@ def calls(folder):
         spp.LevinsohnPetrin(**production).fit: {"draws": 10},
         spp.SpatialSystem(**model).sample: {"draws": 4, "warmup": 2, "chains": 1, "thin": 1},
         panel.balanced: {},
+        panel.completed: {"outcomes": "y"},
         weights.split: {"groups": dict.fromkeys(range(cases.UNITS), 0)},
         weights.operator: {},
         weights.to_frame: {},
@@ -92,7 +96,8 @@ def calls(folder):
         spp.weights.within_groups: {"panel": places, "group": "group"},
         spp.weights.between_groups: {"panel": places, "group": "group", "neighbours": spp.weights.ring(3)},
         spp.weights.input_output: {"flows": economy.flows, "panel": economy.panel},
-        spp.weights.gravity: {"flows": economy.flows, "panel": economy.panel, "distances": economy.distances},
+        spp.weights.gravity: gravity,
+        spp.weights.gravity_statistics: gravity,
         spp.weights.split_imports: {"imports": imports, "trade": trade},
         spp.firms.link: {"records": records, "code": "code", "name": "name", "year": "year", "firm": "id"},
         spp.firms.resolve_duplicates: {"records": records, "by": "v"},
@@ -108,12 +113,17 @@ def calls(folder):
         spp.plots.coefficients: {"fit": fit},
         spp.plots.impacts: {"effects": fit.impacts()},
         spp.plots.horizons: {"effects": fit.impacts(horizon=[0, 1])},
+        spp.plots.curve: {"effects": fit.marginal_effects("x", at={"x": [0, 1]})},
+        spp.plots.event_study: {"fit": events, "term": "since"},
+        spp.plots.factors: {"fit": events},
+        regression.results: {"draws": {}},
         spp.plots.moran: {"values": "y", "panel": panel, "weights": weights},
         spp.plots.shock: {"fit": fit, "unit": 0},
         spp.plots.choropleth: {"values": pd.Series([1.0, 2.0]), "polygons": squares},
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", range(4))
 def test_junk_in_any_argument_is_accepted_or_named(part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,6 +1,7 @@
 """The README's and the manual's code, and the examples, run as written."""
 
 import ast
+import contextlib
 import inspect
 import re
 import runpy
@@ -11,13 +12,32 @@ from pathlib import Path
 import pytest
 
 import spatialpyro as spp
+from tests.second_device import SecondDevice
 from tools.run_pages import BLOCK, with_output
 
 ROOT = Path(__file__).parents[1]
-pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spatialpyro.SpatialWarning",
+    "ignore:Estimated shape parameter of Pareto",  # ArviZ's own
+    "ignore::DeprecationWarning:arviz",
+)
 PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
-SLOW = ("tutorials/pyro.md", "tutorials/system.md", "export_decision.py", "poisson_counts.py")
+SLOW = (
+    "tutorials/pyro.md",
+    "tutorials/system.md",
+    "docs/pyro.md",
+    "outcomes.md",
+    "counts.md",
+    "tutorials/panel.md",
+    "export_decision.py",
+    "poisson_counts.py",
+    "textile_system.py",
+    "firm_spillovers.py",
+    "device_check.py",
+    "st_louis_system.py",
+    "us_income_heterogeneous.py",
+)
 
 
 def cases(paths):
@@ -64,8 +84,16 @@ def test_the_comparison_of_outputs_notices_a_change():
 @pytest.mark.parametrize("script", cases(sorted((ROOT / "examples").glob("*.py"))))
 def test_an_example_runs_and_prints_its_tables(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    variables = runpy.run_path(str(script))
+    needs_device = script.name == "device_check.py"
+    monkeypatch.setattr("sys.argv", [script.name, *["--units", "300", "--draws", "100"] * needs_device])
+    with SecondDevice() if needs_device else contextlib.nullcontext():
+        variables = runpy.run_path(str(script))
     assert "Observations" in capsys.readouterr().out
+    if script.name == "textile_system.py":
+        fit = variables["fits"]["Simultaneous"]
+        truth = {("domestic", "exports"): 0.2, ("exports", "domestic"): 0.1}
+        truth |= {("domestic", "W(domestic)"): 0.4, ("exports", "W(exports)"): 0.35}
+        assert all(abs(fit.params[name] - value) < 4 * fit.std_errors[name] for name, value in truth.items())
     if script.name == "poisson_counts.py":
         for method in ("NUTS mean", "SVI median"):
             assert list(variables["estimates"][method]) == pytest.approx([0.5, 0.6, 0.4], abs=0.25)

@@ -112,6 +112,7 @@ def test_columns_named_like_functions_and_gaps_in_time(name):
         fit(name, pd.concat([frame, frame[:1]]))
 
 
+@pytest.mark.slow
 @spatial
 def test_islands(name):
     links = LINKS * (np.arange(UNITS) != 4)[:, None]
@@ -192,6 +193,7 @@ def test_many_units_need_no_square_array(name):
     assert peak < 2 * n * n
 
 
+@pytest.mark.slow
 def test_another_hash_seed_and_a_silent_import():
     script = """
 import warnings, multiprocessing

@@ -28,7 +28,7 @@ def incompatibilities(released, function):
     for position, (name, parameter) in enumerate(old.items()):
         if name not in new:
             found.append(f"{name} is gone")
-        elif parameter.kind is not parameter.KEYWORD_ONLY and list(new).index(name) != position:
+        elif parameter.kind is parameter.POSITIONAL_OR_KEYWORD and list(new).index(name) != position:
             found.append(f"{name} has moved")
         elif parameter.kind not in (new[name].kind, parameter.KEYWORD_ONLY):
             found.append(f"{name} is passed in another way")
