@@ -17,7 +17,7 @@ tests = ols.diagnostics()["pvalue"]
 candidates = {"Lag": model(" + W(CRIME)"), "Error": model(error="W"), "Both": model(" + W(CRIME)", error="W")}
 choice = "Lag" if tests["robust_lm_lag"] < tests["robust_lm_error"] else "Error"
 robust = bool(tests["breusch_pagan"] < 0.05)
-fits = {name: candidate.fit(heteroskedastic=robust) for name, candidate in candidates.items()}
+fits = {name: candidate.fit("qml", heteroskedastic=robust) for name, candidate in candidates.items()}
 print(spp.compare({"OLS": ols, **fits}), end="\n\n")
 print(f"The tests choose the {choice.lower()} model{', with robust errors' * robust}.\n")
 print(fits[choice].impacts())

@@ -21,18 +21,24 @@ for part in ("intra", "inter"):
     weights[f"G_{part}"] = spp.weights.gravity(flows, panel, economy.distances, kind="both", part=part)
 
 
-def fit(spillovers, error):
-    formula = f"productivity ~ capital + research + {spillovers}"
-    return spp.SpatialRegression(formula, panel, weights, error=error).fit(heteroskedastic=True)
+def fit(terms, error, dummies=("country",)):
+    """The paper's dummies are absorbed: written as terms, they would pull the error's coefficients down."""
+    model = spp.SpatialRegression(f"productivity ~ {terms}", panel, weights, error=error, absorb=list(dummies))
+    return model.fit(heteroskedastic=True)
 
 
-split = "Intra(research) + Inter(research)"
+own = "capital + research"
+split = f"{own} + Intra(research) + Inter(research)"
 fits = {
-    "Pooled": fit("Use(research)", "M_intra"),
+    "Own research": fit(own, "M_intra"),
+    "Pooled": fit(f"{own} + Use(research)", "M_intra"),
     "Split": fit(split, ["M_intra", "M_inter"]),
-    "Predicted weights": fit(split, ["G_intra", "G_inter"]),
+    "Industries": fit(split, ["M_intra", "M_inter"], dummies=["country", "industry"]),
+    "Gravity": fit(split, ["G_intra", "G_inter"]),
 }
-print(spp.compare(fits), end="\n\n")
+print(spp.compare(fits, digits=3, tests=False), end="\n\n")
+print("The gravity regression, whose predictions are the last column's weights")
+print(spp.weights.gravity_statistics(flows, panel, economy.distances, kind="both").round(3), end="\n\n")
 print(fits["Split"].wald_test("Intra(research) = Inter(research)"))
 countries = panel.frame.set_index("unit")["country"]
 for name in ("Intra", "Inter"):

@@ -1,7 +1,8 @@
 """Homicide and police spending in the counties around St Louis, as in Baltagi, Egger and Kesina (2017).
 
 Homicide rates are zero in small counties, so that outcome is censored. Each outcome spills over to its neighbours,
-and the two errors and the two county effects may be correlated: a censored spatial SUR.
+and the two errors and the two county effects may be correlated: a censored spatial SUR. Homicide rates vary most where
+deprivation is high, and a tobit that ignored that would overstate the slope, so the variance has a model too.
 """
 
 from pathlib import Path
@@ -17,6 +18,7 @@ system = spp.SpatialSystem(
     data.panel,
     data.weights,
     censored={"homicide": (0, None)},
+    variance={"homicide": "deprivation"},
 )
 fit = system.sample(seed=0)
 print(fit.summary(), end="\n\n")

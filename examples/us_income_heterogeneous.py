@@ -1,13 +1,16 @@
-"""How strongly each US state's income growth follows its neighbours', as in Aquaro, Bailey and Pesaran (2015)."""
+"""How strongly each US state's income growth follows its neighbours', as in Aquaro, Bailey and Pesaran (2015).
+
+All states share the national cycle, which would pass for spillover, so the model has a common factor.
+"""
 
 from pathlib import Path
 
 import spatialpyro as spp
 
 data = spp.datasets.us_income()
-fit = spp.HeterogeneousSAR("growth ~ W(growth) + L(growth) + W(L(growth))", data.panel, data.weights).fit()
+fit = spp.HeterogeneousSAR("growth ~ W(growth)", data.panel, data.weights, factors=1).fit()
 print(fit.summary(), end="\n\n")
-print(fit.equality_test())
+print(fit.equality_test(draws=39, seed=0))  # each draw fits the factor again
 
 path = Path("output/states.png")
 path.parent.mkdir(exist_ok=True)
