@@ -7,6 +7,7 @@ it; the peak is the whole process's, libraries and data included.
 import json
 import subprocess
 import sys
+from functools import partial
 
 from common import arguments, lag_data, peak_gb, show, watched
 
@@ -60,6 +61,27 @@ def system(units):
     )
 
 
+def sampled(data):
+    model = partial(spp.SpatialSystem, data.formula, data.panel, data.weights, **data.options)
+    return lambda: model().sample(50, 50, 2, seed=0, thin=1, progress=False, **DEVICE)
+
+
+def errors(units):
+    return sampled(spp.simulate.tobit_panel(units, 3, variance=0.8, persistence=0.5, seed=0))
+
+
+def counts(units):
+    return sampled(spp.simulate.limited_outcome("count", None, units, seed=0))
+
+
+def treatment(units):
+    return sampled(spp.simulate.limited_outcome("treatment", None, units, seed=0))
+
+
+def latent_lag(units):
+    return sampled(spp.simulate.limited_outcome("top-coded", "latent lag", units, seed=0))
+
+
 JOBS = {
     gm: ("Robust GM error model", 100_000),
     fixed: ("Fixed-effects 2SLS, T = 3", 33_400),
@@ -69,6 +91,10 @@ JOBS = {
     production: ("Levinsohn-Petrin, T = 6, 50 draws", 10_000),
     linkage: ("Linking and resolving, 3.9 records a firm", 64_000),
     system: ("Censored system, T = 3, 4 × 150 sweeps, impacts", 10_000),
+    errors: ("Tobit with variance= and serial=, T = 3, 2 × 100 sweeps", 10_000),
+    counts: ("Counts, the same", 10_000),
+    treatment: ("A treatment, the same", 10_000),
+    latent_lag: ("A latent lag, the same", 10_000),
 }
 
 

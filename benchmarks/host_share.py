@@ -1,85 +1,69 @@
-"""The share of each large job's time that would stay on the host under CUDA, measured on the CPU.
+"""The share of each large job's time that would stay on the host under CUDA, measured on the tests' second device.
 
-The jobs take the device's code path. Time counts for the device only inside torch calls that are made from the
-functions which work on it. Python's own overhead, NumPy, SciPy, pandas and compiled code all count for the host.
+Time counts for the device only inside the operations that run on it. Copies, Python's own overhead, NumPy, SciPy,
+pandas and compiled code all count for the host. The cost of the pretence is taken out. Each job runs on new weights.
 """
 
-import functools
-import time
+import cProfile
+import pstats
+import sys
+from pathlib import Path
 
 from common import arguments, lag_data, show, timed
-from torch.overrides import TorchFunctionMode
 
 import spatialpyro as spp
-from spatialpyro.inference.likelihood import closed_form, information
-from spatialpyro.inference.mcmc import driver
-from spatialpyro.inference.mcmc.problem.problem import Problem
-from spatialpyro.linalg.logdet import series
-from spatialpyro.linalg.multipliers import bases
 
-options = arguments(__doc__, units=100_000, sweeps=60)
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.second_device import SecondDevice
 
-
-class DeviceClock(TorchFunctionMode):
-    seconds, is_running = 0.0, False
-
-    def __torch_function__(self, function, types, arguments=(), keywords=None):
-        start = time.perf_counter()
-        result = function(*arguments, **(keywords or {}))
-        DeviceClock.seconds += time.perf_counter() - start
-        return result
+options = arguments(__doc__, units=100_000, sweeps=60, only="", profile=0)
+rows = []
 
 
-def clock(owner, name):
-    function = getattr(owner, name)
-
-    @functools.wraps(function)
-    def clocked(*arguments, **keywords):
-        if DeviceClock.is_running:
-            return function(*arguments, **keywords)
-        DeviceClock.is_running = True
-        try:
-            with DeviceClock():
-                return function(*arguments, **keywords)
-        finally:
-            DeviceClock.is_running = False
-
-    setattr(owner, name, clocked)
+def measured(name, job):
+    if options.only not in name:
+        return job("cpu") if name in ("QML with standard errors", "Tobit") and "impacts" in options.only else None
+    profile = cProfile.Profile()
+    with SecondDevice() as device:
+        seconds, result = timed(lambda: profile.runcall(job, "cuda") if options.profile else job("cuda"))
+    if options.profile:
+        pstats.Stats(profile).sort_stats("tottime").print_stats(options.profile)
+    seconds -= device.overhead
+    rows.append({"Job": name, "Seconds": seconds, "Share on the host": 1 - device.seconds / seconds})
+    return result
 
 
-def measured(job):
-    DeviceClock.seconds = 0.0
-    seconds, result = timed(job)
-    return seconds, seconds - DeviceClock.seconds, result
+def nearest(panel, k=20):
+    return spp.weights.knn(panel, k, x="east", y="north")
 
 
-Problem.has_compiled_rows = False
-clock(driver, "advance")
-clock(series, "_block_traces")
-clock(closed_form, "maximum")
-clock(information, "covariance")
-clock(bases.PowerBasis, "apply")
-clock(bases.PowerBasis, "diagonals")
+def qml(panel, weights, formula="y ~ W(y) + x1 + x2", cov=None, **model):
+    return lambda device: spp.SpatialRegression(formula, panel, weights, **model).fit("qml", cov=cov, device=device)
 
-panel, _ = lag_data(options.units)
-weights = spp.weights.knn(panel, 20, x="east", y="north")
+
+with SecondDevice():  # loads what is compiled, and what torch imports late
+    qml(*lag_data(2000))("cuda")
+
+panel, delaunay = lag_data(options.units)
+fit = measured("QML with standard errors", qml(panel, nearest(panel)))
+measured("Its impacts", lambda device: fit.impacts(device=device))
+measured("QML with two matrices", qml(panel, {"W": delaunay, "M": nearest(panel)}, "y ~ W(y) + M(y) + x1 + x2"))
+
+years, _ = lag_data(options.units // 5, 5)
+measured("Two-way QML", qml(years, nearest(years), effects="twoway"))
+measured("Two-way QML, clustered", qml(years, nearest(years), cov="cluster", effects="twoway"))
+
 censored = spp.Panel(panel.frame.assign(y=panel.frame["y"].clip(panel.frame["y"].quantile(0.25))), "unit")
-limits = {"y": (censored.frame["y"].min(), None)}
-spp.SpatialRegression("y ~ W(y) + x1", *lag_data(2000)).fit("qml")  # loads the compiled colouring
-times = {}
-*times["QML with standard errors"], fit = measured(
-    lambda: spp.SpatialRegression("y ~ W(y) + x1 + x2", panel, weights).fit("qml")
-)
-*times["Its impacts"], _ = measured(fit.impacts)
-tobit = functools.partial(spp.SpatialSystem, "y ~ W(y) + x1 + x2", censored, weights, censored=limits)
-*times[f"Tobit, 4 × {options.sweeps} sweeps"], fit = measured(
-    lambda: tobit().sample(options.sweeps - 20, 20, seed=0, thin=1)
-)
-*times["Its observed impacts, 50 draws"], _ = measured(lambda: fit.impacts("observed", draws=50))
-show(
-    [
-        {"Job": job, "Seconds": total, "On the host": host, "Share": host / total}
-        for job, (total, host) in times.items()
-    ],
-    digits=2,
-)
+weights = nearest(panel)
+
+
+def tobit(device):
+    system = spp.SpatialSystem(
+        "y ~ W(y) + x1 + x2", censored, weights, censored={"y": (censored.frame["y"].min(), None)}
+    )
+    return system.sample(options.sweeps - 20, 20, seed=0, thin=1, device=device)
+
+
+fit = measured("Tobit", tobit)
+measured("Its observed impacts, 50 draws", lambda device: fit.impacts("observed", draws=50, device=device))
+show(rows, digits=2)

@@ -1,5 +1,7 @@
 """How often the 95% posterior intervals of `SpatialSystem` cover the truth, on `spp.simulate.limited_outcome`."""
 
+import re
+
 import numpy as np
 from common import arguments, show
 
@@ -11,6 +13,10 @@ DESIGNS = {
     "Selection": {"kind": "selection"},
     "Dynamic, binary": {"kind": "binary", "features": "dynamic", "periods": 5},
     "Dynamic, exact": {"kind": "exact", "features": "dynamic", "periods": 5},
+    "Counts": {"kind": "count", "periods": 5},
+    "Treatment": {"kind": "treatment"},
+    "Latent lag, top-coded": {"kind": "top-coded", "features": "latent lag", "periods": 5},
+    "Latent lag, binary": {"kind": "binary", "features": "latent lag", "periods": 5},
 }
 
 
@@ -25,7 +31,7 @@ def replicate(design, seed):
 
 
 for name, design in DESIGNS.items():
-    if options.only in name:
+    if re.search(options.only, name):
         errors, covered = zip(*(replicate(design, seed) for seed in range(options.replications)), strict=True)
         parts = zip(errors[0].index, np.mean(errors, axis=0), np.mean(covered, axis=0), strict=True)
         show([{"Design": name, "Term": term, "Bias": bias, "Coverage": share} for term, bias, share in parts])

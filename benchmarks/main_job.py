@@ -1,4 +1,4 @@
-"""The system's sampler and its impacts on five workloads, and QML on the largest. Each runs in a process of its own.
+"""The system's sampler and its impacts on several workloads, and QML on the largest. Each runs in a process of its own.
 
 `--earlier COMMIT` runs the samplers of that commit too, from `git archive`. Set OMP_NUM_THREADS=1.
 """
@@ -18,7 +18,15 @@ from scipy.spatial import KDTree
 
 import spatialpyro as spp
 
-options = arguments(__doc__, device="cpu", only="", earlier="c12ccae", job="")
+try:
+    from spatialpyro.linalg.logdet.spectrum import forget_spectra
+except ImportError:  # in an earlier commit, which keeps none
+
+    def forget_spectra():
+        pass
+
+
+options = arguments(__doc__, device="cpu", only="", earlier="ec25048", job="")
 DEVICE = {"device": options.device}
 rng = np.random.default_rng(0)
 
@@ -51,17 +59,34 @@ def tobit_of(panel, matrix):
     return spp.SpatialSystem("c ~ W(c) + a + b", panel, weights_of(matrix), censored={"c": (0, None)})
 
 
-def sampled(make, **settings):
-    seconds, fit = timed(lambda: make().sample(seed=0, progress=False, **settings, **DEVICE))
+def sampled(make, repeats=1, **settings):
+    def first_fit():
+        forget_spectra()
+        return make().sample(seed=0, progress=False, **settings, **DEVICE)
+
+    seconds, fit = timed(first_fit, repeats)
     return {"seconds": seconds, "rate": fit.diagnostics()["ess_bulk"].min() / seconds}, fit
 
 
 def tobit():
     data = cross_section(3000, 6)
-    return sampled(lambda: tobit_of(*data))[0]
+    return sampled(lambda: tobit_of(*data), repeats=7)[0]
+
+
+def heavy():
+    panel, matrix = cross_section(3000, 6)
+    y = panel.frame["y"]
+    panel = spp.Panel(panel.frame.assign(c=(y - y.quantile(0.8)).clip(0)), "id")
+    return sampled(lambda: tobit_of(panel, matrix), repeats=5)[0]
 
 
 def probit():
+    panel, matrix = cross_section(3000, 6)
+    panel = spp.Panel(panel.frame.assign(c=panel.frame["y"] > 0), "id")
+    return sampled(lambda: spp.SpatialSystem("c ~ W(c) + a + b", panel, weights_of(matrix), binary="c"), repeats=5)[0]
+
+
+def stores():
     """The size of the Katrina data of LeSage et al. (2011): 673 stores, 11 neighbours and 8 regressors."""
     matrix, x = nearest(673, 11), rng.standard_normal((673, 8))
     y = spread(matrix, 0.3 * x.sum(1) + rng.standard_normal(673), 0.4) > 0
@@ -155,14 +180,14 @@ def measures(job):
         yield "Sampling, s", found["seconds"], ""
         yield "Impacts with their distribution, in samplings", found["latent"] / found["seconds"], "≤ 1"
         yield "Observed impacts, in samplings", found["observed"] / found["seconds"], "≤ 3"
-    if job in ("tobit", "counties"):
+    if job in TARGETS:
         yield "Least ESS per second", found["rate"], ""
-        yield f"Times that of {options.earlier}", found["rate"] / earlier(job), "≥ 4" if job == "tobit" else "≥ 8"
-    if job == "probit":
+        yield f"Times that of {options.earlier}", found["rate"] / earlier(job), f"≥ {TARGETS[job]}"
+    if job == "stores":
         yield "Least ESS per second, over the tobit's", found["rate"] / run("tobit")["rate"], "≥ 1/3"
         yield "Peak GB at 100,000 rows", found["peak"], "≤ 2"
     if job == "counties":
-        yield "Two threads over one", found["seconds"] / run(job, threads=2)["seconds"], "≥ 1.6"
+        yield "Two threads over one", found["seconds"] / run(job, threads=2)["seconds"], "≥ 1.7"
     if job == "large":
         for part, name in {"first draws": "A tobit's first draws", "qml": "QML", "impacts": "Its impacts"}.items():
             yield f"{name}, in sparse products", found[part] / found["product"], "≤ 1,500"
@@ -171,7 +196,8 @@ def measures(job):
         yield "Peak GB", found["peak"], "≤ 4"
 
 
-JOBS = {job.__name__: job for job in (firms, tobit, probit, counties, large, million)}
+TARGETS = {"tobit": 2, "heavy": 2.5, "probit": 3, "counties": 2.5}
+JOBS = {job.__name__: job for job in (firms, tobit, heavy, probit, stores, counties, large, million)}
 if options.job:
     tobit_of(*cross_section(2000, 6)).sample(20, 20, progress=False, **DEVICE).impacts()  # loads the compiled code
     print(json.dumps(JOBS[options.job]()))

@@ -22,6 +22,7 @@ from common import arguments, lag_data, peak_gb, show, timed, watched
 from hetsar import Hetsar
 
 import spatialpyro as spp
+from spatialpyro.linalg.logdet.spectrum import forget_spectra
 from spatialpyro.results.convergence import arviz
 
 options = arguments(__doc__, device="cpu", only="", side="")
@@ -57,12 +58,12 @@ def for_spreg(panel, W):
     return panel.frame[["y"]].to_numpy(), panel.frame[X].to_numpy(), matrix
 
 
-def in_r(panel, W, job):
+def in_r(panel, W, job, package="spatialreg"):
     if (
         shutil.which("Rscript") is None
-        or subprocess.run(["Rscript", "-e", "library(spatialreg)"], capture_output=True).returncode
+        or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
     ):
-        print("Skipping spatialreg: install R and its spatialreg package (on Debian, r-cran-spatialreg).")
+        print(f"Skipping {job} by {package}: install R with the packages spatialreg and {package}.")
         return None
     with tempfile.TemporaryDirectory() as folder:
         panel.frame.to_csv(f"{folder}/data.csv")
@@ -73,9 +74,43 @@ def in_r(panel, W, job):
         return np.loadtxt(f"{folder}/seconds.txt").item(), np.loadtxt(f"{folder}/result.txt")
 
 
+def first_fit(formula, panel, W, **model):
+    """Timed as if no fit before it had had these weights."""
+
+    def fit():
+        forget_spectra()
+        return spp.SpatialSystem(formula, panel, W, **model).sample(seed=0, **DEVICE)
+
+    return timed(fit, 5)
+
+
+def limited():
+    panel, W = lag_data(3000)
+    y = panel.frame["y"]
+    for job, values, model in (
+        ("tobit", y.clip(0), {"censored": {"y": (0, None)}}),
+        ("probit", 1 * (y > 0), {"binary": "y"}),
+    ):
+        own = spp.Panel(panel.frame.assign(y=values), "unit")
+        if found := in_r(own, W, job, "spatialprobit"):
+            seconds, draws = found
+            ours, fit = first_fit("y ~ x1 + x2 + W(y)", own, W, **model)
+            ours *= 1000 / fit.diagnostics()["ess_bulk"].min()
+            seconds *= 1000 / min(arviz().ess(x[None]) for x in draws.T)
+            gap = np.max(np.abs(draws.mean(0) - fit.params) / fit.std_errors)
+            record(
+                f"Bayesian {job}, 3,000 units: s per 1,000 least ESS",
+                f"spatialprobit `sar{job}`",
+                ours,
+                seconds,
+                "",
+                gap,
+            )
+
+
 def bayes():
     panel, W = lag_data(3000)
-    ours, fit = timed(lambda: spp.SpatialSystem("y ~ x1 + x2 + W(y)", panel, W).sample(seed=0, **DEVICE), 3)
+    ours, fit = first_fit("y ~ x1 + x2 + W(y)", panel, W)
     if found := in_r(panel, W, "bayes"):
         seconds, draws = found
         per_thousand = (
@@ -84,7 +119,7 @@ def bayes():
         )
         gap = np.max(np.abs(draws.mean(0)[:4] - fit.params) / fit.std_errors)
         record(
-            "Bayesian lag, 3,000 units: s per 1,000 least ESS", "spatialreg `spBreg_lag`", *per_thousand, 50, gap, 0.25
+            "Bayesian lag, 3,000 units: s per 1,000 least ESS", "spatialreg `spBreg_lag`", *per_thousand, 70, gap, 0.25
         )
 
 
@@ -181,7 +216,7 @@ def heterogeneous():
     )
 
 
-for job in (bayes, qml, fixed, gm, heterogeneous):
+for job in (bayes, limited, qml, fixed, gm, heterogeneous):
     if job.__name__ in (options.only or job.__name__).split(","):
         job()
 show(rows)

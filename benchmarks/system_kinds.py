@@ -26,3 +26,31 @@ for name, (formula, model) in KINDS.items():
     system = spp.SpatialSystem(f"{formula} + x1 + x2", panel, weights, **model)
     seconds[name], _ = timed(partial(system.sample, options.draws, warmup=200, thin=1, seed=0), repeats=3)
 show([{"Model": name, "Seconds": own, "Tobits": own / seconds["Tobit"]} for name, own in seconds.items()], digits=2)
+
+data = spp.simulate.tobit_panel(options.units // 5, 5, variance=0.8, persistence=0.7, seed=0)
+errors = partial(spp.SpatialSystem, data.formula, data.panel, data.weights)
+system = spp.simulate.censored_system(design=3, units=options.units, seed=0)
+both = partial(spp.SpatialSystem, panel=system.panel, weights=weights, censored={"y2": (0, None)})
+wide = spp.simulate.tobit_panel(options.units // 2, 15, variance=0.8, persistence=0.7, seed=0)
+controls = {f"z{k}": np.random.default_rng(k).standard_normal(wide.panel.nobs) for k in range(15)}
+with_controls = partial(
+    spp.SpatialSystem,
+    " + ".join([wide.formula, *controls, "C(time)"]),
+    spp.Panel(wide.panel.frame.assign(**controls), "unit", "time"),
+    wide.weights,
+)
+PAIRS = {
+    "variance= and serial=, over neither": (errors(**data.options), errors(censored=data.options["censored"])),
+    "The same, with 15 controls and 15 periods' dummies": (
+        with_controls(**wide.options),
+        with_controls(censored=wide.options["censored"]),
+    ),
+    "Feedback with two matrices, over one": [
+        both(["y1 ~ W(y1) + y2 + x11 + x12 + x13", f"y2 ~ {matrix}(y2) + y1 + x21 + x22 + x23"]) for matrix in "KW"
+    ],
+}
+ratios = []
+for name, pair in PAIRS.items():
+    dear, plain = (timed(partial(one.sample, options.draws, thin=1, seed=0), repeats=2)[0] for one in pair)
+    ratios.append({"Model": name, "Times": dear / plain})
+show(ratios, digits=1)
