@@ -91,11 +91,13 @@ class Terms(NamedTuple):
     """The number of β; the y* that each entry of θ multiplies, or `NOT_LATENT`; and which spillovers have no matrix.
 
     A new draw of β, φ, Σ or V has the correlation −``reflection`` with the last, about its conditional mean.
+    ``swaps`` pairs the position in φ of each lag of an equation's own outcome with that of each of its ρ.
     """
 
     slopes: int
     sources: np.ndarray
     is_gamma: np.ndarray
+    swaps: np.ndarray
     reflection: float
 
 

@@ -45,7 +45,7 @@ class Layout:
         of_slopes = [lags[j].source if j in lags else chain.NOT_LATENT for j in range(problem.slopes)]
         sources = plain([*of_slopes, *(link.source for link in links)], np.int64)
         is_gamma = plain([link.operator is None for link in links], bool)
-        self.terms = chain.Terms(problem.slopes, sources, is_gamma, _reflection(problem))
+        self.terms = chain.Terms(problem.slopes, sources, is_gamma, _swaps(problem), _reflection(problem))
         self.panel = _panel(problem)
         self.prior = _prior(problem)
         self.region = _region(problem)
@@ -90,6 +90,17 @@ class Layout:
             sd=plain(problem.prior.row_sd),
             wanted=self._wanted(problem),
         )
+
+
+def _swaps(problem: Problem) -> np.ndarray:
+    """See `Terms`."""
+    pairs = [
+        (j, m)
+        for j, lag in enumerate(problem.system.spatial.links)
+        for m, error in enumerate(problem.system.error_links)
+        if lag.source == lag.equation == error.equation
+    ]
+    return plain(pairs, np.int64).reshape(-1, 2)
 
 
 def _reflection(problem: Problem) -> float:

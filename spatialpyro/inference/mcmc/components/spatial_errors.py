@@ -13,7 +13,7 @@ from spatialpyro.inference.mcmc.loop import Stage, Step
 from spatialpyro.inference.mcmc.passes import RowPasses
 from spatialpyro.inference.mcmc.problem.definition import System
 from spatialpyro.inference.mcmc.segments import Tensors
-from spatialpyro.inference.mcmc.steps.joint_moves import move_with_errors
+from spatialpyro.inference.mcmc.steps.joint_moves import move_with_errors, swap_with_errors
 from spatialpyro.inference.streams import Streams
 
 
@@ -40,7 +40,7 @@ class SpatialErrors(Component):
         return {"rho": 0.7 * (2 * noise.uniform(len(radii)) - 1) / radii}
 
     def steps(self, rows: RowPasses) -> list[Step]:
-        return [Step(Stage.WITH_ERRORS, move_with_errors, ("error",))]
+        return [Step(Stage.WITH_ERRORS, move_with_errors, ("error",)), Step(Stage.WITH_ERRORS, swap_with_errors)]
 
     def tune(self, recent: Recent) -> Tensors:
         problem = self.problem

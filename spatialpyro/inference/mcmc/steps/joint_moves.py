@@ -26,21 +26,43 @@ def _step(steps: np.ndarray, scale: float, rng: np.random.Generator) -> np.ndarr
     return step
 
 
+@part
+def _try_with_errors(spillovers: np.ndarray, rho: np.ndarray, chain: Chain) -> None:
+    """Metropolis's rule for a symmetric proposal of φ and ρ."""
+    current = chain.point
+    proposed = evaluated(spillovers, rho, current.covariances, current.precisions, chain.sums.gram, chain)
+    if accepts(proposed.density - current.density, current.spillovers, spillovers, chain):
+        chain.point = proposed
+        chain.has_moved = True
+
+
 @compact
 def move_with_errors(chain: Chain) -> None:
     """Move φ and ρ together, since a lag and an error can stand in for each other."""
     rng = chain.rng
     for _ in range(_ERROR_TRIES):
-        current = chain.point
         step = _step(chain.proposals.error, min(1.3, math.exp(4 * rng.random() - 2)), rng)
-        spillovers = current.spillovers.copy()
-        rho = current.rho.copy()
+        spillovers = chain.point.spillovers.copy()
+        rho = chain.point.rho.copy()
         add_to(spillovers, 1.0, step)
         add_to(rho, 1.0, step[len(spillovers) :])
-        proposed = evaluated(spillovers, rho, current.covariances, current.precisions, chain.sums.gram, chain)
-        if accepts(proposed.density - current.density, current.spillovers, spillovers, chain):
-            chain.point = proposed
-            chain.has_moved = True
+        _try_with_errors(spillovers, rho, chain)
+
+
+@compact
+def swap_with_errors(chain: Chain) -> None:
+    """Exchange an equation's λ and ρ.
+
+    With one matrix, (I − ρW)(I − λW) is the same either way, and only the regressors tell the two apart. Where they
+    explain little, the posterior has two modes, and no walk crosses between them.
+    """
+    for lag, error in chain.terms.swaps:
+        if chain.rng.random() < 0.5:  # or equal modes would alternate, and thinning could keep only one
+            continue
+        spillovers = chain.point.spillovers.copy()
+        rho = chain.point.rho.copy()
+        spillovers[lag], rho[error] = rho[error], spillovers[lag]
+        _try_with_errors(spillovers, rho, chain)
 
 
 @part
