@@ -56,6 +56,7 @@ class EquationFit:
     linearised: Linearised | None = None  # on the host, for δ
     clusters: Clusters | None = None
     row_weights: RowWeights | None = None
+    second_maximum: str = ""  # a sentence on one that the data do not rule out
 
 
 def dependence_follow_up(design: Design, has_period_effects: bool) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from spatialpyro.inference.likelihood.model import QMLModel
-from spatialpyro.inference.likelihood.search import Bounds, Layout, Search, concentrated_normal
+from spatialpyro.inference.likelihood.search import Bounds, Layout, Search, SecondMaximum, concentrated_normal
 from spatialpyro.inference.optimize import autograd_derivatives
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.operators.base import PeriodOperator
@@ -79,6 +79,7 @@ class Maximum:
     at_bound: list[bool]
     converged: bool
     series_effect: float
+    second: SecondMaximum | None
 
 
 class _Regression(NamedTuple):
@@ -170,4 +171,5 @@ def maximum(model: Likelihood) -> Maximum:
         at_bound=search.bounds.pressed(best.point)[layout.spatial].tolist(),
         converged=bool(best.converged),
         series_effect=search.series_effect,
+        second=search.second,
     )

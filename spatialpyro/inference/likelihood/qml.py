@@ -18,7 +18,7 @@ from spatialpyro.inference.likelihood.clustered import ClusteredSampling
 from spatialpyro.inference.likelihood.model import Point, QMLModel, UncorrectedProfile, outcome_weights
 from spatialpyro.inference.likelihood.recentred import Root, ScoreEquations, Shares, Traces
 from spatialpyro.inference.likelihood.sandwich import Sampling
-from spatialpyro.inference.likelihood.search import Bounds, Search
+from spatialpyro.inference.likelihood.search import Bounds, Search, SecondMaximum
 from spatialpyro.linalg.tensors import host, indices, tensor
 
 Recentring = Literal["none", "pooled", "by unit"]
@@ -31,6 +31,7 @@ class QMLFit:
     Attributes:
         ratio: σ_μ²/σ_ν².
         loglik: The uncorrected likelihood's maximum.
+        second: Its next highest one.
         logdet: log|S| + log|B| at the estimate of scores that are recentred for one variance.
         at_bound: For each spatial lag and each ρ.
         has_root: Whether the recentred scores have a root; without recentring, whether the search converged.
@@ -49,6 +50,7 @@ class QMLFit:
     loglik: float
     at_bound: list[bool]
     has_root: bool
+    second: SecondMaximum | None = None
     logdet: float | None = None
     series_effect: float = 0.0
     probing_effect: float = 0.0
@@ -99,6 +101,7 @@ def _in_closed_form(model: QMLModel, robust: bool) -> QMLFit:
         loglik=found.loglik,
         at_bound=found.at_bound,
         has_root=found.converged,
+        second=found.second,
         series_effect=found.series_effect,
         probing_error=precision.probing_error,
         is_probed=precision.probing_error > 0,
@@ -145,6 +148,7 @@ def _by_scores(model: QMLModel, recentre: bool, robust: bool) -> QMLFit:
         _at_root(model, root, search.bounds, covariance, sampling.linearised(), plain.loglik),
         variance=sampling.variance,
         logdet=search.lag.at(lags).value + search.error.at(rho).value,
+        second=search.second,
         series_effect=search.series_effect,
         probing_effect=probing_effect,
         is_probed=len(sampling.probes) > 1,
@@ -159,9 +163,11 @@ def fit_clustered(model: QMLModel, recentre: bool, estimator: Robust, notes: lis
     if model.has_closed_form and recentre:
         found = closed_form.maximum(closed_form.Likelihood.of(model))
         start, bounds, loglik = _point_of(found, model), found.bounds, found.loglik
+        second_maximum = found.second
     else:
         plain = _Plain.of(model)
         start, bounds, loglik = plain.point, plain.search.bounds, plain.loglik
+        second_maximum = plain.search.second
 
     shares = UnitShares(model)
     if not recentre:
@@ -180,6 +186,7 @@ def fit_clustered(model: QMLModel, recentre: bool, estimator: Robust, notes: lis
         probing_effect = _in_errors(sampling.moves(score_error), covariance)
     return replace(
         _at_root(model, root, bounds, covariance, sampling.linearised(), loglik),
+        second=second_maximum,
         probing_effect=probing_effect,
         is_probed=sampling.is_probed,
         cluster_scores=cluster_scores,

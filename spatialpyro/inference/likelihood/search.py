@@ -183,8 +183,18 @@ class Bounds:
         return self.pressed_below(theta) | (theta >= self.high * _EDGE)
 
 
+class SecondMaximum(NamedTuple):
+    """The (λ, ρ) of the next highest local maximum, and how much lower its log-likelihood is."""
+
+    spatial: np.ndarray
+    gap: float
+
+
 class Search:
-    """The maximum of ``profile`` + ``share`` × (log|A(λ)| + log|B(ρ)|) over the admissible region."""
+    """The maximum of ``profile`` + ``share`` × (log|A(λ)| + log|B(ρ)|) over the admissible region.
+
+    `maximum` also sets ``series_effect`` and ``second``.
+    """
 
     def __init__(
         self, profile: Profile, lag: Filter, error: Filter, device: torch.device, share: float = 1.0, level: int = EXACT
@@ -196,12 +206,14 @@ class Search:
         self.error = Determinant(error, device, level)
         self.share = share
         self.series_effect = 0.0
+        self.second: SecondMaximum | None = None
         self.device = device
         self._blocks = [(self.lag, self.layout.lags), (self.error, self.layout.rho)]
         edges = [_EDGE / stability_radius(matrix) for matrix in lag.matrices + error.matrices]
         low = [-edge for edge in edges] + [0.0] * self.layout.has_ratio
         high = edges + [_LARGEST_RATIO] * self.layout.has_ratio
         self.bounds = Bounds(tensor(low, device), tensor(high, device))
+        self._nearness = 0.05 * self.bounds.high.clamp(max=1)  # within which two modes count as one
 
     def maximum(self) -> Optimum:
         """Search, and widen ``bounds`` if the search asks for it."""
@@ -250,7 +262,17 @@ class Search:
             self.lag.restart()
             self.error.restart()
             found.append(maximize(self.value, self._derivatives, mode, self.bounds.low, self.bounds.high, 1e-10))
-        return max(found, key=lambda optimum: float(optimum.value))
+        best, *others = sorted(found, key=lambda optimum: -float(optimum.value))
+        self.second = self._second(best, others)
+        return best
+
+    def _second(self, best: Optimum, others: Sequence[Optimum]) -> SecondMaximum | None:
+        spatial = self.layout.spatial
+        for other in others:
+            is_apart = (other.point - best.point).abs() > self._nearness
+            if other.converged and is_apart[spatial].any():
+                return SecondMaximum(host(other.point[spatial]), float(best.value - other.value))
+        return None
 
     def _rough_modes(self) -> list[Tensor]:
         curvature = self._placed([determinant.hessian_at_zero for determinant, _ in self._blocks])
@@ -265,7 +287,7 @@ class Search:
         modes = maximize(
             value, derivatives, self._starts(), 0.95 * self.bounds.low, 0.95 * self.bounds.high, 1e-3
         ).point
-        nearness = 0.05 * self.bounds.high.clamp(max=1)
+        nearness = self._nearness
         return [mode.clone() for j, mode in enumerate(modes) if not ((modes[:j] - mode).abs() < nearness).all(1).any()]
 
     def _starts(self) -> Tensor:

@@ -105,7 +105,7 @@ def regression_posterior(
 
     notes = [*doubts, *draws.notes, *heavy_tail_warning(points, names)]
     if model is not None:
-        notes += [*model.notes, *_series_warning(model, points)]
+        notes += [*model.notes, *_series_warning(model, points), *_second_mode_warning(fit.found)]
     if regression.factor_count:
         notes.append("The factors and their loadings are integrated out to first order around their QML estimates.")
     notes += dynamics_warning(design) if regression.has_unit_effects else []
@@ -133,6 +133,16 @@ def regression_posterior(
         _sites=draws.sites,
         _diverging=draws.diverging,
     )
+
+
+def _second_mode_warning(found: EquationFit) -> list[str]:
+    if not found.second_maximum:
+        return []
+    message = (
+        f"{found.second_maximum} NUTS and guides keep to one mode, so the intervals may leave out the other. Add "
+        "stronger regressors, or report both."
+    )
+    return [warn(message)]
 
 
 def _series_warning(model: PyroRegression, points: np.ndarray) -> list[str]:
