@@ -179,7 +179,7 @@ def choropleth(values: pd.Series, polygons: Any, unit: str | None = None, *, ax:
     )
     look = {
         "legend": True,
-        "legend_kwds": {"shrink": 0.7} | {"label": text(in_words(values.name) or "Value")},
+        "legend_kwds": {"shrink": 0.7, "label": text(in_words(values.name) or "Value")},
         "edgecolor": "white",
         "linewidth": 0.3,
         "missing_kwds": {"color": "0.85"},
@@ -191,6 +191,5 @@ def choropleth(values: pd.Series, polygons: Any, unit: str | None = None, *, ax:
         ax=axes,
         **(colours | look | options),
     )  # type: ignore[operator]
-    axes.set_title(text(in_words(values.name)))
     axes.axis("off")
     return result.finished()
