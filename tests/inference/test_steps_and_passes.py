@@ -41,7 +41,9 @@ def test_the_gaussian_part_is_the_dense_quadratic_form(design):
         assert np.square(np.r_[theta.numpy(), -1] @ root_of(batch.chains[0])).sum() == pytest.approx(wanted)
 
 
-@pytest.mark.parametrize("design", [design for design in DESIGNS if Mixed(design).system.row_errors])
+@pytest.mark.parametrize(
+    "design", [name for name, (_, options) in DESIGNS.items() if {"variance", "serial"} & {*options}]
+)
 def test_the_deviance_is_that_of_the_dense_normal(design):
     mixed = Mixed(design)
     scheme = CollapsedScheme(mixed.problem)

@@ -84,6 +84,11 @@ def _effect_precisions(batch: Batch, precisions: Tensor) -> Tensor:
     return precisions[:, 1:] + precisions[:, :1] * totals.permute(0, 3, 1, 2)
 
 
+def _effects_logdet(roots: Tensor) -> Tensor:
+    """Of all those precisions, from their Cholesky factors."""
+    return 2 * roots.diagonal(dim1=-2, dim2=-1).log().sum((1, 2))
+
+
 def weighted_gram(batch: Batch) -> None:
     problem = batch.problem
     rows = batch.rows
@@ -101,7 +106,7 @@ def weighted_gram(batch: Batch) -> None:
         solved = torch.linalg.solve_triangular(roots, scores.flatten(3), upper=False).flatten(1, 2)
         between = (solved.mT @ solved).view(batch.count, *scores.shape[3:], *scores.shape[3:])
         matrices = matrices - between.transpose(2, 3)
-        logdet = 2 * roots.diagonal(dim1=-2, dim2=-1).log().sum((1, 2))[:, None]
+        logdet = _effects_logdet(roots)[:, None]
     found = host(torch.cat([logdet, matrices.permute(0, 3, 4, 1, 2).flatten(1)], 1))
     wanted = np.broadcast_to(batch.layout.error_model.wanted.T, (z.shape[1], problem.equations))
     is_wanted = wanted[:, None, :, None] & wanted[None, :, None, :]
@@ -143,7 +148,7 @@ def deviance(batch: Batch) -> None:
         roots = cholesky(_effect_precisions(batch, precisions))
         scores = _effect_scores(batch, batch.rows.errors, precisions)
         total -= torch.linalg.solve_triangular(roots, scores[..., None], upper=False).square().sum((1, 2, 3))
-        total += 2 * roots.diagonal(dim1=-2, dim2=-1).log().sum((1, 2))
+        total += _effects_logdet(roots)
     batch.sums.deviance[:, 0] = host(total)
 
 
@@ -163,7 +168,8 @@ def _unit_effects(batch: Batch, of_rows: Tensor, noise: Streams) -> Tensor:
 
 
 def effects(batch: Batch) -> None:
-    errors = batch.rows.errors.copy_(residuals(batch))
+    total_errors(batch)
+    errors = batch.rows.errors
     units = batch.problem.units
     if units is not None:
         drawn = _unit_effects(batch, errors, batch.noise)

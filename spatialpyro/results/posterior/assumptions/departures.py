@@ -119,7 +119,9 @@ class UnequalVariances(Departure):
         if not linear > 0:
             return 1.0
         best = optimize.minimize_scalar(lambda share: special.logsumexp(-share * logs, b=squares), bounds=(0, linear))
-        return float(best.x / linear / max(1.0, estimate @ lost @ estimate / (estimate @ estimate)))
+        of_curvature = best.x / linear
+        observed_information = estimate @ lost @ estimate / (estimate @ estimate)  # the model expects one
+        return float(of_curvature / max(1.0, observed_information))
 
     def is_large(self, estimate: np.ndarray) -> bool:
         return bool(self._log_variances(estimate).std() > 0.5)
