@@ -12,7 +12,7 @@ import spatialpyro as spp
 from spatialpyro.distributions import HeterogeneousSpatialNormal
 from spatialpyro.results.convergence import arviz
 from tests import cases
-from tests.helpers import dense_weights, dummies, panel_of, pinv, same_unit
+from tests.helpers import as_weights, delaunay, dense_weights, dummies, panel_of, pinv, random_panel, same_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
 WHOLE = cases.frame().query("time < 8").assign(w=lambda table: 1.0 + (table["m"] > 0))
@@ -298,3 +298,15 @@ def test_a_standard_deviation_that_rests_on_one_draw_is_a_warning():
     draws["coef"][0, 0, 0] += 100 * draws["coef"][..., 0].std()
     with pytest.warns(spp.errors.ConvergenceWarning, match="y: Intercept has a heavy tail"):
         model.results(draws)
+
+
+def test_in_a_large_sample_draws_lean_to_the_other_side_and_keep_their_spread():
+    links = delaunay(1000)
+    frame = random_panel(1000, 1, ["x", "noise"])
+    y = np.linalg.solve(np.eye(1000) - 0.4 * dense_weights(links, frame), frame["x"] + frame["noise"])
+    model = spp.SpatialRegression("y ~ W(y) + x", panel_of(frame.assign(y=y)), as_weights(links))
+    fit, maximum = model.sample(seed=0), model.fit("qml")
+    standard = ((fit.idata.posterior["coef"] - maximum.params.to_numpy()) / maximum.std_errors.to_numpy()).to_numpy()
+    np.testing.assert_allclose(standard.mean((0, 1)), 0, atol=0.15)
+    np.testing.assert_allclose(standard.std((0, 1)), 1, atol=0.1)
+    np.testing.assert_allclose((standard[:, 1:] * standard[:, :-1]).mean((0, 1)), -0.2, atol=0.1)

@@ -14,6 +14,8 @@ from spatialpyro.linalg.logdet.determinant import LogDet, Surrogate
 from spatialpyro.linalg.tensors import host
 
 _REFLECTION = 0.85
+_MILD_REFLECTION = 0.2  # gives a mean half as many effective draws again, and an sd a tenth fewer
+_NEARLY_NORMAL = 1000  # rows; in a smaller sample, t proposals serve better than reflected normal ones
 _RESCALING_STEP = 1.5  # times the exact values' standard error of a log scale
 
 
@@ -108,8 +110,11 @@ def _reflection(problem: Problem) -> float:
 
     Beside thresholds, the slope of an earlier y* is not integrated out throughout, and so cannot be reflected.
     """
+    if problem.system.latent_lags and problem.ordered:
+        return 0.0
     share = float(problem.system.is_latent.double().mean(0).max())
-    return 0.0 if problem.system.latent_lags and problem.ordered else min(_REFLECTION, 1.5 * share)
+    least = _MILD_REFLECTION if problem.rows >= _NEARLY_NORMAL else 0.0
+    return min(_REFLECTION, max(least, 1.5 * share))
 
 
 def _outcomes(problem: Problem) -> chain.Outcomes:

@@ -59,8 +59,8 @@ def _reflected(whitened: np.ndarray, chain: Chain) -> np.ndarray:
 def propose_spillovers(chain: Chain) -> None:
     """t proposals from the Gaussian part times a quadratic fit of log|L|, which may be indefinite.
 
-    Where the sum is not positive definite, only the fit's gradient is used. With latent values, most sweeps make one
-    reflected normal proposal in their place.
+    Where the sum is not positive definite, only the fit's gradient is used. If there is a ``reflection``, most sweeps
+    make one reflected normal proposal in their place.
     """
     proposals = chain.proposals
     current = chain.point.spillovers

@@ -1,6 +1,6 @@
 """The draws of Σ and V, given θ.
 
-With latent values the proposals are reflected, and two that are accepted would undo each other. So each try goes on
+Where the proposals are reflected, two that are accepted would undo each other. So each try goes on
 from the last, and the first to pass one common level is kept (Park and Atchadé 2020).
 """
 
