@@ -55,7 +55,7 @@ class Components(NamedTuple):
 
     def common(self, cells: Cells) -> np.ndarray:
         """Λ_i′ f_t in each row."""
-        return (self.factors[cells.periods] * self.loadings[cells.units]).sum(1)
+        return np.einsum("nr,nr->n", self.factors.take(cells.periods, 0), self.loadings.take(cells.units, 0))
 
     def signed(self) -> Components:
         """With the signs that make each factor's largest value positive."""

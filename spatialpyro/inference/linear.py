@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spatialpyro.errors import IdentificationError
-from spatialpyro.linalg.rank import independent, tall_qr
+from spatialpyro.linalg.rank import basis_of, independent, tall_qr
 from spatialpyro.linalg.tensors import eye
 
 
@@ -36,7 +36,7 @@ class LinearFit:
 
 def orthonormal(columns: Tensor, norms: Tensor | None = None) -> Tensor:
     """An orthonormal basis of the columns' span. For ``norms``, see `spatialpyro.linalg.rank.dependencies`."""
-    return tall_qr(columns[:, independent(columns, norms)])[0]
+    return basis_of(columns, independent(columns, norms))
 
 
 def regress(y: Tensor, z: Tensor, basis: Tensor | None = None, whitener: Tensor | None = None) -> LinearFit:

@@ -43,10 +43,11 @@ def breusch_pagan(residuals: Tensor, x: Tensor, units: Units | None = None) -> V
     """
     squares = residuals.square()
     if units is not None:
-        periods = units.sizes[units.codes]
-        squares = (squares * periods / (periods - 1))[periods > 1]
-        x = x[periods > 1]
-        units = Units(units.codes[periods > 1], units.sizes)
+        periods = units.expand(units.sizes[:, None])[:, 0]
+        squares = squares * periods / (periods - 1)
+        if (units.sizes == 1).any():
+            squares, x = squares[periods > 1], x[periods > 1]
+            units = Units(units.codes[periods > 1], units.sizes)
     basis = orthonormal(x - x.mean(0), x.norm(dim=0))
     centred = squares - squares.mean()
     if basis.shape[1] == 0:

@@ -33,6 +33,11 @@ def tall_qr(x: Tensor) -> tuple[Tensor, Tensor]:
     return rough @ torch.linalg.solve_triangular(second, identity, upper=True), second @ first
 
 
+def basis_of(x: Tensor, kept: list[int]) -> Tensor:
+    """The Q of these `independent` columns."""
+    return tall_qr(x if len(kept) == x.shape[1] else x[:, kept])[0]
+
+
 def dependencies(x: Tensor, norms: Tensor | None = None, tolerance: float = TOLERANCE) -> dict[int, list[int]]:
     """Map each column that earlier columns span to those it is made of; a zero column maps to an empty list.
 

@@ -15,7 +15,7 @@ from spatialpyro.formulas.design.design import Design
 from spatialpyro.formulas.syntax.parser import called
 from spatialpyro.formulas.terms import Term
 from spatialpyro.linalg.operators.base import Operator
-from spatialpyro.linalg.rank import independent, tall_qr
+from spatialpyro.linalg.rank import basis_of, independent
 from spatialpyro.linalg.tensors import indices, tensor
 
 
@@ -49,7 +49,7 @@ class Instruments:
         kept = independent(self.values, self.norms)
         used = tuple(self.names[j] for j in kept)
         dropped = tuple(name for name in dict.fromkeys(self.names) if name not in used)
-        return Basis(tall_qr(self.values[:, kept])[0], used, dropped)
+        return Basis(basis_of(self.values, kept), used, dropped)
 
 
 class Basis(NamedTuple):

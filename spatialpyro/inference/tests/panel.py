@@ -49,7 +49,7 @@ class PanelRows:
     def lagged(self, x: Tensor) -> Tensor:
         """L x, with zeros where there is no earlier row."""
         previous = indices(self.previous, x.device)
-        return x[previous] * (previous >= 0)[:, None]
+        return x.index_select(0, previous.clamp(min=0)).mul_((previous >= 0)[:, None])
 
     def basis(self) -> list[Tensor]:
         """The own columns, orthonormal within each unit."""

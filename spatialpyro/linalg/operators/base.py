@@ -314,7 +314,8 @@ class PeriodOperator(Operator):
         return torch.cat([block._product(part, transpose) for block, part in zip(self._blocks, parts, strict=True)])
 
     def diagonal(self) -> np.ndarray:
-        return np.concatenate([block.diagonal() for block in self._blocks])
+        diagonals = {id(block): block.diagonal() for block, _ in distinct_blocks(self)}
+        return np.concatenate([diagonals[id(block)] for block in self._blocks])
 
     def to_sparse(self) -> Any:
         parts = {id(block): block for block in self._blocks}
