@@ -8,7 +8,7 @@ import importlib
 import os
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,6 @@ from spatialpyro.errors import ConvergenceWarning, ignoring, some, warn
 from spatialpyro.report.labels import flat_names
 
 _RHAT = 1.01
-_HEAVY = 1.2  # a standard deviation over that without the most extreme draws
 _CACHE = "XDG_CACHE_HOME"
 ESS_PER_CHAIN = 100
 _ARVIZ_LOCK = threading.RLock()
@@ -122,25 +121,3 @@ def convergence_warnings(table: pd.DataFrame, chains: int) -> list[str]:
             f"for {some(flat_names(scarce.index))}."
         )
     return [warn(" ".join([*found, "Raise draws or warmup, or a system's thin."]), ConvergenceWarning)] if found else []
-
-
-def heavy_tail_warning(points: np.ndarray, names: Sequence[str]) -> list[str]:
-    """Warn if a thousandth of the (draws, coefficients) makes up much of a standard deviation.
-
-    An intercept does so where a spatial error's ρ can near one. R-hat and the ESS use ranks, and do not see it.
-    """
-    extreme = round(len(points) / 1000)
-    if not extreme or not points.size:
-        return []
-    order = np.abs(points - np.median(points, axis=0)).argsort(axis=0)
-    whole = points.std(0)
-    trimmed = np.take_along_axis(points, order[:-extreme], axis=0).std(0)
-    worst = int(np.argmax(whole / np.maximum(trimmed, 1e-300)))
-    if whole[worst] <= _HEAVY * trimmed[worst]:
-        return []
-    message = (
-        f"The posterior of {names[worst]} has a heavy tail: its sd is {whole[worst]:.3g}, and {trimmed[worst]:.3g} "
-        f"without the {extreme} most extreme of {len(points):,} draws. Report its interval from conf_int(), which "
-        "those hardly move."
-    )
-    return [warn(message, ConvergenceWarning)]

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import spatialpyro as spp
+from spatialpyro.results.shapes import shape_warnings
 from tests.helpers import as_weights, delaunay, panel_of, random_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialpyro.SpatialWarning")
@@ -84,3 +85,16 @@ def test_each_chain_of_the_system_spends_half_its_time_in_each_mode(thin):
     lags = fit.idata.posterior["coef"].sel(coefficient="y: W(y)")
     assert (abs(lags) > 0.2).mean() > 0.99
     np.testing.assert_allclose((lags > 0).mean("draw"), 0.5, atol=0.2)
+    assert any("two modes" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("shape", ["standard_normal", "random", "standard_exponential", "lognormal"])
+def test_one_mode_of_any_shape_is_not_taken_for_two(shape):
+    draws = getattr(np.random.default_rng(0), shape)(size=(400, 50))
+    assert not any("two modes" in note for note in shape_warnings(draws, ["x"] * 50))
+
+
+def test_the_warning_gives_both_modes_and_their_shares():
+    draws = np.random.default_rng(0).normal(0, 0.001, (1000, 2))
+    draws[:, 1] += np.where(np.arange(1000) % 20, 0.4, -0.3)
+    assert "b have two modes: 5.0% lie around -0.3, and the rest around 0.4." in shape_warnings(draws, ["a", "b"])[0]

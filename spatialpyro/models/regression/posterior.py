@@ -22,8 +22,9 @@ from spatialpyro.models.regression.problem import Regression, Request
 from spatialpyro.models.regression.pyro_model import PyroRegression
 from spatialpyro.models.system.model import SpatialSystem
 from spatialpyro.models.warnings import dynamics_warning
-from spatialpyro.results.convergence import heavy_tail_warning, judged
+from spatialpyro.results.convergence import judged
 from spatialpyro.results.sampled.regression import SCALES, RegressionPosterior, regression_scalars
+from spatialpyro.results.shapes import shape_warnings
 
 _NO_MAXIMUM = Unavailable("A Bayesian fit maximises no likelihood. Compare such fits by loo(), or use fit('qml').")
 _INSIDE = 0.97  # of the stable region, for a start
@@ -103,7 +104,7 @@ def regression_posterior(
     variances = {name.removesuffix("_sd"): float(np.square(draws.sites[name]).mean()) for name in scales}
     variances["error"] *= regression.row_weights.scale if regression.row_weights else 1.0
 
-    notes = [*doubts, *draws.notes, *heavy_tail_warning(points, names)]
+    notes = [*doubts, *draws.notes, *shape_warnings(points, names)]
     if model is not None:
         notes += [*model.notes, *_series_warning(model, points), *_second_mode_warning(fit.found)]
     if regression.factor_count:

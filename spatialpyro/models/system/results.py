@@ -24,9 +24,10 @@ from spatialpyro.models.system.description import latent_regressor_notes, outcom
 from spatialpyro.models.system.problem import PreparedSystem
 from spatialpyro.models.system.pyro_model import latent_distribution
 from spatialpyro.report.labels import flat_names, labelled
-from spatialpyro.results.convergence import heavy_tail_warning, judged
+from spatialpyro.results.convergence import judged
 from spatialpyro.results.posterior.draws import COVARIANCES, Spaced, SystemPosterior
 from spatialpyro.results.posterior.results import SystemResults
+from spatialpyro.results.shapes import shape_warnings
 
 
 def results_of_run(prepared: PreparedSystem, problem: Problem, run: Run, settings: Settings) -> SystemResults:
@@ -77,7 +78,7 @@ def _results(prepared: PreparedSystem, problem: Problem, kept: Tensors, spacing:
     convergence, doubts = judged(scalars, labelled([*labels, *other_labels], labels.names), origin.is_approximate)
 
     notes = [*prepared.notes, *latent_regressor_notes(prepared), *doubts, *origin.notes]
-    notes += heavy_tail_warning(flat, flat_names(labels))
+    notes += shape_warnings(flat, flat_names(labels))
     notes += _boundary_warning(problem, flat[:, list(structure.form.spillovers)], spillovers)
     if error := problem.logdet.error + problem.error_logdet.error:
         notes.append(f"The log-determinant is interpolated; its largest error at held-out points is {error:.0e}.")
