@@ -70,6 +70,16 @@ def test_every_qml_warns_of_it_unless_the_regressors_are_strong(effects, cov):
     assert not warnings_of(regression(simulated(1.0), effects=effects).fit("qml", cov=cov))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("slope", "count"), [(0.0, 1), (1.0, 0)])
+def test_each_maximum_is_judged_under_its_own_factors(slope, count):
+    frame = simulated(slope)
+    rng = np.random.default_rng(1)
+    common = np.outer(rng.standard_normal(PERIODS), rng.standard_normal(UNITS))
+    fit = regression(frame.assign(y=frame["y"] + common.ravel()), effects="fixed", factors=1).fit("qml")
+    assert len(warnings_of(fit)) == count
+
+
 def test_draws_from_pyro_get_the_warning_too():
     noise = np.random.default_rng(0).normal(0, 0.02, (4, 50))
     draws = {"coef": np.c_[0.6 + noise[0], noise[1]], "rho": noise[2, :, None] - 0.6, "error_sd": 1 + noise[3]}

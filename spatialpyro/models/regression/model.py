@@ -23,6 +23,7 @@ from spatialpyro.models.equation import EquationFit, dependence_follow_up, equat
 from spatialpyro.models.regression.checks import with_checks
 from spatialpyro.models.regression.covariance import Covariance
 from spatialpyro.models.regression.factors.choice import check_factors, with_factors
+from spatialpyro.models.regression.factors.mirror import with_mirror
 from spatialpyro.models.regression.gm import check_gm, fit_gm
 from spatialpyro.models.regression.posterior import (
     LikelihoodFit,
@@ -203,6 +204,8 @@ class SpatialRegression:
             return regression, estimator(regression, options)
         search = with_factors(regression, self._factors, self._whitens_factors, options)
         found = estimator(search.regression, options)
+        if options.is_likelihood:
+            found = with_mirror(found, search, options)
         doubts = search.rival_warning(host(found.estimate), host(found.covariance.diagonal().sqrt()))
         return search.regression, replace(found, notes=[*search.notes, *found.notes, *doubts])
 

@@ -20,13 +20,12 @@ from spatialpyro.models.regression.covariance import Covariance, few_groups_warn
 from spatialpyro.models.regression.likelihoods import likelihood_notes, likelihoods_of
 from spatialpyro.models.regression.problem import Options, Regression
 from spatialpyro.models.regression.qml_model import Roles, likelihood_form, qml_model
+from spatialpyro.models.regression.second_maximum import spatial_names, with_second_maximum
 from spatialpyro.models.warnings import bound_warnings, dynamics_warning, unknown_error_warning
 
 _LARGEST_PROBING_EFFECT = 0.1  # in standard errors
 _NEAR_ONE = 0.95
 _SHORT_PANEL = 10  # periods
-_CLOSE_SECOND = 3.0  # of log-likelihood. A wrong maximum then wins by more in under 1% of samples.
-_APART = 2.0  # standard errors
 
 
 def check_qml(regression: Regression, options: Options) -> None:
@@ -72,8 +71,6 @@ def fit_qml(regression: Regression, options: Options) -> EquationFit:
 
     likelihoods = likelihoods_of(regression, model, found, is_corrected)
     notes += _estimate_warnings(regression, roles, model, found, is_corrected)
-    if second_maximum := _second_maximum(regression, roles, found):
-        notes.append(warn(f"{second_maximum} The standard errors ignore it. {_one_maximum_cure(regression, roles)}"))
     notes += _approximation_notes(found)
     notes += likelihood_notes(likelihoods)
     notes += unknown_error_warning(design, regression.errors, uses_boundary=True)
@@ -91,7 +88,7 @@ def fit_qml(regression: Regression, options: Options) -> EquationFit:
     linearised = found.linearised.select(order[: len(design.equation.columns)].tolist())
     scores = found.cluster_scores
     scores = scores and replace(scores, positions=np.argsort(order)[scores.positions])
-    return EquationFit(
+    fit = EquationFit(
         title=regression.title("QML"),
         estimate=found.estimate[order],
         covariance=found.covariance[order][:, order],
@@ -100,10 +97,10 @@ def fit_qml(regression: Regression, options: Options) -> EquationFit:
         notes=notes,
         tests={"breusch_pagan": breusch_pagan(errors, form.x, units)},
         likelihoods=likelihoods,
-        second_maximum=second_maximum,
         linearised=linearised,
         clusters=counted_clusters(estimator, linearised, scores),
     )
+    return with_second_maximum(fit, found.second, regression, roles.spatial)
 
 
 def _plain_facts(model: QMLModel, is_corrected: bool, is_robust: bool) -> dict[str, str]:
@@ -115,35 +112,6 @@ def _plain_facts(model: QMLModel, is_corrected: bool, is_robust: bool) -> dict[s
     return facts | {"Covariance": "robust to errors that are not normal" if is_robust else source}
 
 
-def _spatial_names(regression: Regression, roles: Roles) -> list[str]:
-    """Those of λ and ρ."""
-    return [*(regression.equation.names[j] for j in roles.spatial), *(f"rho[{name}]" for name in regression.errors)]
-
-
-def _second_maximum(regression: Regression, roles: Roles, found: QMLFit) -> str:
-    """A sentence on one that is nearly as high as the first and outside its intervals, or nothing."""
-    if found.second is None or found.second.gap > _CLOSE_SECOND:
-        return ""
-    size = len(found.estimate)
-    positions = roles.order(size)[[*roles.spatial, *range(len(regression.equation.columns), size)]]
-    estimates = host(found.estimate)[positions]
-    errors = host(found.covariance.diagonal().sqrt())[positions]
-    if (np.abs(found.second.spatial - estimates) <= _APART * errors).all():
-        return ""
-    values = zip(_spatial_names(regression, roles), found.second.spatial, estimates, strict=True)
-    places = " and ".join(f"{name} is {second:.2f} and not {first:.2f}" for name, second, first in values)
-    return f"The likelihood has a second maximum, whose log is only {found.second.gap:.1f} lower: there {places}."
-
-
-def _one_maximum_cure(regression: Regression, roles: Roles) -> str:
-    if not (regression.errors and roles.spatial):
-        return f"Report both, or use {'fixed effects' if regression.is_random else 'fewer matrices'}."
-    return (
-        "Only the regressors tell a lag from an error, so add stronger ones, or report both maxima. Without fixed "
-        "effects or row weights, sample() gives intervals that span them."
-    )
-
-
 def _estimate_warnings(
     regression: Regression, roles: Roles, model: QMLModel, found: QMLFit, is_corrected: bool
 ) -> list[str]:
@@ -151,7 +119,7 @@ def _estimate_warnings(
     corrected = [equation.columns[j] for j in roles.delayed] if is_corrected else []
     notes = dynamics_warning(regression.design, corrected) if regression.has_unit_effects else []
 
-    notes += bound_warnings(_spatial_names(regression, roles), found.at_bound, found.has_root or is_corrected)
+    notes += bound_warnings(spatial_names(regression, roles.spatial), found.at_bound, found.has_root or is_corrected)
     if is_corrected and not found.has_root:
         cause, cure = _why_no_root(regression, roles, model, found)
         message = (

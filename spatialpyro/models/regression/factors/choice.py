@@ -49,9 +49,10 @@ def check_factors(regression: Regression, count: Factors, whitens: bool) -> None
 
 
 class WithFactors(NamedTuple):
-    """The ``regression`` that absorbs the factors, the search's ``notes``, and the coefficients of a ``rival``."""
+    """The ``regression`` that absorbs the factors, the ``search``, its ``notes``, and a ``rival``'s coefficients."""
 
     regression: Regression
+    search: FactorSearch
     notes: list[str]
     rival: np.ndarray | None = None
 
@@ -93,8 +94,9 @@ def with_factors(regression: Regression, count: Factors, whitens: bool, options:
         found = search.best(count, search.estimator.first, whitens)
 
     if found is None:
-        return WithFactors(regression, notes)
+        return WithFactors(regression, search, notes)
     if not found.is_settled:
         message = f"The search for the factors had not settled after {MOST_ROUNDS} rounds. Use fewer factors."
         notes.append(warn(message, ConvergenceWarning))
-    return WithFactors(search.absorbing(found.components), notes, None if whitens else search.whitened_rival(found))
+    rival = None if whitens else search.whitened_rival(found)
+    return WithFactors(search.absorbing(found.components), search, notes, rival)

@@ -70,6 +70,10 @@ class FactorSearch:
         groupings = [*self.regression.groupings, *Grouping.of_factors(design, *components)]
         return replace(self.regression, groupings=groupings, absorber=absorbing(groupings, design.nobs))
 
+    def absorbing_at(self, coefficients: np.ndarray, count: int) -> Regression:
+        """The same for so many principal components of the residuals at these coefficients."""
+        return self.absorbing(self._components(coefficients, count, None, whitens=False))
+
     def residuals(self, coefficients: np.ndarray, components: Components | None) -> np.ndarray:
         """Whitened by the row weights."""
         common = 0.0 if components is None else components.common(self.cells)
