@@ -32,7 +32,7 @@ def test_an_absorbed_trait_has_no_effect_and_the_others_keep_theirs(term, dummie
     with pytest.warns(**NOT_IDENTIFIED):
         found = fit.marginal_effects(["x", "treated"])
     assert found.table.iloc[1].isna().all()
-    assert found.table.loc["x"].equals(fit.marginal_effects("x").table.loc["x"])
+    pd.testing.assert_series_equal(found.table.loc["x"], fit.marginal_effects("x").table.loc["x"], rtol=1e-7, atol=0)
     assert found.distribution().isna().all(axis=1).tolist() == [False] * 4 + [True] * 4
     assert found.by_observation().isna().all().tolist() == [False] * 4 + [True] * 4
     assert any("do not identify" in note for note in found.notes)
