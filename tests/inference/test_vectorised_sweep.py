@@ -136,8 +136,9 @@ def test_determinants_at_once_are_the_dense_ones(sign, is_mutual):
 def test_the_draws_use_vector_instructions():
     bounded(table_of(np.zeros(SIZE), 1.0, -np.inf, 1.0), False, np.random.default_rng(0))
     (assembly,) = bounded.inspect_asm().values()
-    assert "sqrtpd" in assembly
     assert assembly.count("mulpd") + assembly.count("fmadd213pd") > 60
+    if "vfmadd" in assembly:  # for processors before AVX2 and its fused products, LLVM leaves the roots scalar
+        assert "sqrtpd" in assembly
 
 
 @pytest.mark.slow
