@@ -6,6 +6,8 @@ import pytest
 import torch
 
 import spatialpyro as spp
+from spatialpyro.inference.mcmc import driver
+from spatialpyro.inference.mcmc.segments import Settings, next_segment
 from spatialpyro.linalg.filters import factor, filter
 from spatialpyro.linalg.filters.filter import Filter
 from spatialpyro.linalg.logdet import series
@@ -112,6 +114,22 @@ def test_the_sampler_lengthens_its_series_and_a_checkpoint_remembers(tmp_path, m
     assert sampled(checkpoint=tmp_path / "run.nc").notes == fit.notes
     with pytest.warns(spp.SpatialWarning, match="A longer warm-up"):
         sampled(warmup=30)
+
+
+@pytest.mark.parametrize(("apart_until", "is_lengthened"), [(150, False), (200, True)])
+def test_chains_that_are_apart_lengthen_the_series_only_if_they_never_meet(apart_until, is_lengthened, monkeypatch):
+    panel, links = lagged(0.2)
+    pretend_large(monkeypatch)
+    scheme = spp.SpatialSystem("y ~ W(y) + x", panel, as_weights(links))._scheme("collapsed", "cpu")
+    settings = Settings("collapsed", draws=0, warmup=200, chains=2, seed=0, thin=1)
+    run = driver.start(scheme, settings)
+    while (segment := next_segment(run, settings)) is not None:
+        point, draws = driver.advance(scheme, segment)
+        coefficients = draws["coefficients"].clone()
+        if segment.first + segment.length <= apart_until:
+            coefficients[0, :, -1] += 0.7
+        driver.record(scheme, run, segment, point, draws | {"coefficients": coefficients})
+    assert (run.level > 0) == is_lengthened
 
 
 def test_a_device_is_asked_for_its_own_memory(monkeypatch):

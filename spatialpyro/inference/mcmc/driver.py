@@ -74,11 +74,13 @@ def record(scheme: Scheme, run: Run, segment: Segment, point: Tensors, draws: Te
     run.warm = [*run.warm, {name: values for name, values in draws.items() if name != CONDITIONAL}]
     history = joined(run.warm)
     rates = {name: value.mean(1) for name, value in draws.items() if name.startswith(RATE)}
+    is_last = run.count(run.warm) == segment.settings.warmup
     if 2 * run.count(run.warm) >= segment.settings.warmup >= _JUDGED_WARMUP:
-        run.level = _sufficient_level(scheme, run.level, _late(draws))
+        recent = _late(draws)
+        run.level = _sufficient_level(scheme, run.level, recent if is_last else _overlaid(recent))
     scheme = at_level(scheme, run.level)
     run.tuning = scheme.tune(point, run.tuning, history | for_tuning, rates, segment.length)
-    if run.count(run.warm) == segment.settings.warmup:
+    if is_last:
         late = _late(history)
         run.period = scheme.settle({n.removeprefix(RATE): v.mean(1) for n, v in late.items() if n.startswith(RATE)})
         run.thin = segment.settings.thin or _sweeps_per_draw(run.warm, scheme.problem.system.has_selection)
@@ -92,6 +94,11 @@ def _sufficient_level(scheme: Scheme, level: int, recent: Tensors) -> int:
             break
         level = next_level(level, error.radius)
     return level
+
+
+def _overlaid(draws: Tensors) -> Tensors:
+    """The chains moved to one mean. While they are still meeting, the gaps between them are no posterior spread."""
+    return {name: value - value.mean(1, keepdim=True) + value.mean((0, 1)) for name, value in draws.items()}
 
 
 def _late(history: Tensors) -> Tensors:
